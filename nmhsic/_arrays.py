@@ -1,0 +1,74 @@
+"""The one doorway to array-api-compat, and the one way from a device to the host."""
+
+import contextlib
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any
+"""An array of any array-API library, on any device."""
+
+HostArray: TypeAlias = NDArray[Any]
+
+
+def namespace(array: Array) -> Any:
+    # NumPy 2 follows the standard itself, and its wrapper is slow to import.
+    return np if isinstance(array, np.ndarray | np.generic) else compat.array_namespace(array)
+
+
+def is_device_array(value: object) -> bool:
+    """Whether this is an array of a library other than NumPy."""
+    return not isinstance(value, np.ndarray | np.generic) and compat.is_array_api_obj(value)
+
+
+def device_of(array: Array) -> Any:
+    return compat.device(array)
+
+
+def on_device_of(array: Array) -> contextlib.AbstractContextManager[Any]:
+    """CuPy ignores ``device=`` and allocates on the current device, so make it the array's."""
+    return array.device if compat.is_cupy_array(array) else contextlib.nullcontext()
+
+
+def to_host(array: Array) -> HostArray:
+    """Copy to a NumPy array. This waits for the device, so keep it out of loops."""
+    if not is_device_array(array):
+        return np.asarray(array)
+    if compat.is_cupy_array(array) or compat.is_torch_array(array):
+        return np.asarray(compat.to_device(array, "cpu"))
+    xp = namespace(array)
+    return np.asarray(xp.asarray(array, device=xp.__array_namespace_info__().default_device()))
+
+
+def upload(values: HostArray, like: Array) -> Array:
+    """Put host values on the device of ``like``."""
+    if isinstance(like, np.ndarray):
+        return values
+    return namespace(like).asarray(np.array(values, order="C"), device=device_of(like))
+
+
+def as_float64(array: Array) -> Array:
+    xp = namespace(array)
+    return xp.astype(array, xp.float64, copy=False)
+
+
+def take(array: Array, indices: HostArray, axis: int = 0) -> Array:
+    """Select along an axis by host indices, which the caller has checked to be in range."""
+    if isinstance(array, np.ndarray) and axis == 0 and not array.flags.c_contiguous:
+        return array[indices]  # numpy.take would first copy the whole array
+    return namespace(array).take(array, upload(indices, array), axis=axis)
+
+
+def kth_smallest(values: Array, k: int, has_ties: bool = True) -> float:
+    """Order statistic of a vector, counted from 0."""
+    if isinstance(values, np.ndarray) and not has_ties:  # many ties make it slower than a sort
+        return float(np.partition(values, k)[k])
+    return float(to_host(namespace(values).sort(values)[k]))
+
+
+def spans(length: int, size: int) -> list[slice]:
+    """Cut ``range(length)`` into consecutive slices of at most ``size``."""
+    size = max(1, size)
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
