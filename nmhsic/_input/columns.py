@@ -1,0 +1,215 @@
+"""Read one variable, from whatever library, into plain numeric columns."""
+
+import datetime
+import decimal
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from nmhsic._arrays import Array, HostArray, is_device_array, namespace
+from nmhsic._input.tables import library_of, table_columns
+
+Domain: TypeAlias = Literal["auto", "numbers", "labels", "objects", "gram"]
+"""What a variable's kernel is defined on; "auto" when the user chose no kernel."""
+
+_NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
+_TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Adjacent columns of one type."""
+
+    values: Array
+    """Shape (n, k): numbers, clock ticks, or positions in ``levels``."""
+    missing: Array | None = None
+    """Which rows are missing; None if none is."""
+    levels: Sequence[Any] | None = None
+    declared_categorical: bool = False
+    seconds_per_tick: float | None = None
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Categories already coded from 0, with a negative code for a missing value."""
+
+    codes: HostArray
+    levels: Sequence[Any]
+    declared: bool = True
+
+
+def read_columns(name: str, value: Any, domain: Domain) -> list[Columns]:
+    if isinstance(value, Factor):
+        missing = _or_none(value.codes < 0)
+        return [Columns(value.codes[:, None], missing, value.levels, value.declared)]
+    table = table_columns(value)
+    if table is not None:
+        if not table:
+            raise ValueError(f"Variable {name!r} has no columns.")
+        return [part for _, column in table for part in read_columns(name, column, domain)]
+    library = library_of(value)
+    if library == "pyarrow":
+        return read_columns(name, value.to_pandas(), domain)
+    if library == "pandas":
+        return _read_pandas(name, value, domain)
+    if library == "polars" and hasattr(value, "is_null"):
+        return _read_polars(name, value, domain)
+    if isinstance(value, np.ma.MaskedArray):
+        parts = read_columns(name, value.data, domain)
+        masked = np.ma.getmaskarray(value)
+        return _also_missing(parts, masked.reshape(len(masked), -1).sum(axis=1) > 0)
+    return _read_array(name, value if is_device_array(value) else _as_array(value), domain)
+
+
+def _read_pandas(name: str, series: Any, domain: Domain) -> list[Columns]:
+    import pandas as pd
+
+    series = pd.Series(series, copy=False)
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        factor = Factor(series.cat.codes.to_numpy(), series.cat.categories.tolist())
+        return read_columns(name, factor, domain)
+    if isinstance(dtype, pd.StringDtype):
+        codes, levels = series.factorize()
+        return read_columns(name, Factor(codes, levels.tolist(), declared=False), domain)
+    if isinstance(dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    elif isinstance(dtype, pd.DatetimeTZDtype):
+        series = series.dt.tz_convert(None)
+    elif hasattr(dtype, "numpy_dtype") and dtype.kind in "biuf":
+        filled = series.to_numpy(dtype=dtype.numpy_dtype, na_value=0)
+        return _also_missing(_read_array(name, filled, domain), series.isna().to_numpy())
+    return _read_array(name, series.to_numpy(), domain)
+
+
+def _read_polars(name: str, series: Any, domain: Domain) -> list[Columns]:
+    import polars as pl
+
+    missing = series.is_null().to_numpy()
+    if series.dtype.is_integer():
+        series = series.fill_null(0)  # or large integers would be rounded to floats
+    parts = _also_missing(_read_array(name, series.to_numpy(), domain), missing)
+    declared = series.dtype in (pl.Categorical, pl.Enum)
+    return [replace(part, declared_categorical=declared) for part in parts]
+
+
+def _as_array(value: Any) -> HostArray:
+    if isinstance(value, str | bytes) or not isinstance(value, Sequence):
+        return np.asarray(value)
+    # NumPy would unpack graphs and other containers, and turn a NaN among strings into "nan".
+    if len(value) and isinstance(value[0], (*_NUMBERS, complex, list, tuple, np.ndarray)):
+        try:
+            array = np.asarray(value)
+        except ValueError:  # rows of unequal length
+            pass
+        else:
+            return np.array(value, dtype=object) if array.dtype.kind in "US" else array
+    return np.fromiter(value, dtype=object, count=len(value))
+
+
+def _read_array(name: str, array: Array, domain: Domain) -> list[Columns]:
+    if array.ndim > 2 and domain == "objects" and isinstance(array, np.ndarray):
+        array = np.fromiter(array, dtype=object, count=len(array))
+    if array.ndim not in (1, 2) or (array.ndim == 2 and array.shape[1] == 0):
+        raise ValueError(
+            f"Variable {name!r} must be a vector, or a matrix with one row per observation; "
+            f"it has {array.ndim} dimensions and shape {tuple(array.shape)}."
+        )
+    if hasattr(array, "detach"):  # a PyTorch tensor, which may be recording gradients
+        array = array.detach()
+    xp = namespace(array)
+    matrix = array[:, None] if array.ndim == 1 else array
+    if xp is np and matrix.dtype.kind in "OUST":
+        return [part for column in matrix.T for part in _read_objects(name, column, domain)]
+    if xp is np and matrix.dtype.kind in "mM":
+        return [_read_times(matrix)]
+    if xp.isdtype(matrix.dtype, "complex floating"):
+        raise ValueError(
+            f"Variable {name!r} is complex. Pass its real and imaginary parts as two columns."
+        )
+    if xp.isdtype(matrix.dtype, "bool"):
+        return [Columns(matrix.view(np.uint8) if xp is np else xp.astype(matrix, xp.uint8))]
+    # The minimum reveals a NaN without a mask as large as the data.
+    if matrix.shape[0] and bool(xp.isnan(xp.min(matrix))):
+        return [Columns(matrix, xp.any(xp.isnan(matrix), axis=1))]
+    return [Columns(matrix)]
+
+
+def _read_times(matrix: HostArray) -> Columns:
+    unit, step = np.datetime_data(matrix.dtype)
+    if unit in ("Y", "M", "generic"):  # no fixed length in seconds
+        return _read_times(matrix.astype(f"{matrix.dtype.kind}8[s]"))
+    return Columns(
+        matrix.view(np.int64),
+        _or_none(np.asarray(np.isnat(matrix).any(axis=1))),
+        seconds_per_tick=float(np.array(step, f"m8[{unit}]") / np.timedelta64(1, "s")),
+    )
+
+
+def _read_objects(name: str, column: HostArray, domain: Domain) -> list[Columns]:
+    items = column.tolist()
+    missing = np.fromiter(map(_is_missing, items), dtype=bool, count=len(items))
+    present = [item for item, absent in zip(items, missing, strict=True) if not absent]
+    kinds = set(map(type, present))
+    if kinds and all(issubclass(kind, _TIMES) for kind in kinds):
+        known = np.array([_numpy_time(item) for item in present])
+    elif all(issubclass(kind, _NUMBERS) for kind in kinds):
+        known = np.array(present)
+        known = known.astype(np.float64) if known.dtype == object else known
+    else:
+        codes = np.full(len(items), -1)
+        codes[~missing], levels = _code_objects(name, present, kinds, domain)
+        return read_columns(name, Factor(codes, levels, declared=False), domain)
+    filled = np.zeros(len(items), dtype=known.dtype)
+    filled[~missing] = known
+    return _also_missing(_read_array(name, filled, domain), missing)
+
+
+def _code_objects(
+    name: str, items: list[Any], kinds: set[type], domain: Domain
+) -> tuple[Sequence[int], list[Any]]:
+    is_text = all(issubclass(kind, (str, bytes, *_NUMBERS)) for kind in kinds)
+    if not is_text and domain == "objects":
+        return range(len(items)), items
+    if is_text or domain == "labels":
+        codes: dict[Any, int] = {}
+        try:
+            return [codes.setdefault(item, len(codes)) for item in items], list(codes)
+        except TypeError:  # not hashable
+            pass
+    found = ", ".join(sorted(kind.__name__ for kind in kinds))
+    raise ValueError(
+        f"Variable {name!r} holds values of type {found}, which are not numbers, dates or "
+        "categories (or its rows differ in length). Pass a function of two batches as its `kernel`."
+    )
+
+
+def _is_missing(item: Any) -> bool:
+    if item is None or type(item).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+        return True
+    can_be_nan = float | np.floating | decimal.Decimal | np.datetime64 | np.timedelta64
+    return isinstance(item, can_be_nan) and bool(item != item)
+
+
+def _numpy_time(item: Any) -> np.datetime64 | np.timedelta64:
+    if hasattr(item, "to_numpy"):  # pandas keeps nanoseconds
+        return item.to_numpy()
+    if isinstance(item, datetime.timedelta | np.timedelta64):
+        return np.timedelta64(item)
+    if getattr(item, "tzinfo", None) is not None:
+        item = item.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+    return np.datetime64(item)
+
+
+def _also_missing(parts: list[Columns], missing: HostArray) -> list[Columns]:
+    return [
+        replace(part, missing=_or_none(missing if part.missing is None else missing | part.missing))
+        for part in parts
+    ]
+
+
+def _or_none(missing: HostArray) -> HostArray | None:
+    return missing if missing.any() else None

@@ -1,0 +1,137 @@
+"""Dask arrays and data frames, read partition by partition and never gathered."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import numpy as np
+
+from nmhsic._arrays import Array, HostArray
+from nmhsic._input.coding import Coding, choose_coding
+from nmhsic._input.columns import Domain
+from nmhsic._input.partition import Survey, read_partition
+from nmhsic._input.sample import Sample, Sums, add_sums
+from nmhsic._input.tables import library_of
+
+_SUMS_PER_TASK = 8
+
+
+@dataclass(frozen=True)
+class DaskSample(Sample):
+    """Each method is one pass over the data, on whichever scheduler Dask is set to use."""
+
+    partitions: list[Any]
+    """Delayed lists of raw values, one for each variable."""
+    lengths: list[int]
+    load: Callable[[list[Any]], list[Array]]
+
+    def take(self, rows: Sequence[HostArray]) -> list[Array]:
+        ends = np.cumsum(self.lengths)
+        owners = [np.searchsorted(ends, chosen, side="right") for chosen in rows]
+        pick = _task(functools.partial(_pick, self.load))
+        tasks = []
+        for i in np.unique(np.concatenate(owners)):
+            start = ends[i] - self.lengths[i]
+            local = [chosen[owner == i] - start for chosen, owner in zip(rows, owners, strict=True)]
+            tasks.append(pick(self.partitions[i], local))
+        by_variable = zip(*dask.compute(*tasks), strict=True)
+        return [
+            np.concatenate(pieces)[np.argsort(np.argsort(owner, kind="stable"))]
+            for pieces, owner in zip(by_variable, owners, strict=True)
+        ]
+
+    def sum_partitions(self, summarise: Callable[[list[Array]], Sums]) -> Sums:
+        load = self.load
+        first = _task(lambda values: summarise(load(values)))
+        tasks = [first(partition) for partition in self.partitions]
+        while len(tasks) > 1:
+            tasks = [
+                dask.delayed(add_sums)(tasks[i : i + _SUMS_PER_TASK])
+                for i in range(0, len(tasks), _SUMS_PER_TASK)
+            ]
+        return tasks[0].compute()
+
+    def _transform(self, change: Callable[[list[Array]], list[Array]]) -> Sample:
+        load = self.load
+        return replace(self, load=lambda values: change(load(values)))
+
+
+def read_dask(
+    named: Sequence[tuple[str, Any]], domains: Sequence[Domain], nan_policy: str
+) -> DaskSample:
+    names = [name for name, _ in named]
+    partitions = _partitions(named)
+    survey = _task(functools.partial(_survey, names, domains))
+    surveys = dask.compute(*map(survey, partitions))
+    coding = choose_coding(names, domains, surveys, nan_policy)
+    return DaskSample(
+        coding.variables,
+        n=sum(survey.n for survey in surveys),
+        n_dropped=sum(survey.n_dropped for survey in surveys),
+        partitions=[part for part, survey in zip(partitions, surveys, strict=True) if survey.n],
+        lengths=[survey.n for survey in surveys if survey.n],
+        load=functools.partial(_load, names, domains, coding),
+    )
+
+
+def _partitions(named: Sequence[tuple[str, Any]]) -> list[Any]:
+    for name, value in named:
+        if library_of(value) != "dask":
+            raise ValueError(f"Variable {name!r} is in memory, but others are in Dask. Convert it.")
+    row_chunks = [value.chunks[0] if hasattr(value, "chunks") else None for _, value in named]
+    known = [chunks for chunks in row_chunks if chunks and not np.isnan(sum(chunks))]
+    common = max(known, key=len) if len(known) == len(named) else None
+    pieces = []
+    for (name, value), chunks in zip(named, row_chunks, strict=True):
+        if chunks is None:
+            pieces.append(value.to_delayed(optimize_graph=False))
+            continue
+        if common is not None and sum(chunks) != sum(common):
+            raise ValueError(
+                f"All variables must have the same length, but {name!r} has "
+                f"{sum(chunks):,} rows and another has {sum(common):,}."
+            )
+        layout = dict.fromkeys(range(1, value.ndim), -1) | ({0: common} if common else {})
+        pieces.append(list(value.rechunk(layout).to_delayed(optimize_graph=False).ravel()))
+    for (name, _), own in zip(named, pieces, strict=True):
+        if len(own) != len(pieces[0]):
+            raise ValueError(
+                f"Variables {named[0][0]!r} and {name!r} are partitioned differently. "
+                "Take them from one data frame, or repartition them alike."
+            )
+    return [list(values) for values in zip(*pieces, strict=True)]
+
+
+def _task(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Put the function in the graph once, however many tasks call it."""
+    shared = dask.delayed(_Opaque(function), traverse=False)
+    return lambda *arguments: dask.delayed(_call)(shared, *arguments)
+
+
+class _Opaque:
+    """Keeps Dask from taking a function apart, or calling it, while it builds a graph."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+
+def _call(shared: _Opaque, *arguments: Any) -> Any:
+    return shared.function(*arguments)
+
+
+def _survey(names: Sequence[str], domains: Sequence[Domain], values: list[Any]) -> Survey:
+    return read_partition(list(zip(names, values, strict=True)), domains).survey()
+
+
+def _load(
+    names: Sequence[str], domains: Sequence[Domain], coding: Coding, values: list[Any]
+) -> list[Array]:
+    return coding.apply(read_partition(list(zip(names, values, strict=True)), domains))
+
+
+def _pick(
+    load: Callable[[list[Any]], list[Array]], values: list[Any], rows: Sequence[HostArray]
+) -> list[Array]:
+    return [array[chosen] for array, chosen in zip(load(values), rows, strict=True)]

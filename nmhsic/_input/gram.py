@@ -1,0 +1,57 @@
+"""Check that a matrix can be a Gram matrix."""
+
+from typing import Any
+
+import numpy as np
+
+from nmhsic._arrays import (
+    Array,
+    as_float64,
+    is_device_array,
+    namespace,
+    spans,
+    take,
+    to_host,
+)
+from nmhsic._warnings import warn
+
+_ROWS_FOR_EIGENVALUES = 128
+
+
+def read_gram(name: str, value: Any) -> Array:
+    subject = f"The precomputed matrix of variable {name!r}"
+    if np.ma.is_masked(value):
+        raise ValueError(f"{subject} has {np.ma.count_masked(value):,} masked entries.")
+    matrix = value if is_device_array(value) else np.asarray(value)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+        raise ValueError(f"{subject} must be square, but has shape {tuple(matrix.shape)}.")
+    if not namespace(matrix).isdtype(matrix.dtype, ("bool", "integral", "real floating")):
+        raise ValueError(f"{subject} must hold real numbers, not {matrix.dtype}.")
+    matrix = as_float64(matrix)
+    check_gram(subject, matrix)
+    return matrix
+
+
+def check_gram(subject: str, matrix: Array) -> None:
+    xp = namespace(matrix)
+    n = matrix.shape[0]
+    low, high = float(xp.min(matrix)), float(xp.max(matrix))
+    if not np.isfinite([low, high]).all():
+        count = int(xp.count_nonzero(~xp.isfinite(matrix)))
+        raise ValueError(f"{subject} has {count:,} missing or infinite values.")
+    tolerance = 1e-6 * max(-low, high)
+    asymmetry = [xp.max(xp.abs(matrix[rows, :] - matrix[:, rows].T)) for rows in spans(n, 256)]
+    if float(xp.max(xp.stack(asymmetry))) > tolerance:
+        raise ValueError(f"{subject} is not symmetric.")
+    if max(-low, high) > float(xp.max(xp.linalg.diagonal(matrix))) + 100 * tolerance:
+        raise ValueError(
+            f"{subject} looks like distances: its largest values are not on its diagonal. "
+            "A kernel measures similarity, for instance exp(-distance**2)."
+        )
+    rows = np.unique(np.linspace(0, n - 1, _ROWS_FOR_EIGENVALUES).astype(int))
+    eigenvalues = np.linalg.eigvalsh(to_host(take(take(matrix, rows), rows, axis=1)))
+    if eigenvalues[0] < -1e-3 * eigenvalues[-1]:
+        warn(
+            f"{subject} is not positive semi-definite. A permutation p-value is still valid, "
+            "but the statistic is not an HSIC."
+        )

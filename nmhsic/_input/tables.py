@@ -1,0 +1,86 @@
+"""Split the positional arguments into named variables."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nmhsic._arrays import is_device_array
+
+
+def library_of(value: object) -> str:
+    """Recognise optional libraries, and subclasses of their types, without importing them."""
+    for kind in type(value).__mro__:
+        library = kind.__module__.partition(".")[0].removesuffix("_expr")
+        if library in ("pandas", "polars", "pyarrow", "dask"):
+            return library
+    return ""
+
+
+def table_columns(table: Any) -> list[tuple[Hashable, Any]] | None:
+    """The labelled columns of a data frame or record array; None for anything else."""
+    library = library_of(table)
+    if library in ("pandas", "dask") and hasattr(table, "columns") and table.ndim == 2:
+        return [(label, table.iloc[:, i]) for i, label in enumerate(table.columns)]
+    if library == "polars" and hasattr(table, "get_columns"):
+        return [(column.name, column) for column in table.get_columns()]
+    if library == "pyarrow" and hasattr(table, "column_names"):
+        return table_columns(table.to_pandas())
+    if isinstance(table, np.ndarray) and table.dtype.names:
+        return [(label, table[label]) for label in table.dtype.names]
+    return None
+
+
+def split_table(table: Any) -> list[tuple[Hashable, Any]]:
+    """One variable per column, labelled by name or else by position."""
+    if isinstance(table, Mapping):
+        return list(table.items())
+    columns = table_columns(table)
+    if columns is not None:
+        return columns
+    if not (isinstance(table, np.ndarray) or is_device_array(table)):
+        table = np.array(table, dtype=object)
+    if table.ndim != 2:
+        raise ValueError(
+            "Independence needs at least two variables. Pass each as its own argument, "
+            f"or one table with a column for each; got one array of shape {tuple(table.shape)}."
+        )
+    return [(i, table[:, i]) for i in range(table.shape[1])]
+
+
+def name_variables(arguments: Sequence[Any]) -> list[tuple[str, Any]]:
+    if len(arguments) == 1:
+        labelled = split_table(arguments[0])
+    else:
+        labelled = [(_own_label(value, i), value) for i, value in enumerate(arguments)]
+    named = [(display_name(label), value) for label, value in labelled]
+    if len(named) < 2:
+        found = f"only {named[0][0]!r}" if named else "none"
+        hint = " If the table came from a file, check its separator." if arguments else ""
+        raise ValueError(f"Independence needs at least two variables; got {found}.{hint}")
+    return named
+
+
+def display_name(label: Hashable) -> str:
+    return f"x{label}" if isinstance(label, int | np.integer) else str(label)
+
+
+def check_indexes(named: Sequence[tuple[str, Any]]) -> None:
+    """Rows pair by position, which is not what someone with differing indexes expects."""
+    indexed = [
+        (name, value.index)
+        for name, value in named
+        if library_of(value) == "pandas" and hasattr(value, "iloc")
+    ]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            raise ValueError(
+                f"Variables {indexed[0][0]!r} and {name!r} have different indexes. Align them, "
+                "or pass .to_numpy() to pair their rows by position."
+            )
+
+
+def _own_label(value: Any, position: int) -> Hashable:
+    is_series = library_of(value) and hasattr(value, "rename") and not hasattr(value, "columns")
+    name = value.name if is_series else None
+    return name if isinstance(name, str) and name else position

@@ -1,0 +1,54 @@
+"""Refuse text that would pass for categories and silently leave a test without power."""
+
+import re
+from collections import Counter
+from typing import Any
+
+from nmhsic._warnings import warn
+
+_NUMBER = re.compile(r"[\s'\"(+\-−$€£]*[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?[\s%$€£)\"\-]*")
+_DATE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T]\d.*)?")
+_MISSING_MARKS = {"", "n/a", "na", "nan", "null", "#n/a", "?", "-"}
+_NEARLY_ALL = 0.8
+_FEW_LEVELS = 20
+
+
+def check_categories(name: str, counts: Counter[Any], declared: bool) -> None:
+    """``declared`` categories, such as factors, may well be labelled 1, 2, 3."""
+    n = counts.total()
+    way_out = 'or give it the kernel "discrete" if these really are categories'
+    dates = [level for level in counts if _DATE.fullmatch(str(level))]
+    if not declared and 2 * len(dates) > len(counts):
+        raise ValueError(
+            f"Variable {name!r} is text that looks like dates, such as {dates[0]!r}. "
+            f"Convert it to dates, {way_out}."
+        )
+    numeric = [level for level in counts if _NUMBER.fullmatch(str(level))]
+    mostly_numeric = 2 * sum(counts[level] for level in numeric) > n or (
+        2 * len(numeric) > len(counts)
+    )
+    fractions = [level for level in numeric if isinstance(level, str) and re.search("[.,]", level)]
+    if mostly_numeric and (not declared or len(fractions) > _FEW_LEVELS):
+        stray = next((level for level in counts if not _NUMBER.fullmatch(str(level))), None)
+        beside = "" if stray is None else f", beside {stray!r}"
+        raise ValueError(
+            f"Variable {name!r} is text that looks like numbers, such as "
+            f"{(fractions or numeric)[0]!r}{beside}. Convert it to numbers (check the decimal "
+            f"mark, the marks for missing values and any title rows), {way_out}."
+        )
+    if len(counts) > _NEARLY_ALL * n:
+        raise ValueError(
+            f"Variable {name!r} has {len(counts):,} distinct values in {n:,} rows, such as "
+            f"{next(iter(counts))!r}. As categories they could show no dependence. Leave it out, "
+            "convert it to numbers, or give it a `kernel`."
+        )
+    _warn_of_untidy_labels(name, [level for level in counts if isinstance(level, str)])
+
+
+def _warn_of_untidy_labels(name: str, labels: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for label in labels:
+        if label.strip().lower() in _MISSING_MARKS:
+            warn(f"Variable {name!r} has the value {label!r}, counted as a category, not missing.")
+        elif (twin := seen.setdefault(label.strip(), label)) != label:
+            warn(f"Variable {name!r} has both {twin!r} and {label!r}, counted as two categories.")
