@@ -1,0 +1,13 @@
+"""Kernels: how alike two values of one variable are.
+
+Wherever a kernel is expected you may also pass its name in lower case, or a function
+``f(left, right)`` that takes two batches of values and returns their matrix of similarities.
+"""
+
+from nmhsic.kernels._base import Kernel
+from nmhsic.kernels._discrete import Discrete
+from nmhsic.kernels._linear import Linear
+from nmhsic.kernels._precomputed import Precomputed
+from nmhsic.kernels._radial import Gaussian, Laplace, Matern
+
+__all__ = ["Discrete", "Gaussian", "Kernel", "Laplace", "Linear", "Matern", "Precomputed"]

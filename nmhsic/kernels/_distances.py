@@ -1,0 +1,59 @@
+"""Euclidean distances, and the median rule for a bandwidth."""
+
+import math
+
+import numpy as np
+
+from nmhsic._arrays import Array, kth_smallest, namespace, spans, take
+
+WIDE = 8
+"""From this many columns on, a matrix product is the faster way to distances."""
+
+
+def squared_distances(left: Array, right: Array, by_product: bool) -> Array:
+    """The product form loses digits far from the origin, so it needs centred points."""
+    xp = namespace(left)
+    if by_product:
+        norms = xp.sum(left * left, axis=1)[:, None] + xp.sum(right * right, axis=1)[None, :]
+        squared = norms - 2 * (left @ right.T)
+        is_rounding = squared < 64 * xp.finfo(left.dtype).eps * norms
+        return xp.where(is_rounding, xp.zeros_like(squared), squared)
+    squared = (left[:, :1] - right[:, :1].T) ** 2
+    for column in range(1, left.shape[1]):
+        squared += (left[:, column, None] - right[:, column][None, :]) ** 2
+    return squared
+
+
+def median_distance(centred: Array) -> tuple[float, bool]:
+    """The upper median of the distances between pairs of rows, and whether that is zero.
+
+    If it is, the median of the non-zero distances takes its place, or 0 if there is none.
+    """
+    xp = namespace(centred)
+    sizes = xp.max(xp.abs(centred), axis=1)
+    if not (n_off_centre := int(xp.count_nonzero(sizes))):
+        return 0.0, True
+    # In units of a typical row, ordinary squares neither overflow nor vanish beside an outlier's.
+    typical = kth_smallest(sizes, sizes.shape[0] - 1 - n_off_centre // 2)
+    unit = 2.0 ** (math.frexp(typical)[1] - 1)
+    bound = xp.full_like(sizes[:1], min(1e151 * unit, 1e308))
+    squared = _pair_distances(xp.minimum(xp.maximum(centred, -bound), bound) / unit)
+    count = squared.shape[0]
+    zeros = count - int(xp.count_nonzero(squared))
+    is_tied = zeros > count // 2
+    middle = zeros + (count - zeros) // 2 if is_tied else count // 2
+    return unit * math.sqrt(kth_smallest(squared, middle, has_ties=zeros > count // 100)), is_tied
+
+
+def _pair_distances(points: Array) -> Array:
+    xp = namespace(points)
+    by_product = points.shape[1] >= WIDE
+    pieces = []
+    for rows in spans(points.shape[0], 100):
+        strip = points[rows, :]
+        within = xp.reshape(squared_distances(strip, strip, by_product), (-1,))
+        pieces.append(take(within, np.flatnonzero(np.tri(strip.shape[0], k=-1, dtype=bool))))
+        if rows.start:
+            earlier = squared_distances(strip, points[: rows.start, :], by_product)
+            pieces.append(xp.reshape(earlier, (-1,)))
+    return xp.concat(pieces)

@@ -1,0 +1,72 @@
+"""From the ``kernel`` argument to one fitted kernel for each variable."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+from nmhsic._checks import check_choice, quoted
+from nmhsic._input.sample import Sample
+from nmhsic._random import random_rows, stream
+from nmhsic.kernels._base import FittedKernel, Kernel
+from nmhsic.kernels._discrete import Discrete, FittedConstant
+from nmhsic.kernels._function import Function
+from nmhsic.kernels._linear import Linear
+from nmhsic.kernels._precomputed import Precomputed
+from nmhsic.kernels._product import Default
+from nmhsic.kernels._radial import Gaussian, Laplace, Matern
+
+OneKernel: TypeAlias = Kernel | str | Callable[[Any, Any], Any] | None
+KernelArgument: TypeAlias = OneKernel | Sequence[OneKernel] | Mapping[str, OneKernel]
+
+BY_NAME: dict[str, Callable[..., Kernel]] = {
+    "gaussian": Gaussian,
+    "laplace": Laplace,
+    "matern": Matern,
+    "linear": Linear,
+    "discrete": Discrete,
+    "precomputed": Precomputed,
+}
+_ROWS_FOR_FITTING = 1000
+
+
+def resolve_kernels(kernel: KernelArgument, names: Sequence[str]) -> list[Kernel]:
+    if isinstance(kernel, Mapping):
+        if unknown := [name for name in kernel if name not in names]:
+            raise ValueError(
+                f"`kernel` names {quoted(unknown)}; the variables are {quoted(names)}."
+            )
+        return [_resolve(kernel.get(name)) for name in names]
+    if isinstance(kernel, str) or not isinstance(kernel, Sequence):
+        return [_resolve(kernel)] * len(names)
+    if len(kernel) != len(names):
+        raise ValueError(
+            f"`kernel` must be one kernel or one for each of the {len(names)} variables; "
+            f"got {len(kernel)}."
+        )
+    return [_resolve(one) for one in kernel]
+
+
+def fit_kernels(sample: Sample, kernels: Sequence[Kernel], seed: int) -> list[FittedKernel]:
+    # Each variable has its own rows, so no bandwidth depends on how the variables are paired.
+    rng = stream(seed, "bandwidths")
+    drawn = sample.take([random_rows(rng, sample.n, _ROWS_FOR_FITTING) for _ in kernels])
+    return [
+        FittedConstant() if variable.is_constant else kernel._fit(variable, rows)
+        for kernel, variable, rows in zip(kernels, sample.variables, drawn, strict=True)
+    ]
+
+
+def _resolve(kernel: Any) -> Kernel:
+    if kernel is None:
+        return Default()
+    if isinstance(kernel, str):
+        check_choice("kernel", kernel, BY_NAME)
+        return BY_NAME[kernel]()
+    if isinstance(kernel, Kernel):
+        return kernel
+    if isinstance(kernel, type) and issubclass(kernel, Kernel):
+        raise TypeError(f"`kernel` needs an instance: write {kernel.__name__}().")
+    if callable(kernel):
+        return Function(kernel)
+    raise TypeError(
+        f"`kernel` must be a kernel, its name or a function of two batches, not {kernel!r}."
+    )

@@ -1,0 +1,43 @@
+"""The linear kernel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nmhsic._arrays import Array, as_float64, upload
+from nmhsic._input.sample import Variable
+from nmhsic._warnings import warn
+from nmhsic.kernels._base import FittedKernel, Kernel
+
+
+@dataclass(frozen=True)
+class FittedLinear(FittedKernel):
+    offset: Array
+    label = "linear"
+
+    def encode(self, rows: Array) -> Array:
+        return as_float64(rows) + self.offset
+
+    def gram(self, left: Array, right: Array) -> Array:
+        return left @ right.T
+
+
+@dataclass(frozen=True)
+class Linear(Kernel):
+    """The linear kernel xᵀx′, on the values as given. It detects correlation only."""
+
+    _domain = "numbers"
+
+    def _fit(self, variable: Variable, rows: Array) -> FittedKernel:
+        size = np.abs([variable.low + variable.offset, variable.high + variable.offset]).max()
+        if not 1e-30 < size < 1e30:
+            raise ValueError(
+                f"Variable {variable.name!r} has values of size {size:.1e}, whose products "
+                "under the linear kernel do not fit a float. Rescale it."
+            )
+        if size > 100 * np.max(variable.high - variable.low):
+            warn(
+                f"Variable {variable.name!r} lies far from zero for its spread, so the linear "
+                "kernel loses digits and power. Centre it."
+            )
+        return FittedLinear(upload(variable.offset, rows))

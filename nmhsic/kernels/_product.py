@@ -1,0 +1,70 @@
+"""Products of kernels on different columns of one variable."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nmhsic._arrays import Array, HostArray, take
+from nmhsic._input.sample import Variable, side_by_side
+from nmhsic.kernels._base import FittedKernel, Kernel
+from nmhsic.kernels._discrete import FittedDiscrete
+from nmhsic.kernels._radial import Gaussian
+
+
+@dataclass(frozen=True)
+class FittedProduct(FittedKernel):
+    """Points hold the columns of each factor in turn."""
+
+    factors: tuple[FittedKernel, ...]
+    columns: tuple[HostArray, ...]
+
+    @classmethod
+    def of_adjacent(cls, factors: Sequence[FittedKernel], widths: Sequence[int]) -> "FittedProduct":
+        return cls(tuple(factors), tuple(np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1])))
+
+    @property
+    def label(self) -> str:
+        return " x ".join(factor.label for factor in self.factors)
+
+    @property
+    def bandwidth(self) -> float | None:
+        bandwidths = [factor.bandwidth for factor in self.factors if factor.bandwidth]
+        return bandwidths[0] if len(bandwidths) == 1 else None
+
+    @property
+    def is_thread_safe(self) -> bool:
+        return all(factor.is_thread_safe for factor in self.factors)
+
+    def encode(self, rows: Array) -> Array:
+        pairs = zip(self.factors, self.columns, strict=True)
+        return side_by_side([factor.encode(take(rows, own, axis=1)) for factor, own in pairs])
+
+    def split(self, points: Array) -> list[Array]:
+        ends = np.cumsum([len(own) for own in self.columns]).tolist()
+        return [points[:, start:end] for start, end in zip([0, *ends], ends, strict=False)]
+
+    def gram(self, left: Array, right: Array) -> Array:
+        parts = zip(self.factors, self.split(left), self.split(right), strict=True)
+        return math.prod(factor.gram(a, b) for factor, a, b in parts)
+
+    def rescaled(self, factor: float) -> FittedKernel:
+        return FittedProduct(tuple(own.rescaled(factor) for own in self.factors), self.columns)
+
+
+@dataclass(frozen=True)
+class Default(Kernel):
+    """Gaussian on a variable's numbers, times discrete on its categories."""
+
+    _domain = "auto"
+
+    def _fit(self, variable: Variable, rows: Array) -> FittedKernel:
+        if variable.is_numeric:
+            return Gaussian()._fit(variable, rows)
+        is_number = np.array([levels is None for levels in variable.levels])
+        numbers = np.flatnonzero(is_number)
+        if variable.columns(numbers).is_constant:  # or there are none
+            return FittedDiscrete()
+        gaussian = Gaussian()._fit(variable.columns(numbers), take(rows, numbers, axis=1))
+        return FittedProduct((gaussian, FittedDiscrete()), (numbers, np.flatnonzero(~is_number)))

@@ -1,0 +1,159 @@
+"""Kernels that decay with Euclidean distance: Gaussian, Laplace and Matérn."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nmhsic._arrays import Array, as_float64, namespace, to_host
+from nmhsic._checks import check_positive
+from nmhsic._input.sample import Variable
+from nmhsic.kernels._base import FittedKernel, Kernel
+from nmhsic.kernels._distances import WIDE, median_distance, squared_distances
+
+_LABELS = {0.5: "Laplace", 1.5: "Matern 3/2", 2.5: "Matern 5/2", math.inf: "Gaussian"}
+
+
+@dataclass(frozen=True)
+class FittedRadial(FittedKernel):
+    """Points are centred and measured in bandwidths."""
+
+    smoothness: float
+    """Matérn's ν: 1/2 is the Laplace kernel, and infinity the Gaussian."""
+    scale: float
+    centre: Array
+    reach: float
+    """No row is farther than this from the centre."""
+
+    @property
+    def label(self) -> str:
+        return _LABELS[self.smoothness]
+
+    @property
+    def bandwidth(self) -> float:
+        return self.scale
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.smoothness == math.inf
+
+    def by_product(self, width: int, epsilon: float) -> bool:
+        """Whether distances may come from a matrix product, which errs by epsilon·reach²."""
+        # The Laplace kernel has a cusp at 0, where it would magnify that error to its root.
+        is_accurate = self.reach / self.scale < epsilon**-0.2 and self.smoothness > 0.5
+        return width >= WIDE and is_accurate
+
+    def encode(self, rows: Array) -> Array:
+        points = as_float64(rows) - self.centre
+        points /= self.scale
+        return points
+
+    def gram(self, left: Array, right: Array) -> Array:
+        xp = namespace(left)
+        by_product = self.by_product(left.shape[1], xp.finfo(left.dtype).eps)
+        squared = squared_distances(left, right, by_product)
+        if self.is_gaussian:
+            return xp.exp(-0.5 * squared)
+        radius = xp.sqrt(2 * self.smoothness * squared)
+        if self.smoothness == 0.5:
+            return xp.exp(-radius)
+        curvature = radius * radius / 3 if self.smoothness == 2.5 else 0
+        return (1 + radius + curvature) * xp.exp(-radius)
+
+    def diagonal(self, points: Array) -> Array:
+        return namespace(points).ones_like(points[:, 0])
+
+    def rescaled(self, factor: float) -> FittedKernel:
+        return replace(self, scale=self.scale * factor)
+
+
+@dataclass(frozen=True)
+class _Radial(Kernel):
+    bandwidth: float | None = None
+    _domain = "numbers"
+
+    def __post_init__(self) -> None:
+        if self.bandwidth is not None:
+            check_positive("bandwidth", self.bandwidth)
+
+    @property
+    def _smoothness(self) -> float:
+        raise NotImplementedError
+
+    def _fit(self, variable: Variable, rows: Array) -> FittedKernel:
+        rows = as_float64(rows)
+        centre = namespace(rows).sort(rows, axis=0)[rows.shape[0] // 2, :]
+        middle = to_host(centre)
+        reach = math.hypot(*np.maximum(variable.high - middle, middle - variable.low))
+        scale = self.bandwidth
+        if scale is None:
+            distance, is_tied = median_distance(rows - centre)
+            # Values too rare to be among the sampled rows still show in the variable's range.
+            scale = self._default_bandwidth(distance or reach, is_tied)
+        if not reach / scale < 1e150:
+            raise ValueError(
+                f"Variable {variable.name!r} spans more than 1e150 bandwidths, so its squared "
+                "distances overflow. Check it for sentinel values, or transform it."
+            )
+        return FittedRadial(self._smoothness, float(scale), centre, reach)
+
+    def _default_bandwidth(self, distance: float, is_tied: bool) -> float:
+        return distance / math.sqrt(2)
+
+
+@dataclass(frozen=True)
+class Gaussian(_Radial):
+    """The Gaussian kernel exp(−‖x − x′‖² / (2σ²)), the default for numbers.
+
+    Parameters
+    ----------
+    bandwidth : float, optional
+        σ, in the variable's units (seconds, for dates and durations). By default σ² is half
+        the upper median of the squared distances among at most 1,000 random rows. If most of
+        those are zero, it is half the median of the others.
+    """
+
+    @property
+    def _smoothness(self) -> float:
+        return math.inf
+
+
+@dataclass(frozen=True)
+class Laplace(_Radial):
+    """The Laplace kernel exp(−‖x − x′‖ / σ), with the Euclidean norm.
+
+    Parameters
+    ----------
+    bandwidth : float, optional
+        σ; by default chosen as for `Gaussian`.
+    """
+
+    @property
+    def _smoothness(self) -> float:
+        return 0.5
+
+
+@dataclass(frozen=True)
+class Matern(_Radial):
+    """The Matérn kernel, in r = √(2ν) ‖x − x′‖ / σ.
+
+    It is e⁻ʳ for ν = 1/2, (1 + r) e⁻ʳ for ν = 3/2 and (1 + r + r²/3) e⁻ʳ for ν = 5/2.
+
+    Parameters
+    ----------
+    bandwidth : float, optional
+        σ; by default chosen as for `Gaussian`.
+    nu : {0.5, 1.5, 2.5}
+        The smoothness ν.
+    """
+
+    nu: float = 1.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.nu not in (0.5, 1.5, 2.5):
+            raise ValueError(f"`nu` must be 0.5, 1.5 or 2.5, not {self.nu!r}.")
+
+    @property
+    def _smoothness(self) -> float:
+        return self.nu
