@@ -1,0 +1,192 @@
+"""The primitives, on the array API: the reference, and the path that runs on a GPU."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nmhsic._arrays import Array, HostArray, as_float64, namespace, spans, upload
+from nmhsic._backend.runner import Runner
+from nmhsic.kernels._base import FittedKernel
+from nmhsic.kernels._radial import FittedRadial
+
+ROUNDING = 1e-13
+"""A bound on the relative error of a long sum in float64."""
+
+_ELEMENTS_IN_CACHE = 2**17
+_LIVE_TILES = 16
+_SINGLE_PRECISION_REACH = 1e4
+
+
+@dataclass(frozen=True)
+class ArrayBackend:
+    """No method here waits for the device or copies from it."""
+
+    like: Array
+    """An empty array on the device."""
+    runner: Runner
+    max_memory: int
+    single_precision: bool
+
+    @property
+    def xp(self) -> Any:
+        return namespace(self.like)
+
+    @property
+    def is_host(self) -> bool:
+        return isinstance(self.like, np.ndarray)
+
+    @property
+    def dtype(self) -> Any:
+        return self.xp.float32 if self.single_precision else self.xp.float64
+
+    @property
+    def itemsize(self) -> int:
+        return 4 if self.single_precision else 8
+
+    @property
+    def rounding(self) -> float:
+        """`ROUNDING`, in the working precision."""
+        return 1e-6 if self.single_precision else ROUNDING
+
+    @property
+    def cutoff(self) -> float:
+        """Eigenvalues of a Gram matrix below this share of the largest count as zero."""
+        return 1e-8 if self.single_precision else 1e-10
+
+    @property
+    def tile(self) -> int:
+        """Elements in one temporary: what fits a CPU's cache, or fills a GPU's budget."""
+        affordable = max(1024, self.max_memory // (8 * _LIVE_TILES))
+        return min(affordable, _ELEMENTS_IN_CACHE) if self.is_host else affordable
+
+    def upload(self, values: HostArray) -> Array:
+        return upload(values, self.like)
+
+    def working(self, array: Array) -> Array:
+        return self.xp.astype(array, self.dtype, copy=False)
+
+    def precise_gram(self, kernel: FittedKernel, left: Array, right: Array) -> Array:
+        """Kernel values in float64, whatever the working precision."""
+        return kernel.gram(left, right)
+
+    def gram(self, kernel: FittedKernel, left: Array, right: Array) -> Array:
+        if (
+            isinstance(kernel, FittedRadial)
+            and kernel.reach < _SINGLE_PRECISION_REACH * kernel.bandwidth
+        ):
+            left, right = self.working(left), self.working(right)
+        return self.working(kernel.gram(left, right))
+
+    def tables(
+        self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]
+    ) -> Array:
+        """Every variable's kernel values in one array to keep, built without large temporaries."""
+        shape = (len(kernels), left[0].shape[0], right[0].shape[0])
+        tables = self.xp.empty(shape, dtype=self.dtype, device=self.like.device)
+
+        def fill(rows: slice) -> None:
+            for m, kernel in enumerate(kernels):
+                tables[m, rows, :] = self.working(self.gram(kernel, left[m][rows, :], right[m]))
+
+        strips = spans(shape[1], self.tile // shape[2])
+        for _ in self.runner.map(fill, strips, len(strips), "kernel values"):
+            pass
+        return tables
+
+    def product_sums(
+        self, kernels: Sequence[FittedKernel], points: Sequence[Array], landmarks: Sequence[Array]
+    ) -> Array:
+        """Σ_i Π_m k_m(x_m^i, z_m^j), for every landmark j."""
+        total: Array = 0.0
+        for rows in spans(points[0].shape[0], self.tile // landmarks[0].shape[0]):
+            factors = zip(kernels, points, landmarks, strict=True)
+            product: Array = math.prod(self.gram(k, z, x[rows, :]) for k, x, z in factors)
+            total = total + self.xp.sum(product, axis=1, dtype=self.xp.float64)
+        return total
+
+    def centre(self, features: Array, reference: Array) -> tuple[Array, Array, Array]:
+        """Subtract ``reference`` from each column, in float64 and perhaps in place.
+
+        Also returns the sum of the columns, and of the fourth powers of their norms.
+        """
+        xp = self.xp
+        centred = as_float64(features) - reference[:, None]
+        norms = xp.sum(centred * centred, axis=0)
+        return centred, xp.sum(centred, axis=1), xp.sum(norms * norms)
+
+    def pair_sums(
+        self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]
+    ) -> tuple[Array, Array, Array, Array]:
+        """Sums over one tile of the Gram matrices.
+
+        They are the sum of the product, and for each variable the sum of squares, the row
+        sums and the column sums.
+        """
+        xp = self.xp
+        product: Array = 1.0
+        squares, rows, columns = [], [], []
+        for kernel, a, b in zip(kernels, left, right, strict=True):
+            # The statistic is a small difference of these sums, so they need float64.
+            gram = as_float64(self.gram(kernel, a, b))
+            product = product * gram
+            squares.append(xp.sum(gram * gram))
+            rows.append(xp.sum(gram, axis=1))
+            columns.append(xp.sum(gram, axis=0))
+        return xp.sum(product), xp.stack(squares), xp.stack(rows), xp.stack(columns)
+
+    def permuted_product_sums(self, tables: Array, orders: HostArray) -> Array:
+        """Σ_i T_0[i, j] Π_m T_m[orders[b, m − 1, i], j], for every resample b and column j."""
+        xp = self.xp
+        count, n, width = tables.shape
+        indices = self.upload(orders)
+        sums = []
+        for batch in spans(len(orders), self.tile // (n * width)):
+            total: Array = 0.0
+            for rows in spans(n, self.tile // width):
+                product = tables[0, rows, :]
+                for m in range(1, count):
+                    product = product * self.gather(tables[m, :, :], indices[batch, m - 1, rows])
+                total = total + xp.sum(product, axis=1, dtype=xp.float64)
+            sums.append(total)
+        return xp.concat(sums)
+
+    def permuted_gram_sums(self, grams: Array, orders: HostArray) -> Array:
+        """Σ_ij K_0[i, j] Π_m K_m[orders[b, m − 1, i], orders[b, m − 1, j]], for every b."""
+        xp = self.xp
+        n = grams.shape[1]
+        indices = self.upload(orders)
+        if not self.is_host and n * n <= self.tile:
+            batches = spans(len(orders), self.tile // (n * n))
+            return xp.concat([self._gram_sums_at_once(grams, indices[b, :, :]) for b in batches])
+        return xp.stack([self._gram_sum(grams, indices[b, :, :]) for b in range(len(orders))])
+
+    def gather(self, table: Array, indices: Array) -> Array:
+        """``table[indices]``, for indices of any shape."""
+        picked = self.xp.take(table, self.xp.reshape(indices, (-1,)), axis=0)
+        return self.xp.reshape(picked, (*indices.shape, *table.shape[1:]))
+
+    def _gram_sum(self, grams: Array, order: Array) -> Array:
+        xp = self.xp
+        n = grams.shape[1]
+        total: Array = 0.0
+        for rows in spans(n, self.tile // n):
+            product = grams[0, rows, :]
+            for m in range(1, grams.shape[0]):
+                strip = xp.take(grams[m, :, :], order[m - 1, rows], axis=0)
+                factor = xp.take(strip, order[m - 1, :], axis=1)
+                factor *= product
+                product = factor
+            total = total + xp.sum(product, dtype=xp.float64)
+        return total
+
+    def _gram_sums_at_once(self, grams: Array, orders: Array) -> Array:
+        xp = self.xp
+        product = grams[0, :, :]
+        for m in range(1, grams.shape[0]):
+            order = orders[:, m - 1, :]
+            positions = order[:, :, None] * grams.shape[1] + order[:, None, :]
+            product = product * self.gather(xp.reshape(grams[m, :, :], (-1,)), positions)
+        return xp.sum(product, axis=(1, 2), dtype=xp.float64)

@@ -1,0 +1,63 @@
+"""How the Numba loops are compiled, and an exponential that vectorises inside them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.extending import intrinsic
+
+_LN2_HIGH = 6.93147180369123816490e-01
+_LN2_LOW = 1.90821492927058770002e-10
+_ROUNDER = 1.5 * 2.0**52
+_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
+_IN_ORDER = {"contract", "nnan", "ninf", "nsz"}
+
+
+def _compile(function: Callable[..., Any], fastmath: set[str]) -> Any:
+    options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # nowhere to write a cache
+        return numba.njit(**options)(function)
+
+
+def loop(function: Callable[..., Any]) -> Any:
+    """Compile, keeping the order of operations, on which ``exp_negative`` relies."""
+    return _compile(function, _IN_ORDER)
+
+
+def reduction(function: Callable[..., Any]) -> Any:
+    """Compile, letting sums be reordered so that they vectorise."""
+    return _compile(function, _IN_ORDER | {"reassoc"})
+
+
+@intrinsic
+def _power_of_two(context: Any, rounded: Any) -> Any:
+    """2**k, from the float k + _ROUNDER, whose lowest bits are k."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integer = ir.IntType(64)
+        exponent = builder.add(builder.bitcast(arguments[0], integer), integer(1023))
+        return builder.bitcast(builder.shl(exponent, integer(52)), ir.DoubleType())
+
+    return numba.float64(numba.float64), emit
+
+
+@numba.njit(inline="always")
+def exp_negative(x: float) -> float:
+    """exp(−x) for x ≥ 0, to about one unit in the last place; Numba's own is scalar."""
+    y = -min(x, 700.0)
+    rounded = y * (1 / math.log(2)) + _ROUNDER
+    k = rounded - _ROUNDER
+    r = (y - k * _LN2_HIGH) - k * _LN2_LOW
+    c = _SERIES
+    square = r * r
+    # Two interleaved Horner chains halve the latency.
+    even = ((c[0] * square + c[2]) * square + c[4]) * square + c[6]
+    odd = ((c[1] * square + c[3]) * square + c[5]) * square + c[7]
+    even = (even * square + c[8]) * square + c[10]
+    odd = (odd * square + c[9]) * square + c[11]
+    value = (1.0 + (even * square + odd * r)) * _power_of_two(rounded)  # type: ignore[call-arg]
+    return value if x < 700.0 else 0.0
