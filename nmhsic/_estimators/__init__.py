@@ -1,0 +1,21 @@
+"""The estimators, by the names users give."""
+
+from nmhsic._estimators.base import Estimator
+from nmhsic._estimators.exact import Exact
+from nmhsic._estimators.features import NystromFeatures
+from nmhsic._estimators.fourier import RandomFourier
+from nmhsic._estimators.incomplete import Incomplete
+from nmhsic._estimators.nfsic import Nfsic
+from nmhsic._estimators.nystrom import Nystrom
+from nmhsic._estimators.projected import Projected
+
+_ALL: tuple[type[Estimator], ...] = (
+    Exact,
+    Nystrom,
+    Projected,
+    NystromFeatures,
+    RandomFourier,
+    Nfsic,
+    Incomplete,
+)
+ESTIMATORS = {estimator.name: estimator for estimator in _ALL}

@@ -1,0 +1,68 @@
+"""V-HSIC, the V-statistic of dHSIC (Pfister, Bühlmann, Schölkopf and Peters 2018)."""
+
+import math
+
+import numpy as np
+
+from nmhsic._arrays import Array, HostArray, as_float64
+from nmhsic._estimators.base import Estimator, Limit, Request, Resampler, require_memory
+from nmhsic._estimators.exact_limits import gamma_limit, spectral_limit
+from nmhsic._estimators.pair_sums import pair_means
+from nmhsic._problem import Problem
+
+
+class Exact(Estimator):
+    name = "exact"
+    nulls = ("permutation", "bootstrap", "shift", "gamma", "spectral")
+    streams = False
+    takes = ()
+
+    @classmethod
+    def work(cls, n: int, n_variables: int, request: Request, n_resamples: int) -> float:
+        return n**2 * (10 * n_variables + (n_variables - 1) * n_resamples)
+
+    @classmethod
+    def check_affordable(cls, problem: Problem, null: str) -> None:
+        matrices = {"gamma": 0, "spectral": 12}.get(null, problem.n_variables)
+        itemsize = 8 if null == "spectral" else problem.backend.itemsize
+        needed = matrices * itemsize * problem.n**2
+        subject = f"The exact test with the {null} null"
+        require_memory(problem, needed, subject, 'estimator="auto" or null="gamma"')
+
+    def __init__(self, problem: Problem, request: Request) -> None:
+        super().__init__(problem, request)
+        self.pairs = pair_means(problem)
+        self.marginal = float(np.prod(self.pairs.rows.mean(axis=1)))
+        cross = float(np.prod(self.pairs.rows, axis=0).mean())
+        self.statistic = problem.n * (self.pairs.joint + self.marginal - 2 * cross)
+        self.size_of_terms = problem.n * (self.pairs.joint + self.marginal + 2 * abs(cross))
+
+    def limit(self) -> Limit:
+        build = gamma_limit if self.request.limit == "gamma" else spectral_limit
+        return build(self.problem, self.pairs)
+
+    def resampler(self, null: str) -> Resampler:
+        problem, backend = self.problem, self.problem.backend
+        xp, n, count = backend.xp, problem.n, problem.n_variables
+        points = problem.all_points()
+        grams = backend.tables(problem.kernels, points, points)
+        row_means = backend.upload(self.pairs.rows)
+
+        def resampled_row_means(m: int, order: HostArray) -> Array:
+            """Of shape (batch, n)."""
+            if null != "bootstrap":
+                return backend.gather(row_means[m, :], backend.upload(order))
+            counts = np.stack([np.bincount(rows, minlength=n) for rows in order])
+            means = as_float64(backend.working(backend.upload(counts)) @ grams[m, :, :]) / n
+            positions = order + n * np.arange(len(order))[:, None]
+            return backend.gather(xp.reshape(means, (-1,)), backend.upload(positions))
+
+        def evaluate(orders: HostArray) -> Array:
+            means = [row_means[:1, :]]
+            means += [resampled_row_means(m, orders[:, m - 1]) for m in range(1, count)]
+            marginal = math.prod(xp.mean(own, axis=1) for own in means)
+            cross = xp.mean(math.prod(means), axis=1)
+            return backend.permuted_gram_sums(grams, orders) / n + n * (marginal - 2 * cross)
+
+        tolerance = backend.rounding * self.size_of_terms
+        return Resampler(evaluate, self.statistic, tolerance, cost=(count - 1) * n**2 / 2)

@@ -1,0 +1,112 @@
+"""N-HSIC: the cross-covariance of two variables' Nyström features (Zhang et al. 2018)."""
+
+import math
+
+import numpy as np
+
+from nmhsic._arrays import Array, HostArray, as_float64, spans, take, to_host
+from nmhsic._estimators import doubts
+from nmhsic._estimators.base import (
+    Estimator,
+    Limit,
+    Request,
+    Resampler,
+    free_rows,
+    norm_tolerance,
+    require_memory,
+)
+from nmhsic._estimators.landmarks import independent_rows, spans_at
+from nmhsic._estimators.moments import FeatureMap, Moments, is_cheap, sum_features, with_covariances
+from nmhsic._input.sample import Sums
+from nmhsic._mixture import ChiSquareMixture
+from nmhsic._problem import Problem
+
+_MOST_DEFAULT_LANDMARKS = 512
+
+
+class NystromFeatures(Estimator):
+    """n‖Φ̃ₓᵀΦ̃ᵧ/n‖², with centred features. A subclass may supply other features."""
+
+    name = "nystrom-features"
+    nulls = ("permutation", "shift", "spectral")
+    two_variables_only = True
+
+    @classmethod
+    def default_landmarks(cls, n: int) -> int:
+        return min(math.ceil(8 * math.sqrt(n)), _MOST_DEFAULT_LANDMARKS)
+
+    @classmethod
+    def work(cls, n: int, n_variables: int, request: Request, n_resamples: int) -> float:
+        # The resamples are matrix products, whichever the backend.
+        return 10 * n * (request.n_landmarks or cls.default_landmarks(n))
+
+    def __init__(self, problem: Problem, request: Request) -> None:
+        super().__init__(problem, request)
+        self.held_rows = None if request.landmarks is None else np.unique(request.landmarks)
+        maps = self._feature_maps(request.n_landmarks or self.default_landmarks(problem.n))
+
+        def cross(_: list[Array], centred: list[Array]) -> Sums:
+            return {"cross": centred[0] @ centred[1].T}
+
+        wanted = [bool(request.limit) and is_cheap(own, problem.n) for own in maps]
+        self.moments, sums = sum_features(problem, maps, wanted, cross)
+        covariance = self.moments[0].covariance_with(self.moments[1], sums["cross"])
+        self.statistic = problem.n * float(np.sum(covariance**2))
+
+    def _feature_maps(self, count: int) -> list[FeatureMap]:
+        problem = self.problem
+        rows = independent_rows(problem, count) if self.held_rows is None else [self.held_rows] * 2
+        self.n_landmarks = len(rows[0])
+        return nystrom_features(problem, rows)
+
+    def limit(self) -> Limit:
+        first, second = moments = with_covariances(self.problem, self.moments)
+        weights = np.outer(*(np.linalg.eigvalsh(own.covariance).clip(0) for own in moments))
+        doubt = doubts.rare_events(self.problem, [first.kurtosis, second.kurtosis])
+        return Limit(ChiSquareMixture.of_squares(weights.ravel()), doubt)
+
+    def resampler(self, null: str) -> Resampler:
+        problem, backend = self.problem, self.problem.backend
+        xp, n = backend.xp, problem.n
+        sizes = [len(own.mean) for own in self.moments]
+        needed = backend.itemsize * n * sum(sizes)
+        require_memory(problem, needed, "Resampling the features", "fewer `n_landmarks`")
+        fixed, moved = map(self._centred_features, self.moments, problem.all_points())
+        held_cross: Array = 0.0
+        if self.held_rows is not None:
+            held_cross = as_float64(take(fixed, self.held_rows).T @ take(moved, self.held_rows))
+            fixed, moved = (take(own, free_rows(n, self.held_rows)) for own in (fixed, moved))
+        width, n_free = max(*sizes, 1), fixed.shape[0]
+        blocks = spans(n_free, max(backend.tile // width, 256))
+
+        def evaluate(orders: HostArray) -> Array:
+            indices = backend.upload(orders)
+            statistics = []
+            for batch in spans(len(orders), backend.tile // (max(n, width) * width)):
+                cross = held_cross + sum(
+                    as_float64(fixed[rows, :].T @ backend.gather(moved, indices[batch, 0, rows]))
+                    for rows in blocks
+                )
+                statistics.append(xp.sum(cross * cross, axis=(1, 2)) / n)
+            return xp.concat(statistics)
+
+        observed = float(to_host(evaluate(np.arange(n_free)[None, None]))[0])
+        size = float(to_host(xp.linalg.vector_norm(fixed) * xp.linalg.vector_norm(moved))) / n
+        tolerance = norm_tolerance(n, observed, backend.rounding * size)
+        return Resampler(evaluate, observed, tolerance, n * math.prod(sizes) / 4, self.held_rows)
+
+    def _centred_features(self, moments: Moments, points: Array) -> Array:
+        backend, features = self.problem.backend, moments.features
+        raw_mean = backend.upload(features.reference + moments.first / moments.count)
+        expansion = None if features.expansion is None else backend.upload(features.expansion.T)
+        shape = (moments.count, len(moments.mean))
+        table = backend.xp.empty(shape, dtype=backend.dtype, device=backend.like.device)
+        for rows in spans(moments.count, backend.tile // features.size):
+            block = as_float64(features.evaluate(points[rows, :])).T - raw_mean
+            table[rows, :] = backend.working(block if expansion is None else block @ expansion)
+        return table
+
+
+def nystrom_features(problem: Problem, rows: list[HostArray]) -> list[FeatureMap]:
+    """Each variable's coordinates in an orthonormal basis of its landmarks' span."""
+    return [span.orthonormal_map(problem.n) for span in spans_at(problem, rows)]

@@ -1,0 +1,57 @@
+"""RFF-HSIC: the cross-covariance of two variables' random Fourier features (Zhang et al. 2018)."""
+
+import functools
+import math
+
+import numpy as np
+
+from nmhsic._arrays import Array
+from nmhsic._backend.array import ArrayBackend
+from nmhsic._estimators.base import require_memory
+from nmhsic._estimators.features import NystromFeatures
+from nmhsic._estimators.moments import FeatureMap
+from nmhsic._random import stream
+from nmhsic.kernels._radial import FittedRadial
+
+_MOST_DEFAULT_FREQUENCIES = 128
+
+
+class RandomFourier(NystromFeatures):
+    """``n_landmarks`` counts the frequencies, each of which gives a cosine and a sine."""
+
+    name = "rff"
+    takes = ("n_landmarks",)
+
+    @classmethod
+    def default_landmarks(cls, n: int) -> int:
+        return min(math.ceil(2 * math.sqrt(n)), _MOST_DEFAULT_FREQUENCIES)
+
+    def _feature_maps(self, count: int) -> list[FeatureMap]:
+        problem, backend = self.problem, self.problem.backend
+        subject = f"Working with {count:,} frequencies"
+        require_memory(problem, 8 * 8 * (2 * count) ** 2, subject, "fewer `n_landmarks`")
+        self.n_landmarks = count
+        rng = stream(problem.seed, "frequencies")
+        maps = []
+        for kernel, variable in zip(problem.kernels, problem.sample.variables, strict=True):
+            if not isinstance(kernel, FittedRadial):
+                raise ValueError(
+                    f'The "rff" estimator needs a Gaussian, Laplace or Matern kernel, but variable '
+                    f'{variable.name!r} has the {kernel.label} one. Use "nystrom-features".'
+                )
+            frequencies = rng.standard_normal((count, variable.width))
+            if (
+                not kernel.is_gaussian
+            ):  # a Matérn spectrum is Student's t with 2ν degrees of freedom
+                dof = 2 * kernel.smoothness
+                frequencies /= np.sqrt(rng.chisquare(dof, (count, 1)) / dof)
+            evaluate = functools.partial(_waves, backend, backend.upload(frequencies))
+            # The features of the kernel's centre, which is a typical row.
+            maps.append(FeatureMap(evaluate, np.repeat([count**-0.5, 0.0], count)))
+        return maps
+
+
+def _waves(backend: ArrayBackend, frequencies: Array, points: Array) -> Array:
+    xp = backend.xp
+    phases = backend.working(frequencies @ points.T)
+    return xp.concat([xp.cos(phases), xp.sin(phases)]) / math.sqrt(frequencies.shape[0])

@@ -1,0 +1,156 @@
+"""NFSIC, with optimised locations and widths (Jitkrittum, Szabó and Gretton 2017)."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nmhsic._arrays import Array, HostArray, namespace, spans, take, to_host
+from nmhsic._estimators.base import Estimator, Limit, Request, Resampler
+from nmhsic._mixture import ChiSquareMixture
+from nmhsic._problem import Problem
+from nmhsic._random import stream
+from nmhsic.kernels._distances import WIDE, squared_distances
+from nmhsic.kernels._radial import FittedRadial
+
+REGULARISER = 1e-5
+_LOCATIONS = 5
+_STEPS = 60
+_ROWS_PER_STEP = 20_000
+_LEARNING_RATE = 0.1
+_LOG_WIDTH_RANGE = math.log(10)
+
+
+class Nfsic(Estimator):
+    """Tuned on a random half of the rows and tested on the other. ``n_landmarks`` is J."""
+
+    name = "nfsic"
+    nulls = ("permutation", "spectral")
+    two_variables_only = True
+    streams = False
+    estimates_hsic = False
+    takes = ("n_landmarks",)
+
+    @classmethod
+    def work(cls, n: int, n_variables: int, request: Request, n_resamples: int) -> float:
+        return 0.0  # it has no fused loops
+
+    def __init__(self, problem: Problem, request: Request) -> None:
+        super().__init__(problem, request)
+        for kernel, variable in zip(problem.kernels, problem.sample.variables, strict=True):
+            if not (isinstance(kernel, FittedRadial) and kernel.is_gaussian):
+                raise ValueError(
+                    f'The "nfsic" estimator needs Gaussian kernels, but variable '
+                    f"{variable.name!r} has the {kernel.label} one."
+                )
+        shuffled = stream(problem.seed, "split").permutation(problem.n)
+        self.training, self.testing = (
+            shuffled[: problem.n // 2],
+            np.sort(shuffled[problem.n // 2 :]),
+        )
+        self.n_landmarks = request.n_landmarks or _LOCATIONS
+        if self.n_landmarks > len(self.training):
+            raise ValueError(
+                f'"nfsic" with {self.n_landmarks} locations (`n_landmarks`) needs at least '
+                f"{2 * self.n_landmarks} rows; got {problem.n}."
+            )
+        locations, log_widths = _optimise(problem.points_at([self.training] * 2), self.n_landmarks)
+        self.widths = [math.exp(float(to_host(own))) for own in log_widths]
+        points = problem.points_at([self.testing] * 2)
+        self.centred = [
+            _centred(_kernel(*own)[0]) for own in zip(points, locations, log_widths, strict=True)
+        ]
+        self.statistic = float(to_host(_solve(self.centred[0] * self.centred[1])[0]))
+
+    @property
+    def bandwidths(self) -> tuple[float | None, ...]:
+        starts = super().bandwidths
+        return tuple(
+            start and start * width for start, width in zip(starts, self.widths, strict=True)
+        )
+
+    def limit(self) -> Limit:
+        """χ² with J degrees of freedom, fewer where the regulariser damps a direction."""
+        fixed, moved = (to_host(own.T @ own) / len(self.testing) for own in self.centred)
+        variances = np.linalg.eigvalsh(fixed * moved).clip(0)
+        law = ChiSquareMixture.of_squares(variances / (variances + REGULARISER))
+        return Limit(law, "few rows may lie near an optimised location")
+
+    def resampler(self, null: str) -> Resampler:
+        backend, (fixed, moved) = self.problem.backend, self.centred
+
+        def evaluate(orders: HostArray) -> Array:
+            indices = backend.upload(orders[:, 0])
+            batches = spans(len(orders), backend.tile // math.prod(fixed.shape))
+            return backend.xp.concat(
+                [_solve(fixed * backend.gather(moved, indices[some, :]))[0] for some in batches]
+            )
+
+        cost = 10 * math.prod(fixed.shape)
+        return Resampler(evaluate, self.statistic, 1e-9 * (1 + self.statistic), cost, self.training)
+
+
+def objective_and_gradients(
+    points: Sequence[Array], locations: Sequence[Array], log_widths: Sequence[Array]
+) -> tuple[Array, list[Array]]:
+    """uᵀ(Σ + γI)⁻¹u, and its gradients for both sets of locations, then both log widths."""
+    xp = namespace(points[0])
+    n = points[0].shape[0]
+    kernels = [_kernel(*own) for own in zip(points, locations, log_widths, strict=True)]
+    centred = [_centred(values) for values, _ in kernels]
+    statistic, deviations, beta = _solve(centred[0] * centred[1])
+    by_product = 2 * (1 - deviations @ beta) * beta.T / n
+    for_locations, for_widths = [], []
+    for m, (values, squared) in enumerate(kernels):
+        pull = _centred(by_product * centred[1 - m]) * values * xp.exp(-2 * log_widths[m])
+        for_locations.append(pull.T @ points[m] - xp.sum(pull, axis=0)[:, None] * locations[m])
+        for_widths.append(xp.sum(pull * squared))
+    return statistic / n, for_locations + for_widths
+
+
+def _optimise(points: list[Array], count: int) -> tuple[list[Array], list[Array]]:
+    """Adam, from the first rows, for a fixed number of steps: nothing waits for the device."""
+    xp = namespace(points[0])
+    zero = xp.zeros_like(points[0][0, 0])
+    parameters = [own[:count, :] for own in points] + [zero, zero]
+    momenta = [xp.zeros_like(own) for own in parameters]
+    scales = list(momenta)
+    n = points[0].shape[0]
+    for step in range(1, _STEPS + 1):
+        batch = points
+        if n > _ROWS_PER_STEP:
+            rows = (step * _ROWS_PER_STEP + np.arange(_ROWS_PER_STEP)) % n
+            batch = [take(own, rows) for own in points]
+        _, gradients = objective_and_gradients(batch, parameters[:2], parameters[2:])
+        rate = _LEARNING_RATE * math.sqrt(1 - 0.99**step) / (1 - 0.8**step)
+        for i, gradient in enumerate(gradients):
+            momenta[i] = 0.8 * momenta[i] + 0.2 * gradient
+            scales[i] = 0.99 * scales[i] + 0.01 * xp.mean(gradient * gradient)
+            # Scaled so that a location moves equally far per step in any dimension.
+            reach = rate / math.sqrt(gradient.shape[1]) if gradient.ndim else rate / 2
+            parameters[i] = parameters[i] + reach * momenta[i] / (xp.sqrt(scales[i]) + 1e-12)
+        bound = zero + _LOG_WIDTH_RANGE
+        parameters[2:] = [xp.minimum(xp.maximum(own, -bound), bound) for own in parameters[2:]]
+    return parameters[:2], parameters[2:]
+
+
+def _kernel(points: Array, locations: Array, log_width: Array) -> tuple[Array, Array]:
+    xp = namespace(points)
+    squared = squared_distances(points, locations, by_product=points.shape[1] >= WIDE)
+    return xp.exp(-0.5 * squared * xp.exp(-2 * log_width)), squared
+
+
+def _centred(values: Array) -> Array:
+    return values - namespace(values).mean(values, axis=-2, keepdims=True)
+
+
+def _solve(products: Array) -> tuple[Array, Array, Array]:
+    """n·uᵀβ, the rows' deviations from their mean u, and β = (Σ + γI)⁻¹u. Takes batches."""
+    xp = namespace(products)
+    n, count = products.shape[-2:]
+    mean = xp.mean(products, axis=-2, keepdims=True)
+    deviations = products - mean
+    ridge = REGULARISER * xp.eye(count, dtype=products.dtype, device=products.device)
+    covariance = xp.matrix_transpose(deviations) @ deviations / n
+    beta = xp.linalg.solve(covariance + ridge, xp.matrix_transpose(mean))
+    return n * (mean @ beta)[..., 0, 0], deviations, beta
