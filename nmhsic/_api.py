@@ -1,0 +1,157 @@
+"""The two main functions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from nmhsic._input.tables import name_variables
+from nmhsic._options import DEFAULT_MAX_MEMORY, EstimatorOptions, NullOptions, Resources
+from nmhsic._pairwise import pairwise_test
+from nmhsic._procedure import estimate_hsic, joint_test
+from nmhsic._result import IndependenceResult
+from nmhsic._setup import open_inputs
+from nmhsic.kernels._fitting import KernelArgument
+
+
+def hsic(
+    *variables: Any,
+    estimator: str = "auto",
+    kernel: KernelArgument = None,
+    n_landmarks: int | None = None,
+    landmarks: Any = None,
+    nan_policy: str = "raise",
+    rng: Any = None,
+    workers: int | None = None,
+    max_memory: int = DEFAULT_MAX_MEMORY,
+    dtype: Any = "float64",
+    progress: bool | None = None,
+) -> float:
+    """Estimate the squared Hilbert-Schmidt independence criterion of two or more variables.
+
+    It is zero exactly when the variables are jointly independent. An estimate is seldom zero,
+    so use `independence_test` to decide.
+
+    Parameters
+    ----------
+    *variables : array_like or table
+        As for `independence_test`.
+    estimator : {"auto", "exact", "nystrom", "projected", "nystrom-features", "rff", "incomplete"}
+        ``"auto"`` is exact while n²M ≤ 2·10⁸ and no landmarks are asked for, and otherwise
+        ``"nystrom"``.
+    kernel, n_landmarks, landmarks, nan_policy, rng, workers, max_memory, dtype, progress
+        As for `independence_test`.
+
+    Returns
+    -------
+    float
+        The squared HSIC. Only ``"incomplete"``, which is unbiased, can be negative.
+
+    Examples
+    --------
+    >>> import nmhsic
+    >>> round(nmhsic.hsic(["a", "a", "b", "b"], [True, True, False, False], kernel="discrete"), 9)
+    0.25
+    """
+    options = EstimatorOptions(estimator, n_landmarks, landmarks)
+    resources = Resources(workers, max_memory, dtype, progress)
+    with open_inputs(name_variables(variables), kernel, nan_policy, rng, resources) as inputs:
+        inputs.warn_of_dropped_rows()
+        return estimate_hsic(inputs, options)
+
+
+def independence_test(
+    *variables: Any,
+    estimator: str = "auto",
+    null: str = "auto",
+    kernel: KernelArgument = None,
+    n_landmarks: int | None = None,
+    landmarks: Any = None,
+    n_resamples: int = 999,
+    alpha: float = 0.05,
+    groups: Any = None,
+    aggregate: bool | Sequence[float | Sequence[float]] = False,
+    pairwise: bool = False,
+    redraw_landmarks: bool = False,
+    nan_policy: str = "raise",
+    rng: Any = None,
+    workers: int | None = None,
+    max_memory: int = DEFAULT_MAX_MEMORY,
+    dtype: Any = "float64",
+    progress: bool | None = None,
+) -> IndependenceResult:
+    """Test whether two or more variables are jointly independent.
+
+    Parameters
+    ----------
+    *variables : array_like or table
+        One argument for each variable, of shape (n,) or (n, d); or one table (a data frame,
+        a 2-D array or a dict) with a variable in each column. Numbers, dates, text and
+        categories all work, in lists or from NumPy, pandas, Polars, Dask, CuPy or PyTorch.
+    estimator : str
+        ``"exact"``, ``"nystrom"`` or ``"projected"``; for two variables also
+        ``"nystrom-features"``, ``"rff"``, ``"nfsic"`` or ``"incomplete"``. ``"auto"`` is exact
+        while that is quick, and linear in n beyond.
+    null : str
+        ``"permutation"``, ``"bootstrap"``, ``"gamma"``, ``"spectral"``, ``"shift"`` (for
+        stationary time series) or ``"wild-bootstrap"``. ``"auto"`` resamples, except where the
+        spectral null has been measured to hold its level.
+    kernel : kernel, str or callable, or a list or dict of them
+        One for all variables, a list with one for each, or a dict by name; see `nmhsic.kernels`.
+        By default numbers get the Gaussian kernel and categories the discrete one.
+    n_landmarks : int, optional
+        The size of the approximation. ``"nystrom"`` draws 2√n by default, with replacement.
+        For ``"rff"`` it counts frequencies, for ``"nfsic"`` locations, and for ``"incomplete"``
+        off-diagonals.
+    landmarks : array_like of int, optional
+        The landmark rows, by position. A test holds them in place while it permutes the others.
+    n_resamples : int
+        How many resamples a resampling null draws.
+    alpha : float
+        The level, for the critical value and the report's conclusion.
+    groups : array_like, optional
+        A label for each row. Rows are resampled within their group only, which tests
+        independence given the group.
+    aggregate : bool or sequence
+        Test at several multiples of the bandwidths, with one valid p-value. True means 1/8,
+        1/4, 1/2, 1 and 2. An entry of a list is one factor, or a factor for each variable.
+    pairwise : bool
+        dHSIC's variant: test each variable against all earlier ones joined, with a Bonferroni
+        correction.
+    redraw_landmarks : bool
+        The paper's own procedure for ``"nystrom"``: new landmarks for every permutation. It is
+        slower and less powerful than holding them.
+    nan_policy : {"raise", "omit"}
+        Whether to refuse missing values, or drop their rows and report how many.
+    rng : int or numpy.random.Generator, optional
+        Anything `numpy.random.default_rng` takes. The same value gives the same draws whatever
+        the threads, memory budget or array library.
+    workers : int, optional
+        The most threads to use; by default one for each available core.
+    max_memory : int
+        A budget in bytes for working memory. A request that cannot keep within it is refused.
+    dtype : {"float64", "float32"}
+        The precision of kernel values. Single precision suits a GPU.
+    progress : bool, optional
+        Whether to show a progress bar; by default only for long runs, on a terminal or in a
+        notebook.
+
+    Returns
+    -------
+    IndependenceResult
+
+    Examples
+    --------
+    The third variable is independent of each of the others, but not of both together:
+
+    >>> import numpy as np, nmhsic
+    >>> x, y = np.random.default_rng(0).normal(size=(2, 150))
+    >>> result = nmhsic.independence_test(x, y, np.sign(x * y), rng=0)
+    >>> result.pvalue, result.estimator, result.null
+    (0.001, 'exact', 'permutation')
+    """
+    options = EstimatorOptions(estimator, n_landmarks, landmarks)
+    test = NullOptions(null, n_resamples, alpha, pairwise, aggregate, redraw_landmarks)
+    resources = Resources(workers, max_memory, dtype, progress)
+    named = name_variables(variables)
+    run = pairwise_test if pairwise and len(named) > 2 else joint_test
+    with open_inputs(named, kernel, nan_policy, rng, resources, groups) as inputs:
+        return run(inputs, options, test)

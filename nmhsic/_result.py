@@ -1,0 +1,123 @@
+"""The result of a test, and its report."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from nmhsic._arrays import HostArray
+from nmhsic._mixture import ChiSquareMixture
+
+_LANDMARK_NOUNS = {"rff": "frequencies", "nfsic": "locations", "incomplete": "off-diagonals"}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class IndependenceResult:
+    """What `independence_test` found, and the settings it really used. Print it for a report."""
+
+    __module__ = "nmhsic"  # so that pickles name the public path
+
+    statistic: float
+    """n times the squared HSIC, as in dHSIC (for ``"nfsic"``, that test's own statistic)."""
+    pvalue: float
+    """The p-value. Independence is rejected when it is at most `alpha`."""
+    log_pvalue: float
+    """Its natural logarithm, which stays finite where `pvalue` underflows to 0."""
+    critical_value: float
+    """The statistic above which the test rejects; infinite if the resamples are too few."""
+    alpha: float
+    """The level."""
+    n: int
+    """The rows used."""
+    n_dropped: int
+    """The rows left out for missing values."""
+    names: tuple[str, ...]
+    """The variables' names: their own, or else x0, x1, … by position."""
+    estimator: str
+    """The estimator used; never ``"auto"``."""
+    null: str
+    """The null used; never ``"auto"``."""
+    kernels: tuple[str, ...]
+    """The name of each variable's kernel."""
+    bandwidths: tuple[float | None, ...]
+    """Each variable's bandwidth, or None. After aggregation, those of the strongest test."""
+    n_landmarks: int | None = None
+    """The landmarks used, not counting a row twice."""
+    n_resamples: int | None = None
+    """The resamples drawn; None for a large-sample null."""
+    resamples: HostArray | None = field(default=None, compare=False)
+    """The resampled statistics."""
+    n_groups: int | None = None
+    """The groups within which rows were resampled."""
+    n_aggregated: int | None = None
+    """The bandwidth settings aggregated over."""
+    redraw_landmarks: bool = False
+    """Whether every resample drew new landmarks."""
+    comparisons: tuple["IndependenceResult", ...] = ()
+    """The two-variable tests behind a pairwise test, each with its own bandwidths."""
+    _law: dict[str, Any] | None = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        verdict = "rejected" if self.pvalue <= self.alpha else "not rejected"
+        dropped = f" ({self.n_dropped:,} dropped for missing values)" if self.n_dropped else ""
+        lines = {
+            "variables": ", ".join(self.names),
+            "n": f"{self.n:,}{dropped}",
+            "statistic": f"{self.statistic:.5g} (critical value {self.critical_value:.5g})",
+            "p-value": self._describe_pvalue(),
+            "conclusion": f"independence is {verdict} at level {self.alpha:g}",
+            "estimator": self._describe_estimator(),
+            "null": self._describe_null(),
+            "kernels": self._describe_kernels(),
+        }
+        if self.comparisons:
+            strongest = min(self.comparisons, key=lambda result: result.log_pvalue)
+            lines["kernels"] = strongest._describe_kernels()
+            lines["pairwise"] = (
+                f"strongest of {len(self.comparisons)}, Bonferroni-corrected: "
+                + " against ".join(strongest.names)
+            )
+        body = (f"  {label:<11} {text}" for label, text in lines.items())
+        return "\n".join(["HSIC test of joint independence", *body])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the null distribution and the observed statistic; returns the Matplotlib axes."""
+        from nmhsic._plots import plot_null
+
+        law = None if self._law is None else ChiSquareMixture(**self._law)
+        title = f"{', '.join(self.names)}: p = {format_pvalue(self.log_pvalue)}"
+        return plot_null(ax, title, self.statistic, self.critical_value, self.resamples, law)
+
+    def _describe_pvalue(self) -> str:
+        text = format_pvalue(self.log_pvalue)
+        if self.n_resamples and self.pvalue == 1 / (self.n_resamples + 1):
+            return f"{text} (the smallest possible with {self.n_resamples:,} resamples)"
+        return text
+
+    def _describe_estimator(self) -> str:
+        if self.n_landmarks is None:
+            return self.estimator
+        noun = _LANDMARK_NOUNS.get(self.estimator, "landmarks")
+        redrawn = ", redrawn for each resample" if self.redraw_landmarks else ""
+        return f"{self.estimator}, {self.n_landmarks:,} {noun}{redrawn}"
+
+    def _describe_null(self) -> str:
+        details = (
+            self.n_resamples and f"{self.n_resamples:,} resamples",
+            self.n_groups and f"within {self.n_groups:,} groups",
+            self.n_aggregated and f"aggregated over {self.n_aggregated} bandwidths",
+        )
+        return ", ".join([self.null, *(detail for detail in details if detail)])
+
+    def _describe_kernels(self) -> str:
+        return ", ".join(
+            kernel if bandwidth is None else f"{kernel} (bandwidth {bandwidth:.4g})"
+            for kernel, bandwidth in zip(self.kernels, self.bandwidths, strict=True)
+        )
+
+
+def format_pvalue(log_pvalue: float) -> str:
+    """Three digits, even where the p-value itself is too small for a float."""
+    if log_pvalue > -700:
+        return f"{math.exp(log_pvalue):.3g}"
+    exponent, fraction = divmod(log_pvalue / math.log(10), 1)
+    return f"{min(10**fraction, 9.99):.3g}e{exponent:.0f}"
