@@ -1,0 +1,204 @@
+"""Memory, transfers from a device, threads, processes, progress and Ctrl-C."""
+
+import multiprocessing
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import array_api_strict
+import numpy as np
+import pytest
+import threadpoolctl
+
+import nmhsic
+from nmhsic import hsic, independence_test
+from nmhsic._backend import runner
+from nmhsic._backend.fused import FusedBackend
+from tests.helpers import ESTIMATORS
+
+
+def peak_bytes(call):
+    call()
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_statistics_stream(rng):
+    x, y = rng.normal(size=(2, 200_000))
+    gamma = peak_bytes(lambda: independence_test(x[:8000], y[:8000], null="gamma", workers=2))
+    assert gamma < 8 * 8000**2 / 20
+    assert peak_bytes(lambda: hsic(x, y, n_landmarks=300, workers=2)) < 8 * 200_000 * 300 / 20
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"estimator": "exact"}, '16,?000 GB|1.6e\\+04 GB.*estimator="auto"'),
+        ({"estimator": "exact", "null": "spectral"}, 'GB.*estimator="auto"'),
+        ({"n_landmarks": 10**5}, "GB.*fewer `n_landmarks`"),
+    ],
+)
+def test_too_large_a_request_is_refused_at_once(rng, options, message):
+    with pytest.raises(MemoryError, match=message):
+        independence_test(*rng.normal(size=(2, 10**6)), **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"estimator": name, "null": "permutation"} for name in ESTIMATORS[:-1]]
+    + [{"estimator": name, "null": "spectral"} for name in ESTIMATORS[1:5]]
+    + [{"null": null} for null in ("gamma", "bootstrap", "wild-bootstrap")],
+    ids=str,
+)
+def test_transfers_to_the_host_do_not_grow_with_the_work(rng, monkeypatch, options):
+    device, kind = array_api_strict.Device("device1"), type(array_api_strict.asarray(0))
+    sizes = []
+
+    def counted(method):
+        def wrapper(self, *args, **kwargs):
+            sizes.append(self.size)
+            return method(self, *args, **kwargs)
+
+        return wrapper
+
+    for name in ("__bool__", "__float__", "__int__", "__index__", "__buffer__", "__array__"):
+        if hasattr(kind, name):
+            monkeypatch.setattr(kind, name, counted(getattr(kind, name)))
+    if options.get("estimator", "exact") != "exact":
+        options = options | {"n_landmarks": 6}
+
+    def transfers(n, n_resamples):
+        sizes.clear()
+        data = [array_api_strict.asarray(x, device=device) for x in rng.normal(size=(2, n))]
+        independence_test(*data, n_resamples=n_resamples, max_memory=3 * 10**6, rng=0, **options)
+        return len(sizes)
+
+    assert 0 < transfers(150, 2) == transfers(400, 30) < 60
+    assert "n_landmarks" not in options or max(sizes) < 400  # the rows never left the device
+
+
+def seeded_test(seed):
+    data = np.random.default_rng(seed).normal(size=(3, 3000))
+    return independence_test(*data, n_landmarks=40, rng=seed, workers=2).pvalue
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("start", ["thread", *multiprocessing.get_all_start_methods()[:2]])
+def test_callers_in_threads_and_processes(start):
+    expected = [seeded_test(seed) for seed in range(8)]
+    before = threadpoolctl.threadpool_info()
+    if start == "thread":
+        pool = ThreadPoolExecutor(8)
+    else:
+        pool = ProcessPoolExecutor(2, multiprocessing.get_context(start))
+    with pool:
+        assert list(pool.map(seeded_test, range(8))) == pytest.approx(expected, rel=1e-7)
+    assert threadpoolctl.threadpool_info() == before
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+def test_workers_bounds_the_threads(rng, monkeypatch, workers):
+    threads, blas, original = set(), set(), FusedBackend.permuted_gram_sums
+
+    def watched(*args):
+        threads.add(threading.get_ident())
+        pools = threadpoolctl.threadpool_info()
+        blas.update(pool["num_threads"] for pool in pools if pool["user_api"] == "blas")
+        return original(*args)
+
+    monkeypatch.setattr(FusedBackend, "permuted_gram_sums", watched)
+    independence_test(*rng.normal(size=(2, 600)), workers=workers)
+    assert 1 <= len(threads) <= workers
+    assert blas <= {1}
+
+
+@pytest.mark.parametrize(
+    ("progress", "terminal", "patience", "shown"),
+    [
+        (None, True, 0, True),
+        (None, True, 99, False),
+        (None, False, 0, False),
+        (True, False, 99, True),
+        (False, True, 0, False),
+    ],
+)
+def test_progress_bar(rng, monkeypatch, capsys, progress, terminal, patience, shown):
+    monkeypatch.setattr(runner, "SECONDS_BEFORE_BAR", patience)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    independence_test(*rng.normal(size=(2, 300)), progress=progress)
+    assert ("resampling" in capsys.readouterr().err) == shown
+
+
+def run_python(code, **options):
+    command = [sys.executable, "-c", "import sys, numpy as np\n" + code]
+    return subprocess.run(command, capture_output=True, text=True, check=True, **options)
+
+
+def test_ctrl_c_stops_a_long_run():
+    code = (
+        "import numpy as np, nmhsic; x = np.random.default_rng(0).normal(size=(2, 1500));"
+        "nmhsic.independence_test(*x, n_resamples=10**7, progress=True)"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", code],
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        seen = b""
+        while b"resampling" not in seen and process.poll() is None:
+            seen += process.stderr.read1()
+        process.send_signal(signal.SIGINT)
+        try:
+            assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
+
+
+def test_small_problems_load_nothing_heavy_and_large_ones_load_numba():
+    output = run_python(
+        "import nmhsic; x = np.random.default_rng(0).normal(size=(4, 3000))\n"
+        "for n in (200, 3000):\n"
+        "    nmhsic.hsic(*x[:, :n]); nmhsic.independence_test(*x[:, :200])\n"
+        "    print(sorted({'numba', 'pandas', 'tqdm', 'matplotlib', 'dask'} & set(sys.modules)))"
+    )
+    assert output.stdout.splitlines() == ["[]", "['numba']"]
+
+
+LARGE = "import nmhsic; x = np.arange(3000.0); print(nmhsic.hsic(x, x**2, x % 7, x % 5, rng=0))\n"
+
+
+def large_value():
+    x = np.arange(3000.0)
+    return hsic(x, x**2, x % 7, x % 5, rng=0)
+
+
+def test_without_numba_it_warns_once_and_works():
+    output = run_python(
+        "import warnings; warnings.simplefilter('always'); sys.modules['numba'] = None\n"
+        + LARGE * 2
+    )
+    assert output.stderr.count("Numba cannot be imported") == 1
+    assert list(map(float, output.stdout.split())) == pytest.approx([large_value()] * 2)
+
+
+def test_an_install_with_nowhere_to_cache(tmp_path):
+    """Files stand where the cache folders would go, which stops even root."""
+    source = Path(nmhsic.__file__).parent
+    shutil.copytree(source, tmp_path / "nmhsic", ignore=shutil.ignore_patterns("__pycache__"))
+    blocked = tmp_path / "nmhsic/_backend/__pycache__"
+    blocked.touch()
+    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    output = run_python(LARGE + "print(nmhsic.__file__)", cwd=tmp_path, env=os.environ | homes)
+    value, location = output.stdout.splitlines()
+    assert (float(value), output.stderr) == (pytest.approx(large_value()), "")
+    assert location.startswith(str(tmp_path))

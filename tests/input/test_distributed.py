@@ -1,0 +1,135 @@
+import os
+import time
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+from nmhsic import hsic, independence_test
+from tests.helpers import dependent
+
+
+def assert_same(result, expected):
+    assert (result.estimator, result.null, result.n) == (
+        expected.estimator,
+        expected.null,
+        expected.n,
+    )
+    assert result.bandwidths == expected.bandwidths
+    assert (result.statistic, result.pvalue) == pytest.approx(
+        (expected.statistic, expected.pvalue), 1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    ("estimator", "n", "widths"),
+    [
+        ("auto", 300, (1, 2)),
+        ("auto", 5000, (1, 1, 2)),
+        ("auto", 21_000, (1, 10)),
+        ("nystrom", 5000, (1, 1, 1)),
+        ("rff", 5000, (1, 2)),
+    ],
+)
+def test_chunks_do_not_change_the_result(rng, estimator, n, widths):
+    data = dependent(rng, n, widths, strength=0.1)
+    options = {"estimator": estimator, "rng": 3}
+    for sizes in [(n, n, n), (n // 7, n // 3, n // 2), ((1, 0, n - 1),) * 3]:
+        lazy = [da.from_array(x, chunks=(size, 1)) for x, size in zip(data, sizes, strict=False)]
+        assert_same(independence_test(*lazy, **options), independence_test(*data, **options))
+    assert hsic(*lazy, **options) == pytest.approx(hsic(*data, **options), rel=1e-7)
+
+
+@pytest.fixture
+def frame(rng):
+    n = 6000
+    return pd.DataFrame(
+        {
+            "size": np.where(np.arange(n) < 700, np.nan, rng.normal(size=n)),
+            "site": np.sort(rng.choice(["north", "south", "west"], n)),
+            "seen": np.datetime64("2024-01-01", "ns") + rng.integers(999, size=n).astype("m8[ns]"),
+        }
+    )
+
+
+def test_parquet_with_text_dates_and_gaps(frame, tmp_path):
+    dd.from_pandas(frame, npartitions=10).to_parquet(tmp_path)
+    lazy = dd.read_parquet(tmp_path)
+    options = {"nan_policy": "omit", "rng": 0}
+    assert_same(independence_test(lazy, **options), independence_test(frame, **options))
+    assert_same(
+        independence_test(lazy[["size", "site"]], lazy["seen"], **options),
+        independence_test(frame[["size", "site"]], frame["seen"], **options),
+    )
+    with pytest.raises(ValueError, match="'size' in 700 of 6,000 rows"):
+        independence_test(lazy)
+
+
+def test_each_chunk_is_read_a_few_times(rng):
+    reads = []
+
+    def read(block):
+        reads.append(len(block))
+        return block
+
+    table = da.from_array(rng.normal(size=(8000, 3)), chunks=(1000, 3))
+    independence_test(table.map_blocks(read, meta=np.empty((0, 0))), n_landmarks=50)
+    assert sum(reads) == 4 * 8000
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"null": "permutation"}, 'Dask input.*valid nulls: "spectral"'),
+        ({"estimator": "exact"}, 'all rows in one place.*"nystrom"'),
+        ({"aggregate": True}, "No null is valid.*Dask input"),
+        ({"groups": np.arange(5000) % 2}, "all rows in one place"),
+    ],
+)
+def test_what_needs_all_rows_is_refused(rng, options, message):
+    with pytest.raises(ValueError, match=message):
+        independence_test(da.from_array(rng.normal(size=(5000, 2)), chunks=1000), **options)
+
+
+def test_a_doubtful_null_is_not_chosen_silently(rng):
+    rare = da.from_array(rng.random((5000, 2)) < 0.01, chunks=1000)
+    with pytest.raises(ValueError, match='accept it with null="spectral"'):
+        independence_test(rare)
+
+
+def test_mismatched_variables():
+    with pytest.raises(ValueError, match="'x1' is in memory"):
+        hsic(da.arange(10), np.arange(10))
+    with pytest.raises(ValueError, match="same length"):
+        hsic(da.arange(10), da.arange(12))
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_cluster_survives_a_worker_killed_mid_run(rng, tmp_path):
+    table = np.hstack(dependent(rng, 12_000, (1, 1, 1), strength=0.1))
+
+    def read(block, block_id=None):
+        if block_id[0] == 5:
+            with open(tmp_path / "reads", "ab") as log:
+                log.write(b".")
+            if (tmp_path / "reads").stat().st_size == 4:  # the pass that sums the kernels
+                time.sleep(0.2)
+                os._exit(1)
+        return block
+
+    lazy = da.from_array(table, chunks=(1000, 3)).map_blocks(read, meta=np.empty((0, 0)))
+    settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        dask.config.set({"temporary-directory": str(tmp_path)}),
+        LocalCluster(host="127.0.0.1", silence_logs=50, **settings) as cluster,
+        Client(cluster),
+    ):
+        result = independence_test(lazy, n_landmarks=100, rng=0)
+    assert (tmp_path / "reads").stat().st_size > 4
+    assert_same(result, independence_test(table, n_landmarks=100, rng=0))

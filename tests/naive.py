@@ -1,0 +1,79 @@
+"""Textbook formulas on whole matrices. They share no code with the package."""
+
+import math
+
+import numpy as np
+from scipy import stats
+from scipy.spatial.distance import cdist, pdist
+
+
+def as_matrix(x):
+    return np.asarray(x, dtype=float).reshape(len(x), -1)
+
+
+def median_bandwidth(x):
+    squared = np.sort(pdist(as_matrix(x), "sqeuclidean"))
+    return math.sqrt(squared[len(squared) // 2] / 2)
+
+
+def gaussian(x, bandwidth=None):
+    bandwidth = bandwidth or median_bandwidth(x)
+    return np.exp(-cdist(as_matrix(x), as_matrix(x), "sqeuclidean") / (2 * bandwidth**2))
+
+
+def discrete(x):
+    return np.array([[float(np.all(a == b)) for b in x] for a in x])
+
+
+def centred(gram):
+    centring = np.eye(len(gram)) - 1 / len(gram)
+    return centring @ gram @ centring
+
+
+def v_statistic(grams):
+    joint = np.mean(math.prod(grams))
+    marginal = math.prod(gram.mean() for gram in grams)
+    cross = np.mean(math.prod(gram.mean(axis=1) for gram in grams))
+    return joint + marginal - 2 * cross
+
+
+def pinv(matrix):
+    return np.linalg.pinv(matrix, rcond=1e-10, hermitian=True)
+
+
+def nystrom_lemma(grams, rows):
+    """The paper's lemma on computing Nyström M-HSIC, symbol for symbol."""
+    n = len(grams[0])
+    small = [gram[np.ix_(rows, rows)] for gram in grams]
+    wide = [gram[rows] for gram in grams]
+    alphas = [pinv(s) @ w @ np.ones(n) / n for s, w in zip(small, wide, strict=True)]
+    alpha = pinv(math.prod(small)) @ math.prod(wide) @ np.ones(n) / n
+    pairs = list(zip(small, alphas, strict=True))
+    return (
+        alpha @ math.prod(small) @ alpha
+        + math.prod(a @ s @ a for s, a in pairs)
+        - 2 * alpha @ math.prod(s @ a for s, a in pairs)
+    )
+
+
+def projected(grams, rows_of_each):
+    pairs = list(zip(grams, rows_of_each, strict=True))
+    joint = math.prod(gram[rows] for gram, rows in pairs).mean(axis=1)
+    difference = joint - math.prod(gram[rows].mean(axis=1) for gram, rows in pairs)
+    return difference @ pinv(math.prod(g[np.ix_(r, r)] for g, r in pairs)) @ difference
+
+
+def nystrom_gram(gram, rows):
+    return gram[:, rows] @ pinv(gram[np.ix_(rows, rows)]) @ gram[rows]
+
+
+def reordered(grams, order):
+    return [grams[0], *(g[np.ix_(rows, rows)] for g, rows in zip(grams[1:], order, strict=True))]
+
+
+def assert_level(pvalues, alpha=0.05, conservative=False):
+    """The rejections lie within the binomial's central 99.98%."""
+    low, high = stats.binom.interval(0.9998, len(pvalues), alpha)
+    rejections = np.count_nonzero(np.array(pvalues) <= alpha)
+    assert rejections <= high, f"{rejections} of {len(pvalues)} rejected"
+    assert conservative or rejections >= low, f"{rejections} of {len(pvalues)} rejected"
