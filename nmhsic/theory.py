@@ -1,0 +1,180 @@
+"""The guarantee of Kalinke and Szabó (2023) for the Nyström estimator, and their rules for n′."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nmhsic._arrays import Array, HostArray, to_host
+from nmhsic._checks import check_choice, check_count, check_positive, check_probability
+from nmhsic._estimators.nystrom import Nystrom
+from nmhsic._input.tables import name_variables
+from nmhsic._options import Resources
+from nmhsic._random import random_rows, stream
+from nmhsic._setup import open_inputs
+from nmhsic._warnings import warn
+from nmhsic.kernels import Linear
+from nmhsic.kernels._fitting import KernelArgument
+
+__all__ = ["ErrorBound", "error_bound", "suggest_landmarks"]
+
+_ROWS_FOR_SPECTRA = 1000
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ErrorBound:
+    """How far the Nyström estimate of HSIC (the root of `nmhsic.hsic`) can be from the truth."""
+
+    bound: float
+    """The largest error."""
+    probability: float
+    """The probability with which the bound holds, 1 − (M + 1)δ."""
+    n: int
+    """The rows."""
+    n_landmarks: int
+    """The landmarks n′ for which the bound is stated."""
+    required_landmarks: int
+    """The smallest n′ that meets the proposition's condition."""
+    condition_met: bool
+    """Whether n′ lies between that and n. If not, the bound guarantees nothing."""
+    effective_dimensions: tuple[float, ...]
+    """Of the joint distribution, then of each variable, at the proposition's λ."""
+
+    def __repr__(self) -> str:
+        claim = (
+            f"With {self.n:,} rows and {self.n_landmarks:,} landmarks, the error in HSIC is at "
+            f"most {self.bound:.3g} with probability {self.probability:.3g}."
+        )
+        caveat = (
+            " This is not guaranteed: the condition on the landmarks is not met. It needs at "
+            f"least {self.required_landmarks:,} of them, and no more than there are rows."
+        )
+        return claim + ("" if self.condition_met else caveat)
+
+
+def error_bound(
+    *variables: Any,
+    n_landmarks: int | None = None,
+    delta: float | None = None,
+    kernel: KernelArgument = None,
+    nan_policy: str = "raise",
+    rng: Any = None,
+) -> ErrorBound:
+    """Evaluate the paper's error bound for Nyström M-HSIC, and warn if its condition fails.
+
+    The covariance operators' spectra, and each kernel's largest value, are estimated from at
+    most 1,000 random rows.
+
+    Parameters
+    ----------
+    *variables, kernel, nan_policy, rng
+        As for `nmhsic.independence_test`. The kernels must be bounded.
+    n_landmarks : int, optional
+        n′; by default 2√n.
+    delta : float, optional
+        δ, below 1/(M + 1). By default the bound holds with probability 0.95.
+
+    Examples
+    --------
+    >>> import numpy as np, nmhsic
+    >>> x, y = np.random.default_rng(0).normal(size=(2, 100_000))
+    >>> nmhsic.theory.error_bound(x, y, n_landmarks=2000, rng=0).condition_met
+    True
+    """
+    named = name_variables(variables)
+    events = len(named) + 1
+    delta = 0.05 / events if delta is None else check_probability("delta", delta)
+    if delta >= 1 / events:
+        raise ValueError(f"`delta` must be below 1/(M + 1) = {1 / events:.3g}, not {delta}.")
+    with open_inputs(named, kernel, nan_policy, rng, Resources()) as inputs:
+        inputs.warn_of_dropped_rows()
+        for (name, _), own in zip(named, inputs.kernels, strict=True):
+            if isinstance(own, Linear):
+                raise ValueError(f"The bound needs bounded kernels, but {name!r} has a linear one.")
+        problem = inputs.problem(work=0)
+        n = problem.n
+        count = Nystrom.default_landmarks(n) if n_landmarks is None else n_landmarks
+        count = check_count("n_landmarks", count)
+        rows = random_rows(stream(problem.seed, "spectra"), n, _ROWS_FOR_SPECTRA)
+        pairs = zip(problem.kernels, problem.points_at([rows] * len(named)), strict=True)
+        grams: list[Array] = [to_host(own.gram(points, points)) for own, points in pairs]
+        joint: Array = math.prod(grams)
+        spectra = [np.linalg.eigvalsh(gram).clip(0) / len(rows) for gram in (joint, *grams)]
+    sizes = [math.sqrt(np.diagonal(gram).max()) for gram in grams]
+    sizes.insert(0, math.prod(sizes))
+
+    terms = [_embedding_error(*own, n, count, delta) for own in zip(sizes, spectra, strict=True)]
+    errors, dimensions = zip(*terms, strict=True)
+    propagated = math.prod(a + error for a, error in zip(sizes[1:], errors[1:], strict=True))
+    factor = max(67, *(12 * a**2 / own[-1] for a, own in zip(sizes, spectra, strict=True)))
+    required = math.ceil(factor)
+    while required < (needed := factor * math.log(required / delta)):
+        required = math.ceil(needed)
+    result = ErrorBound(
+        bound=errors[0] + propagated - sizes[0],
+        probability=1 - events * delta,
+        n=n,
+        n_landmarks=count,
+        required_landmarks=required,
+        condition_met=required <= count <= n,
+        effective_dimensions=dimensions,
+    )
+    if not result.condition_met:
+        warn(repr(result))
+    return result
+
+
+def suggest_landmarks(
+    n: int,
+    *,
+    decay: str = "exponential",
+    gamma: float | None = None,
+    c: float = 1.0,
+    delta: float = 0.05,
+) -> int:
+    """The number of landmarks with which the paper's bound shrinks as 1/√n; at most n.
+
+    Parameters
+    ----------
+    n : int
+        The rows.
+    decay : {"exponential", "polynomial"}
+        How the kernels' eigenvalues decay. ``"exponential"`` suits Gaussian kernels on
+        light-tailed data: the effective dimension is at most log(1 + c/λ)/β, and
+        n′ = √n·log(√n·max(1/δ, c/6)). With ``"polynomial"`` it is at most c·λ^(−γ), and
+        n′ = n^(1/(2 − γ))·log(n/δ).
+    gamma : float, optional
+        γ, in (0, 1]; needed for polynomial decay.
+    c, delta : float
+        The constants above, for kernels bounded by 1.
+
+    Examples
+    --------
+    >>> import nmhsic
+    >>> nmhsic.theory.suggest_landmarks(1_000_000)
+    9904
+    """
+    n, c, delta = check_count("n", n), check_positive("c", c), check_probability("delta", delta)
+    check_choice("decay", decay, ("exponential", "polynomial"))
+    if (gamma is None) != (decay == "exponential"):
+        raise ValueError('`gamma` is needed for decay="polynomial", and only there.')
+    if gamma is None:
+        count = math.sqrt(n) * math.log(math.sqrt(n) * max(1 / delta, c / 6))
+    elif check_positive("gamma", gamma) <= 1:
+        count = n ** (1 / (2 - gamma)) * math.log(n / delta)
+    else:
+        raise ValueError(f"`gamma` must be at most 1, not {gamma}.")
+    return min(math.ceil(count), n)
+
+
+def _embedding_error(
+    size: float, spectrum: HostArray, n: int, count: int, delta: float
+) -> tuple[float, float]:
+    """The three terms t₁ + t₂ + t₃ for one mean embedding, and the effective dimension in t₃."""
+    log_count, log_twelve = math.log(count / delta), math.log(12 / delta)
+    dimension = float(np.sum(spectrum / (spectrum + 12 * size**2 * log_count / count)))
+    sampling = 2 * math.sqrt(2 * math.log(6 / delta) / n)
+    subsampling = 4 * math.sqrt(3) * log_twelve / count
+    projection = 12 * math.sqrt(3 * log_twelve * log_count * dimension) / count
+    return size * (sampling + subsampling + projection), dimension
