@@ -1,8 +1,9 @@
 """Kernel tests of joint independence that scale to millions of rows."""
 
-from nmhsic import kernels
+from nmhsic import causal, kernels, theory
 from nmhsic._api import hsic, independence_test
+from nmhsic._kpcc import kpcc
 from nmhsic._result import IndependenceResult
 
 __version__ = "0.1.0"
-__all__ = ["IndependenceResult", "hsic", "independence_test", "kernels"]
+__all__ = ["IndependenceResult", "causal", "hsic", "independence_test", "kernels", "kpcc", "theory"]

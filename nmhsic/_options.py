@@ -24,9 +24,8 @@ class Resources:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        if self.workers is None or self.workers == -1:
-            self.workers = available_cores()
-        self.workers = check_count("workers", self.workers)
+        uses_all = self.workers is None or self.workers == -1
+        self.threads = available_cores() if uses_all else check_count("workers", self.workers)
         self.max_memory = int(check_positive("max_memory", self.max_memory))
         # Accepts "float32", numpy.float32, and another library's own float32.
         self.dtype = getattr(self.dtype, "__name__", str(self.dtype)).rpartition(".")[2]

@@ -1,11 +1,15 @@
 """The result of a test, and its report."""
 
 import math
+import textwrap
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from nmhsic._arrays import HostArray
 from nmhsic._mixture import ChiSquareMixture
+from nmhsic._plots import null_density, plot_null
 
 _LANDMARK_NOUNS = {"rff": "frequencies", "nfsic": "locations", "incomplete": "off-diagonals"}
 
@@ -81,11 +85,19 @@ class IndependenceResult:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the null distribution and the observed statistic; returns the Matplotlib axes."""
-        from nmhsic._plots import plot_null
+        title = (
+            f"{textwrap.shorten(', '.join(self.names), 50)}: p = {format_pvalue(self.log_pvalue)}"
+        )
+        return plot_null(ax, title, self.statistic, self.critical_value, self._null_histogram())
 
-        law = None if self._law is None else ChiSquareMixture(**self._law)
-        title = f"{', '.join(self.names)}: p = {format_pvalue(self.log_pvalue)}"
-        return plot_null(ax, title, self.statistic, self.critical_value, self.resamples, law)
+    def _null_histogram(self) -> tuple[HostArray, HostArray] | None:
+        """Bin edges and densities; None where the null has no spread to show."""
+        if self.resamples is not None and np.ptp(self.resamples) > 1e-9 * abs(self.statistic):
+            density, edges = np.histogram(self.resamples, bins=40, density=True)
+            return edges, density
+        if self._law is not None and self._law["weights"].size:
+            return null_density(ChiSquareMixture(**self._law))
+        return None
 
     def _describe_pvalue(self) -> str:
         text = format_pvalue(self.log_pvalue)

@@ -45,7 +45,7 @@ class Inputs:
         is_threaded = isinstance(sample.like, np.ndarray) and all(
             kernel.is_thread_safe for kernel in self.fitted
         )
-        runner = Runner((resources.workers or 1) if is_threaded else 1, resources.progress)
+        runner = Runner(resources.threads if is_threaded else 1, resources.progress)
         single_precision = resources.dtype == "float32"
         backend = select_backend(sample.like, work, runner, resources.max_memory, single_precision)
         return Problem(sample, self.fitted, backend, self.seed)
@@ -64,6 +64,9 @@ def open_inputs(
     seed = draw_seed(rng)
     kernels = resolve_kernels(kernel, [name for name, _ in named])
     sample = read_sample(named, [own._domain for own in kernels], nan_policy, groups)
+    for variable in sample.variables:
+        if variable.is_constant:
+            warn(f"Variable {variable.name!r} is constant, so it is independent of everything.")
     # Kernel values far below 1e-308 are meant to become zero.
     with one_blas_thread(), on_device_of(sample.like), np.errstate(under="ignore"):
         yield Inputs(sample, kernels, fit_kernels(sample, kernels, seed), seed, resources)

@@ -25,6 +25,12 @@ def select_backend(
     return kind(upload(np.empty(0), like), runner, max_memory, single_precision)
 
 
+def expect_work(work: float) -> None:
+    """Announce many calls that together, though not singly, are worth loading Numba for."""
+    if work > WORK_WORTH_COMPILING:
+        fastest_on_host()
+
+
 @functools.cache
 def fastest_on_host() -> type[ArrayBackend]:
     try:

@@ -14,7 +14,6 @@ from nmhsic._input.gram import read_gram
 from nmhsic._input.partition import read_partition
 from nmhsic._input.sample import MemorySample, Sample, Variable
 from nmhsic._input.tables import library_of
-from nmhsic._warnings import warn
 
 
 def read_sample(
@@ -38,11 +37,10 @@ def read_sample(
             f"{len(named):,} variables need at least {2 * len(named):,} rows; got {sample.n:,}"
             f"{dropped}. Rows are observations, and the columns of a lone table are variables."
         )
-    variables = []
-    for variable, (_, value) in zip(sample.variables, named, strict=True):
-        if variable.is_constant:
-            warn(f"Variable {variable.name!r} is constant, so it is independent of everything.")
-        variables.append(replace(variable, is_vector=_is_vector(variable, value)))
+    variables = [
+        replace(variable, is_vector=_is_vector(variable, value))
+        for variable, (_, value) in zip(sample.variables, named, strict=True)
+    ]
     return replace(sample, variables=tuple(variables))
 
 

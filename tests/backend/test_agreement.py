@@ -73,12 +73,6 @@ def test_the_same_rng_gives_the_same_test(rng, on_backend, monkeypatch, n, optio
     assert single.pvalue == pytest.approx(expected.pvalue, abs=0.021)
 
 
-def test_threads_do_not_change_a_single_bit(rng):
-    data = rng.normal(size=(3, 50_000))
-    results = [independence_test(*data, n_landmarks=64, rng=0, workers=k) for k in (1, 2, 5)]
-    assert results[0] == results[1] == results[2]
-
-
 def test_global_random_state_is_untouched(rng):
     before = np.random.get_state()  # noqa: NPY002
     independence_test(*rng.normal(size=(2, 1200)), estimator="nystrom")

@@ -1,0 +1,138 @@
+"""Which graphs to try. Nodes are column positions here."""
+
+import graphlib
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from nmhsic._checks import check_choice
+from nmhsic.causal._table import Table
+
+Edges: TypeAlias = frozenset[tuple[int, int]]
+
+_MOST_GRAPHS = 10_000
+_MOST_OPEN_PAIRS = 1000
+
+
+@dataclass(frozen=True)
+class Constraints:
+    required: Edges
+    forbidden: Edges
+    """Includes every edge into a categorical node."""
+
+    def allow(self, edges: Edges) -> bool:
+        return self.required <= edges and not self.forbidden & edges
+
+
+def read_constraints(table: Table, required: Any, forbidden: Any) -> Constraints:
+    needed = _read_dag(table, required, "`required`")
+    banned = _read_edges(table, forbidden, "`forbidden`")
+    if clash := needed & banned:
+        raise ValueError(f"The edge {_spell(table, min(clash))} is both required and forbidden.")
+    return Constraints(
+        needed, banned | set(itertools.product(range(len(table.nodes)), table.categorical))
+    )
+
+
+def candidate_graphs(table: Table, dags: Any, constraints: Constraints) -> list[Edges]:
+    if isinstance(dags, str):
+        check_choice("dags", dags, ("all", "complete"))
+        found = _enumerate(table, constraints, complete=dags == "complete")
+        graphs = list(itertools.islice(found, _MOST_GRAPHS + 1))
+        if len(graphs) > _MOST_GRAPHS:
+            raise _too_many(table)
+    else:
+        graphs = list(dict.fromkeys(_read_dag(table, dag, "A graph in `dags`") for dag in dags))
+        if broken := sum(not constraints.allow(edges) for edges in graphs):
+            raise ValueError(f"{broken} of the graphs in `dags` break `required` or `forbidden`.")
+    if not graphs:
+        raise ValueError("No graph is left to rank. Check `dags`, `required` and `forbidden`.")
+    return graphs
+
+
+def topological_order(count: int, edges: Iterable[tuple[int, int]]) -> list[int]:
+    sorter: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter(
+        dict.fromkeys(range(count), ())
+    )
+    for parent, child in sorted(edges):
+        sorter.add(child, parent)
+    return list(sorter.static_order())
+
+
+def _too_many(table: Table) -> ValueError:
+    return ValueError(
+        f"{len(table.nodes)} columns allow more than {_MOST_GRAPHS:,} graphs, too many to rank. "
+        "Use discover(), or narrow them with `dags`, `required` or `forbidden`."
+    )
+
+
+def _enumerate(table: Table, constraints: Constraints, complete: bool) -> Iterator[Edges]:
+    """Settle each pair of nodes in turn, never closing a cycle."""
+    choices: list[list[tuple[int, int] | None]] = []
+    for a, b in itertools.combinations(range(len(table.nodes)), 2):
+        allowed = [edge for edge in ((a, b), (b, a)) if edge not in constraints.forbidden]
+        needed = [edge for edge in allowed if edge in constraints.required]
+        if allowed:  # a pair forbidden both ways stays apart, even in a "complete" graph
+            choices.append([*(needed or allowed), *([] if needed or complete else [None])])
+    if len(choices) > _MOST_OPEN_PAIRS:
+        raise _too_many(table)
+    choices.sort(key=len)  # forced edges first, so that no branch is a dead end
+
+    # Bit j of reach[i] says that a path leads from i to j.
+    stack: list[tuple[int, Edges, list[int]]] = [
+        (0, frozenset(), [1 << node for node in range(len(table.nodes))])
+    ]
+    while stack:
+        settled, edges, reach = stack.pop()
+        if settled == len(choices):
+            yield edges
+            continue
+        for edge in choices[settled]:
+            if edge is None:
+                stack.append((settled + 1, edges, reach))
+            elif not reach[edge[1]] >> edge[0] & 1:
+                extended = [own | reach[edge[1]] if own >> edge[0] & 1 else own for own in reach]
+                stack.append((settled + 1, edges | {edge}, extended))
+
+
+def _read_dag(table: Table, graph: Any, subject: str) -> Edges:
+    edges = _read_edges(table, graph, subject)
+    try:
+        topological_order(len(table.nodes), edges)
+    except graphlib.CycleError as error:
+        raise ValueError(f"{subject} has a cycle: {_spell(table, error.args[1])}.") from None
+    for edge in edges:
+        if edge[1] in table.categorical:
+            raise ValueError(
+                f"{subject} has the edge {_spell(table, edge)}, but {table.name(edge[1])!r} is "
+                "categorical. Under additive noise it can be a cause, not an effect."
+            )
+    return edges
+
+
+def _read_edges(table: Table, graph: Any, subject: str) -> Edges:
+    """From (parent, child) pairs, anything with ``edges``, or an adjacency matrix."""
+    count = len(table.nodes)
+    if isinstance(graph, np.ndarray) and graph.dtype.kind in "biuf":
+        if graph.shape != (count, count):
+            raise ValueError(
+                f"{subject} is an array, but not a {count} x {count} adjacency matrix."
+            )
+        return frozenset((int(a), int(b)) for a, b in np.argwhere(graph))
+    positions = {node: i for i, node in enumerate(table.nodes)}
+    edges = set()
+    for edge in getattr(graph, "edges", graph):
+        if not isinstance(edge, tuple | list | np.ndarray) or len(edge) != 2:
+            raise ValueError(f"{subject} must hold (parent, child) pairs, not {edge!r}.")
+        for node in edge:
+            if node not in positions:
+                raise ValueError(f"{subject} names {node!r}; the columns are {list(table.nodes)}.")
+        edges.add((positions[edge[0]], positions[edge[1]]))
+    return frozenset(edges)
+
+
+def _spell(table: Table, path: Iterable[int]) -> str:
+    return " -> ".join(table.name(node) for node in path)

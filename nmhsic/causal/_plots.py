@@ -1,0 +1,59 @@
+"""Pictures of a graph and of a ranking."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nmhsic._arrays import HostArray
+from nmhsic._plots import ACCENT, FILL, LITERAL, MUTED, axes_or_new
+from nmhsic.causal._dags import topological_order
+
+
+def node_positions(adjacency: HostArray) -> HostArray:
+    """On a circle, so that no straight edge meets a third node; and no arrow points up."""
+    count = len(adjacency)
+    order = topological_order(count, ((a, b) for a, b in np.argwhere(adjacency).tolist()))
+    steps = np.arange(count)
+    angles = 2 * np.pi * ((steps + 1) // 2) * (-1.0) ** steps / count
+    positions = np.empty((count, 2))
+    positions[order] = np.column_stack([np.sin(angles), np.cos(angles)])
+    return positions
+
+
+def plot_graph(ax: Any, names: Sequence[str], adjacency: HostArray, title: str) -> Any:
+    side = 3.5 + 0.2 * len(names)
+    ax = axes_or_new(ax, (side + 1, side))
+    positions = node_positions(adjacency)
+    box = {"boxstyle": "round,pad=0.4", "facecolor": FILL, "edgecolor": "none"}
+    labels = [
+        ax.text(*position, name, ha="center", va="center", bbox=box, **LITERAL)
+        for position, name in zip(positions, names, strict=True)
+    ]
+    for parent, child in np.argwhere(adjacency):
+        ends = {"patchA": labels[parent].get_bbox_patch(), "patchB": labels[child].get_bbox_patch()}
+        arrow = {"arrowstyle": "-|>", "color": MUTED, "mutation_scale": 16} | ends
+        ax.annotate("", positions[child], positions[parent], arrowprops=arrow)
+    ax.set(xlim=(-1.4, 1.4), ylim=(positions[:, 1].min() - 0.2, 1.2), title=title)
+    ax.set_axis_off()
+    return ax
+
+
+def plot_pvalues(ax: Any, log_pvalues: Sequence[float], alpha: float) -> Any:
+    ax = axes_or_new(ax, (6, 3.5))
+    exponents = np.array(log_pvalues) / math.log(10)
+    ax.plot(np.arange(1, len(exponents) + 1), exponents, "o", color="#2166ac", markersize=4)
+    ax.axhline(math.log10(alpha), color=ACCENT, linestyle="--", label=f"level {alpha:g}")
+    # Linear near the level, where decisions are made, and compressed far below it.
+    ax.set_yscale("symlog", linthresh=5, linscale=1.5)
+    lowest = 1.3 * min(exponents.min(), math.log10(alpha), -2)
+    ticks = [
+        t for t in (0, -1, -2, -3, -5, -10, -30, *(-(10**k) for k in range(2, 9))) if t > lowest
+    ]
+    ax.set_yticks(ticks, [f"$10^{{{tick}}}$" if tick else "1" for tick in ticks])
+    ax.minorticks_off()
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="graph, by rank", ylabel="p-value", ylim=(lowest, 0.3))
+    ax.legend(frameon=False, loc="best")
+    return ax

@@ -1,0 +1,112 @@
+"""Rank a set of graphs by how independent their residuals are."""
+
+import functools
+import math
+from typing import Any
+
+from nmhsic._backend import expect_work
+from nmhsic._backend.runner import Runner, with_progress
+from nmhsic._estimators.base import Request
+from nmhsic._estimators.doubts import MOST_VARIABLES
+from nmhsic._estimators.projected import Projected
+from nmhsic._options import Resources
+from nmhsic._plan import MOST_ROWS_FOR_PERMUTATIONS
+from nmhsic._random import draw_seed
+from nmhsic.causal._dags import candidate_graphs, read_constraints
+from nmhsic.causal._model import NoiseModel
+from nmhsic.causal._results import Graph, Ranking
+from nmhsic.causal._table import read_table
+
+
+def rank_dags(
+    data: Any,
+    dags: Any = "all",
+    *,
+    required: Any = (),
+    forbidden: Any = (),
+    regressor: Any = None,
+    estimator: str = "auto",
+    null: str = "auto",
+    n_landmarks: int | None = None,
+    n_resamples: int = 999,
+    alpha: float = 0.05,
+    nan_policy: str = "raise",
+    rng: Any = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Ranking:
+    """Test directed acyclic graphs as additive noise models, and rank them by p-value.
+
+    Parameters
+    ----------
+    data : table
+        A data frame, 2-D array or dict, with one node in each column. A categorical column can
+        be a cause but not an effect.
+    dags : {"all", "complete"} or list
+        Every graph, those that join every pair of nodes, or your own. Each of your own is a
+        list of (parent, child) pairs, an adjacency matrix or a networkx graph. More than 10,000
+        are refused: use `discover`.
+    required, forbidden : list of (parent, child) pairs
+        Edges that every graph must have, and that none may.
+    regressor : optional
+        Any object with ``fit(X, y)`` and ``predict(X)``; it is copied for each regression. The
+        default is an additive spline model with automatic smoothness.
+    estimator, null : str
+        As for `nmhsic.independence_test`, but ``"auto"`` prefers a large-sample null, whose
+        p-values do not tie. With a resampling null, ties are ranked by the standardised statistic.
+    n_landmarks : int, optional
+        ``"nystrom"`` uses 8√n here, at most 1,000, as ranking needs more than its usual 2√n.
+    n_resamples, alpha, nan_policy, rng, workers, progress
+        As for `nmhsic.independence_test`.
+
+    Returns
+    -------
+    Ranking
+
+    Examples
+    --------
+    >>> import numpy as np, nmhsic
+    >>> cause, noise = np.random.default_rng(0).normal(size=(2, 300))
+    >>> table = {"dose": cause, "response": cause**2 + noise}
+    >>> nmhsic.causal.rank_dags(table, rng=0).best.edges
+    frozenset({('dose', 'response')})
+    """
+    threads = Resources(workers, progress=progress).threads
+    table = read_table(data, nan_policy)
+    candidates = candidate_graphs(table, dags, read_constraints(table, required, forbidden))
+    model = NoiseModel(table, regressor)
+    if estimator == "nystrom" and n_landmarks is None:
+        n_landmarks = min(Projected.default_landmarks(table.n), table.n)
+    options: dict[str, Any] = {
+        "estimator": estimator,
+        "null": _choose_null(estimator, table.n, len(table.nodes)) if null == "auto" else null,
+        "n_landmarks": n_landmarks,
+        "n_resamples": n_resamples,
+        "alpha": alpha,
+        "rng": draw_seed(rng),  # the same landmarks for all, so that chance favours none
+        "workers": max(1, threads // len(candidates)),
+        "progress": False,
+    }
+    # Fitted on this thread, since a user's regressor need not be thread-safe.
+    for edges in with_progress(candidates, len(candidates), "regressing", progress):
+        model.residuals_of(edges)
+    expect_work(len(candidates) * Projected.work(table.n, len(table.nodes), Request(), 0))
+    test = functools.partial(model.test_graph, **options)
+    graphs = Runner(threads, progress).map(test, candidates, len(candidates), "testing graphs")
+    return Ranking(graphs=tuple(sorted(graphs, key=_implausibility)))
+
+
+def _choose_null(estimator: str, n: int, n_nodes: int) -> str:
+    if n_nodes > MOST_VARIABLES or estimator in ("nfsic", "incomplete"):
+        return "auto"
+    if estimator == "exact":
+        return "gamma"
+    return "spectral" if n <= MOST_ROWS_FOR_PERMUTATIONS else "auto"
+
+
+def _implausibility(graph: Graph) -> tuple[float, float, int]:
+    test = graph.test
+    excess = 0.0
+    if test.resamples is not None:
+        excess = (test.statistic - test.resamples.mean()) / (test.resamples.std() or math.inf)
+    return -test.log_pvalue, float(excess), len(graph.edges)

@@ -1,0 +1,132 @@
+import pickle
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.linear_model import LinearRegression
+
+from nmhsic import independence_test
+from nmhsic.causal import rank_dags
+
+TRUE_WEATHER = {("Altitude", "Temperature"), ("Altitude", "Sunshine"), ("Temperature", "Sunshine")}
+
+
+@pytest.fixture
+def weather(shared):
+    table = pd.read_csv(shared / "data/weather.txt", sep=" ")
+    return table.rename(columns={"Sunshine hours": "Sunshine"})
+
+
+@pytest.fixture
+def chain(rng):
+    a, b, c = rng.uniform(-1, 1, size=(3, 400))
+    return pd.DataFrame({"a": a, "b": b + 3 * a**2, "c": c + 2 * np.sin(2 * (b + 3 * a**2))})
+
+
+@pytest.mark.parametrize("estimator", ["auto", "exact", "nystrom"])
+def test_weather_against_mgcv_and_dhsic(weather, shared, estimator):
+    ranking = rank_dags(weather, estimator=estimator, rng=0)
+    assert ranking.best.edges == TRUE_WEATHER
+    reference = pd.read_csv(shared / "reference/weather_dags.csv", keep_default_na=False)
+    ours = {graph.edges: graph.test for graph in ranking}
+    tests = [ours[frozenset(tuple(e.split("->")) for e in row.split())] for row in reference.edges]
+    assert stats.spearmanr([test.log_pvalue for test in tests], reference.p_gamma).statistic > 0.95
+    assert len({test.log_pvalue for test in tests}) == 25
+    if estimator == "exact":
+        # The last graph has no edges, so it alone does not depend on the spline basis.
+        assert tests[-1].statistic == pytest.approx(reference.statistic.iloc[-1], rel=1e-5)
+        assert np.corrcoef([test.statistic for test in tests], reference.statistic)[0, 1] > 0.99
+    if estimator != "nystrom":
+        assert ranking.sparsest_accepted is None
+        assert "Even the best graph is rejected" in str(ranking)
+
+
+def test_ties_among_resampled_pvalues_are_broken(weather):
+    ranking = rank_dags(weather, null="permutation", n_resamples=19, rng=0)
+    assert ranking.best.edges == TRUE_WEATHER
+    assert ranking[-1].test.statistic > 5 * ranking.best.test.statistic
+
+
+def test_the_sparsest_accepted_graph_has_no_superfluous_edge(chain):
+    ranking = rank_dags(chain, rng=0)
+    assert ranking.sparsest_accepted.edges == {("a", "b"), ("b", "c")}
+    assert [len(graph.edges) for graph in ranking if not graph.rejected] in ([2, 3], [3, 2])
+    assert "The sparsest of them:\n  a -> b, b -> c" in str(ranking)
+
+
+def test_exports(chain):
+    ranking = rank_dags(chain.to_numpy(), [[(0, 1), (1, 2)], []], rng=0)
+    best = ranking.best
+    assert best.to_adjacency().tolist() == [[0, 1, 0], [0, 0, 1], [0, 0, 0]]
+    assert best.to_dataframe().to_dict("list") == {"parent": [0, 1], "child": [1, 2]}
+    assert set(best.to_networkx().edges) == best.edges == {(0, 1), (1, 2)}
+    assert ranking.to_dataframe()[["edges", "rejected"]].to_dict("list") == {
+        "edges": ["x0 -> x1, x1 -> x2", "(no edges)"],
+        "rejected": [False, True],
+    }
+    assert pickle.loads(pickle.dumps(ranking)) == ranking
+    for form in (best, best.to_adjacency(), nx.DiGraph(list(best.edges))):
+        same = rank_dags(chain.to_numpy(), [form], rng=0).best
+        assert (same.edges, same.pvalue) == (best.edges, pytest.approx(best.pvalue))
+
+
+def test_another_regressor_is_fitted_once_for_each_set_of_parents(rng):
+    fits = []
+
+    class Counted(LinearRegression):
+        def fit(self, inputs, target):
+            fits.append(inputs.shape[1])
+            return super().fit(inputs, target)
+
+    table, regressor = rng.normal(size=(300, 4)), Counted()
+    rank_dags(table, "complete", regressor=regressor, estimator="exact")
+    assert sorted(fits) == [1] * 12 + [2] * 12 + [3] * 4
+    assert not hasattr(regressor, "coef_")
+    x, y = table[:, :2].T
+    expected = independence_test(x, y - np.polyval(np.polyfit(x, y, 1), x), null="gamma")
+    ranking = rank_dags(table[:, :2], [[(0, 1)]], regressor=regressor, estimator="exact")
+    assert ranking.best.pvalue == pytest.approx(expected.pvalue)
+
+
+@pytest.mark.parametrize("regressor", [None, LinearRegression()])
+def test_categories_are_causes_only_and_gaps_are_reported(rng, regressor):
+    site = rng.integers(3, size=400)
+    height = np.array([0, 3.0, 1])[site] + rng.normal(size=400)
+    height[:7] = np.nan
+    table = {"site": np.array(["n", "s", "w"])[site], "height": height}
+    ranking = rank_dags(table, regressor=regressor, nan_policy="omit", rng=0)
+    assert [graph.edges for graph in ranking] == [{("site", "height")}, set()]
+    assert not ranking.best.rejected
+    assert "393 rows, 7 dropped" in str(ranking)
+    with pytest.raises(ValueError, match="'site' is categorical"):
+        rank_dags(table, [[("height", "site")]], nan_policy="omit")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"dags": [[("a", "b"), ("b", "a")]]}, "has a cycle: a -> b -> a"),
+        ({"dags": [[("a", "d")]]}, "names 'd'"),
+        ({"dags": [("a", "b")]}, "pairs, not 'a'"),
+        ({"dags": []}, "No graph is left"),
+        ({"dags": "every"}, "`dags` must be one of"),
+        ({"dags": [[("a", "b")]], "forbidden": [("a", "b")]}, "break `required` or `forbidden`"),
+        ({"required": [("a", "b")], "forbidden": [("a", "b")]}, "both required and forbidden"),
+        ({"regressor": LinearRegression}, "must be an object"),
+    ],
+)
+def test_refusals(chain, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        rank_dags(chain, **options)
+
+
+def test_bad_tables(chain, rng):
+    with pytest.raises(ValueError, match="'d' is constant"):
+        rank_dags(chain.assign(d=1))
+    with pytest.raises(ValueError, match="'a' is repeated"):
+        rank_dags(chain[["a", "a", "b"]])
+    for width in (5, 30, 200):
+        with pytest.raises(ValueError, match=r"too many to rank.*discover"):
+            rank_dags(rng.normal(size=(400, width)))
