@@ -1,6 +1,6 @@
 """The one door for input: Python, R and Dask data all pass this validation, once."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -79,7 +79,7 @@ def _in_order_of_appearance(labels: HostArray) -> HostArray:
 
 def _is_vector(variable: Variable, value: Any) -> bool:
     """Whether the user gave shape (n,), which is then how a kernel function receives it."""
-    if variable.width > 1:
+    if variable.width > 1 or isinstance(value, Mapping):
         return False
     if hasattr(value, "shape"):
         return len(value.shape) == 1

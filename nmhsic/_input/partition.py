@@ -79,8 +79,8 @@ def _any_missing(masks: Sequence[Any]) -> Any:
 
 def _check_alike(names: Sequence[str], variables: Sequence[Sequence[Columns]]) -> None:
     first = variables[0][0].values
-    for name, parts in zip(names, variables, strict=True):
-        values = parts[0].values
+    pairs = zip(names, variables, strict=True)
+    for name, values in ((name, part.values) for name, parts in pairs for part in parts):
         if _place(values) != _place(first):
             raise ValueError(
                 f"All variables must be on one device, but {names[0]!r} is on {_place(first)} "

@@ -18,7 +18,9 @@ def library_of(value: object) -> str:
 
 
 def table_columns(table: Any) -> list[tuple[Hashable, Any]] | None:
-    """The labelled columns of a data frame or record array; None for anything else."""
+    """The labelled columns of a data frame, dict or record array; None for anything else."""
+    if isinstance(table, Mapping):
+        return list(table.items())
     library = library_of(table)
     if library in ("pandas", "dask") and hasattr(table, "columns") and table.ndim == 2:
         return [(label, table.iloc[:, i]) for i, label in enumerate(table.columns)]
@@ -33,8 +35,6 @@ def table_columns(table: Any) -> list[tuple[Hashable, Any]] | None:
 
 def split_table(table: Any) -> list[tuple[Hashable, Any]]:
     """One variable per column, labelled by name or else by position."""
-    if isinstance(table, Mapping):
-        return list(table.items())
     columns = table_columns(table)
     if columns is not None:
         return columns

@@ -1,0 +1,86 @@
+"""Attach to the running R, and offer it one function that behaves as R functions do."""
+
+import contextlib
+import ctypes
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from rpy2 import rinterface
+from rpy2.rinterface_lib import embedded
+
+from nmhsic._r.calls import dispatch
+from nmhsic._r.convert import from_r, to_r
+from nmhsic._r.messages import in_r_words
+
+_get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+_set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
+    ("PyOS_setsig", ctypes.pythonapi)
+)
+
+
+class _Bridge:
+    def __init__(self) -> None:
+        self.process = os.getpid()
+        self.r_function = rinterface.rternalize(self.call)  # R holds no reference to its target
+
+    def call(self, name: Any, arguments: Any) -> Any:
+        """Never raises: an exception must not unwind through R's frames."""
+        if os.getpid() != self.process:  # R forked, as in mclapply, without telling Python
+            ctypes.pythonapi.PyOS_AfterFork_Child()
+            self.process = os.getpid()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            try:
+                with _python_hears_interrupts():
+                    reply = {"value": dispatch(from_r(name), from_r(arguments))}
+            except KeyboardInterrupt:
+                reply = {"interrupted": True}
+            except Exception as error:
+                reply = {"error": in_r_words(str(error) or type(error).__name__)}
+        messages = dict.fromkeys(in_r_words(str(warning.message)) for warning in caught)
+        return to_r(reply | {"warnings": list(messages)})
+
+
+_bridges: list[_Bridge] = []
+
+
+def register() -> None:
+    """Hand the bridge to the R package, whichever of the two languages is the host."""
+    if not embedded.isinitialized():
+        _attach()
+    _bridges.append(_Bridge())
+    package = rinterface.baseenv["asNamespace"](rinterface.StrSexpVector(["nmhsic"]))
+    package["python_state"]["bridge"] = _bridges[-1].r_function
+
+
+def _attach() -> None:
+    # rpy2 starts a second R unless this variable says that one is running here.
+    os.environ["R_SESSION_INITIALIZED"] = f"PID={os.getpid()}:NAME=nmhsic"
+    environment = dict(os.environ)
+    with warnings.catch_warnings(), _python_hears_interrupts():
+        warnings.simplefilter("ignore")
+        rinterface.initr()
+    # It also copies a fresh R's variables, such as its temporary folder, over this session's.
+    for name in os.environ.keys() - environment.keys():
+        del os.environ[name]
+    os.environ.update({k: v for k, v in environment.items() if os.environ.get(k) != v})
+
+
+@contextlib.contextmanager
+def _python_hears_interrupts() -> Iterator[None]:
+    """R's handler only sets a flag that nobody reads while Python computes."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    native = _get_handler(signal.SIGINT)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGINT, previous)
+        _set_handler(signal.SIGINT, native)

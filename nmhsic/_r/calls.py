@@ -1,0 +1,195 @@
+"""What R can ask for. Arguments and results are plain values; see ``convert``."""
+
+import dataclasses
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import nmhsic
+from nmhsic._checks import check_choice
+from nmhsic._input import read_sample
+from nmhsic._input.tables import name_variables
+from nmhsic._mixture import ChiSquareMixture
+from nmhsic._options import EstimatorOptions, Resources
+from nmhsic._plots import null_density
+from nmhsic._procedure import estimate_hsic
+from nmhsic._setup import open_inputs
+from nmhsic.causal._plots import node_positions
+from nmhsic.kernels._fitting import BY_NAME, resolve_kernels
+
+
+@dataclass(frozen=True)
+class _DhsicGaussian(nmhsic.kernels.Gaussian):
+    """dHSIC's bandwidth is 0.001 where the median distance is zero."""
+
+    def _default_bandwidth(self, distance: float, is_tied: bool) -> float:
+        return 0.001 if is_tied else super()._default_bandwidth(distance, is_tied)
+
+
+class _Regressor:
+    """An R function from parents and child to fitted values, which are all that is predicted."""
+
+    def __init__(self, fitted_values: Callable[[Any, Any], Any]) -> None:
+        self._fitted_values = fitted_values
+
+    def fit(self, inputs: Any, target: Any) -> None:
+        self._fitted = self._fitted_values(inputs, target)
+
+    def predict(self, inputs: Any) -> Any:
+        return self._fitted
+
+
+def hsic(
+    variables: dict[str, Any],
+    estimator: str,
+    kernel: list[Any],
+    nan_policy: str,
+    rng: int,
+    n_landmarks: int | None = None,
+    landmarks: Any = None,
+    **resources: Any,
+) -> dict[str, Any]:
+    """As `nmhsic.hsic`, but R's result also holds the bandwidths."""
+    options = EstimatorOptions(estimator, n_landmarks, landmarks)
+    named = name_variables([variables])
+    with open_inputs(named, kernel, nan_policy, rng, Resources(**resources)) as inputs:
+        inputs.warn_of_dropped_rows()
+        bandwidths = tuple(own.bandwidth for own in inputs.fitted)
+        return {"value": estimate_hsic(inputs, options), "bandwidths": bandwidths}
+
+
+def test(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
+    return _test_fields(nmhsic.independence_test(variables, **options))
+
+
+def kpcc(variables: dict[str, Any], **options: Any) -> float:
+    return nmhsic.kpcc(**variables, **options)
+
+
+def error_bound(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
+    return dataclasses.asdict(nmhsic.theory.error_bound(variables, **options))
+
+
+def rank_dags(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
+    ranking = nmhsic.causal.rank_dags(variables, **options)
+    sparsest = ranking.sparsest_accepted
+    return {
+        "graphs": [_graph_fields(graph) for graph in ranking],
+        "sparsest": None if sparsest is None else ranking.graphs.index(sparsest) + 1,
+        "table": {name: tuple(column) for name, column in ranking._columns().items()},
+        "report": repr(ranking),
+    }
+
+
+def discover(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
+    return _graph_fields(nmhsic.causal.discover(variables, **options))
+
+
+def density(**law: Any) -> dict[str, Any]:
+    arrays = {name: np.atleast_1d(law[name]) for name in ("weights", "dof", "shifts")}
+    edges, heights = null_density(ChiSquareMixture(**arrays, offset=law["offset"]))
+    return {"edges": edges, "heights": heights}
+
+
+_CALLS: dict[str, Callable[..., Any]] = {
+    function.__name__: function
+    for function in (hsic, test, kpcc, error_bound, rank_dags, discover, density)
+}
+_CALLS["suggest_landmarks"] = nmhsic.theory.suggest_landmarks
+
+
+def dispatch(name: str, arguments: dict[str, Any]) -> Any:
+    """R leaves out an argument by passing NULL."""
+    options = {key: value for key, value in arguments.items() if value is not None}
+    if "kernel" in options:
+        options["kernel"] = [_kernel(**own) for own in options["kernel"]]
+    if "landmarks" in options:
+        options["landmarks"] = options["landmarks"].astype(np.int64) - 1
+    if "regressor" in options:
+        options["regressor"] = _Regressor(options["regressor"])
+    device = options.pop("device", "cpu")
+    check_choice("device", device, ("cpu", "cupy"))
+    if device == "cupy":
+        options |= _on_device(_load_cupy().asarray, **options)
+    return _CALLS[name](**options)
+
+
+def _kernel(name: str, bandwidth: float | None = None, function: Any = None) -> Any:
+    if function is not None:
+
+        def r_function(left: Any, right: Any) -> Any:
+            return function(left, right)
+
+        return r_function
+    if name == "auto":
+        return None
+    kind = _DhsicGaussian if name == "dhsic-gaussian" else BY_NAME[name]
+    return kind() if bandwidth is None else kind(bandwidth)
+
+
+def _load_cupy() -> Any:
+    try:
+        return importlib.import_module("cupy")
+    except ImportError:
+        raise ValueError(
+            'device = "cupy" needs CuPy. Run install_nmhsic(extras = "cuda12"), or "cuda13".'
+        ) from None
+
+
+def _on_device(
+    upload: Callable[[Any], Any],
+    variables: dict[str, Any],
+    kernel: list[Any],
+    nan_policy: str,
+    groups: Any = None,
+    **_: Any,
+) -> dict[str, Any]:
+    """Text cannot go to a GPU, so code it on the host first."""
+    kernels = resolve_kernels(kernel, list(variables))
+    named = list(variables.items())
+    sample: Any = read_sample(named, [own._domain for own in kernels], nan_policy, groups)
+    moved, kernel = {}, list(kernel)
+    for m, (variable, array) in enumerate(zip(sample.variables, sample.arrays, strict=True)):
+        is_labels = all(levels is not None for levels in variable.levels)
+        if callable(kernel[m]) or not (variable.is_numeric or is_labels):
+            raise ValueError(
+                f'device = "cupy" takes numbers or categories with a built-in kernel, which '
+                f"rules out variable {variable.name!r}."
+            )
+        kernel[m] = "discrete" if is_labels else kernel[m]
+        moved[variable.name] = _with_dropped_rows(upload, array, sample.n_dropped)
+    changes = {"variables": moved, "kernel": kernel}
+    if groups is not None:
+        changes["groups"] = _with_dropped_rows(upload, sample.groups[:, None], sample.n_dropped)
+    return changes
+
+
+def _with_dropped_rows(upload: Callable[[Any], Any], array: Any, count: int) -> Any:
+    """So that the result still reports them."""
+    return upload(np.vstack([array, np.full((count, array.shape[1]), np.nan)]))
+
+
+def _test_fields(result: nmhsic.IndependenceResult) -> dict[str, Any]:
+    fields = dict(vars(result))
+    law = fields.pop("_law")
+    return fields | {
+        "comparisons": [_test_fields(own) for own in result.comparisons],
+        "law": law if law and law["weights"].size else None,
+        "method": f"{result._describe_estimator()}; {result._describe_null()}",
+    }
+
+
+def _graph_fields(graph: nmhsic.causal.Graph) -> dict[str, Any]:
+    adjacency = graph.to_adjacency()
+    return {
+        "nodes": graph.nodes,
+        "adjacency": adjacency,
+        "positions": node_positions(adjacency),
+        "rejected": graph.rejected,
+        "test": _test_fields(graph.test),
+        "verdict": graph._verdict(),
+        "report": repr(graph),
+    }

@@ -1,0 +1,94 @@
+#' dHSIC's functions, with the same numbers sooner
+#'
+#' `dhsic()` estimates the squared Hilbert-Schmidt independence criterion, and `dhsic.test()`
+#' tests for joint independence. They take the arguments of dHSIC 2.2 and return its fields.
+#' Both are exact unless you choose another `estimator`. `vignette("from-dhsic")` lists the
+#' differences.
+#'
+#' @param X The variables: a list of vectors or matrices with a row for each observation, or a
+#'   data frame. With `Y`, the first of two variables.
+#' @param Y The second variable, if `X` is the first.
+#' @param K A list of Gram matrices, which replaces the variables and their kernels.
+#' @param kernel One kernel, or one for each variable: `"gaussian"` (median bandwidth),
+#'   `"gaussian.fixed"`, `"discrete"`, `"laplace"`, `"matern"`, `"linear"`, or a function of two
+#'   observations, given directly or by name.
+#' @param bandwidth The bandwidth of `"gaussian.fixed"`: one, or one for each variable.
+#' @param matrix.input Whether `X` is a matrix with a variable in each column.
+#' @param alpha The level.
+#' @param method The null: `"permutation"`, `"bootstrap"`, `"gamma"` or `"eigenvalue"`; also
+#'   `"shift"` for stationary time series, `"wild-bootstrap"` or `"auto"`. If it is not given
+#'   and the estimator is not exact, it is `"auto"`.
+#' @param B The number of resamples.
+#' @param pairwise Whether to test each variable against the earlier ones joined, with a
+#'   Bonferroni correction, instead of all at once.
+#' @param estimator `"exact"`, `"nystrom"`, `"projected"` or `"auto"`; for two variables also
+#'   `"nystrom-features"`, `"rff"`, `"incomplete"` and, in a test, `"nfsic"`.
+#' @param n.landmarks The size of the approximation; by default it grows with the root of n.
+#' @param device `"cpu"`, or `"cupy"` for a GPU.
+#' @param na.rm Whether to drop rows with missing values rather than refuse them.
+#' @param ... `workers` (the most threads), `max.memory` (a budget in bytes), `dtype`
+#'   (`"float64"` or `"float32"`) and `progress` (whether to show a bar).
+#' @return A list. From `dhsic()`: `dHSIC`, `time` and `bandwidth`. From `dhsic.test()`:
+#'   `statistic` (n times `dHSIC`), `crit.value`, `p.value`, `time` and `bandwidth`. A bandwidth
+#'   is `NA` for a kernel without one.
+#' @seealso [nmhsic.test()], whose defaults scale to millions of rows.
+#' @examplesIf nmhsic:::python_is_ready()
+#' set.seed(1)
+#' x <- rnorm(200)
+#' y <- x^2 + rnorm(200)
+#' dhsic(x, y)$dHSIC
+#' dhsic.test(list(x, y, rnorm(200)), method = "gamma")$p.value
+#' @export
+dhsic <- function(X, Y, K, kernel = "gaussian", bandwidth = 1, matrix.input = FALSE,
+                  estimator = "exact", n.landmarks = NULL, device = "cpu", na.rm = FALSE, ...) {
+  variables <- collect_variables(X, Y, K, matrix.input)
+  kernels <- kernels_for(
+    variables, !missing(K), kernel, bandwidth, parent.frame(),
+    like_dhsic = TRUE
+  )
+  options <- c(list(n_landmarks = n.landmarks, device = device), resources(...))
+  result <- run_hsic("hsic", variables, kernels, estimator, na.rm, options)
+  if (is.null(result)) result <- list(value = 0, seconds = c(0, 0))
+  list(
+    dHSIC = result$value,
+    time = c(GramMat = result$seconds[1], HSIC = result$seconds[2]),
+    bandwidth = dhsic_bandwidths(result, kernels)
+  )
+}
+
+#' @rdname dhsic
+#' @export
+dhsic.test <- function(X, Y, K, alpha = 0.05, method = "permutation", kernel = "gaussian",
+                       B = 1000, pairwise = FALSE, bandwidth = 1, matrix.input = FALSE,
+                       estimator = "exact", n.landmarks = NULL, device = "cpu", na.rm = FALSE,
+                       ...) {
+  variables <- collect_variables(X, Y, K, matrix.input)
+  kernels <- kernels_for(
+    variables, !missing(K), kernel, bandwidth, parent.frame(),
+    like_dhsic = TRUE
+  )
+  if (missing(method) && !identical(estimator, "exact")) method <- "auto"
+  options <- list(
+    alpha = alpha, null = null_for(method), n_resamples = B, pairwise = pairwise,
+    n_landmarks = n.landmarks, device = device
+  )
+  result <- run_hsic("test", variables, kernels, estimator, na.rm, c(options, resources(...)))
+  if (is.null(result)) result <- trivial_test(variables, alpha)
+  if (result$n_dropped > 0) caution("Dropped ", result$n_dropped, " rows with missing values.")
+  list(
+    statistic = result$statistic,
+    crit.value = result$critical_value,
+    p.value = result$pvalue,
+    time = c(GramMat = result$seconds[1], dHSIC = 0, CritVal = result$seconds[2]),
+    bandwidth = dhsic_bandwidths(result, kernels)
+  )
+}
+
+# Python fits no bandwidth to a constant variable, for which dHSIC still reports one.
+dhsic_bandwidths <- function(result, kernels) {
+  if (is.null(result$bandwidths)) return(rep(NA_real_, length(kernels)))
+  unfitted <- vapply(kernels, function(kernel) {
+    if (kernel$name == "dhsic-gaussian") 0.001 else c(kernel$bandwidth, NA_real_)[1]
+  }, numeric(1))
+  ifelse(is.na(result$bandwidths), unfitted, result$bandwidths)
+}

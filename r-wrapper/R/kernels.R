@@ -1,0 +1,85 @@
+# From the `kernel` and `bandwidth` arguments to a description of each variable's kernel.
+
+dhsic_kernels <- c("gaussian", "gaussian.fixed", "discrete")
+radial_kernels <- c("gaussian", "laplace", "matern")
+all_kernels <- c("auto", dhsic_kernels, "laplace", "matern", "linear")
+most_rows_for_gram <- 2000
+
+# `caller` is where a kernel named by the user is looked up. With `like_dhsic`, only
+# "gaussian.fixed" reads its bandwidth, and the user's functions hide our added names.
+choose_kernels <- function(kernel, bandwidth, count, caller, like_dhsic) {
+  kernel <- one_for_each(if (is.function(kernel)) list(kernel) else kernel, count, "kernel")
+  bandwidth <- one_for_each(if (is.null(bandwidth)) NA else bandwidth, count, "bandwidth")
+  Map(function(name, width) {
+    if (is.function(name)) return(list(name = "function", f = name))
+    if (!is.character(name) || is.na(name)) fail("`kernel` must hold names or functions.")
+    own <- get0(name, caller, mode = "function")
+    if (!is.null(own) && !name %in% (if (like_dhsic) dhsic_kernels else all_kernels)) {
+      return(list(name = "function", f = own))
+    }
+    built_in_kernel(name, width, like_dhsic)
+  }, unname(kernel), unname(bandwidth))
+}
+
+built_in_kernel <- function(name, width, like_dhsic) {
+  if (!name %in% all_kernels) {
+    fail(
+      "`kernel` '", name, "' is neither a function nor one of ",
+      paste0("\"", all_kernels, "\"", collapse = ", "), "."
+    )
+  }
+  if (name == "gaussian.fixed") {
+    if (is.na(width)) fail("The kernel \"gaussian.fixed\" needs a `bandwidth`.")
+    return(list(name = "gaussian", bandwidth = width))
+  }
+  if (like_dhsic) return(list(name = sub("^gaussian$", "dhsic-gaussian", name)))
+  if (is.na(width) || !name %in% c("auto", radial_kernels)) return(list(name = name))
+  list(name = sub("auto", "gaussian", name), bandwidth = width)
+}
+
+one_for_each <- function(values, count, argument) {
+  if (length(values) == 0) fail("`", argument, "` is empty.")
+  if (length(values) > 1 && length(values) != count) {
+    used <- if (length(values) < count) "the first, for all" else paste("the first", count)
+    caution(
+      "`", argument, "` has ", length(values), " values for ", count, " variables; using ",
+      used, "."
+    )
+  }
+  as.list(if (length(values) < count) rep(values[1], count) else values[seq_len(count)])
+}
+
+# Returns the variables and kernels as Python takes them.
+encode_problem <- function(variables, kernels, estimator) {
+  encoded <- Map(function(x, name, kernel) {
+    if (is.null(kernel$f)) return(list(encode_variable(x, name), kernel))
+    encode_function(x, name, kernel$f, estimator)
+  }, variables, names(variables), kernels)
+  list(variables = lapply(encoded, `[[`, 1), kernel = unname(lapply(encoded, `[[`, 2)))
+}
+
+# The observations stay in R: Python sees their Gram matrix, or else their positions.
+encode_function <- function(x, name, f, estimator) {
+  if (is.data.frame(x)) x <- as.matrix(x)
+  n <- NROW(x)
+  rows <- if (is.matrix(x)) lapply(seq_len(n), function(i) x[i, ]) else as.list(x)
+  between <- function(left, j) {
+    vapply(rows[left], function(row) {
+      value <- f(row, rows[[j]])
+      if (length(value) != 1) fail("The kernel of variable '", name, "' must return one number.")
+      as.double(value)
+    }, numeric(1))
+  }
+  is_missing <- vapply(rows, function(row) is.atomic(row) && anyNA(row), logical(1))
+  needs_all_pairs <- estimator == "exact" || (estimator == "auto" && n <= most_rows_for_gram)
+  if (needs_all_pairs && !any(is_missing)) {
+    gram <- matrix(0, n, n)
+    for (j in seq_len(n)) gram[seq_len(j), j] <- gram[j, seq_len(j)] <- between(seq_len(j), j)
+    return(list(encode_numbers(gram), list(name = "precomputed")))
+  }
+  batches <- function(left, right) {
+    matrix(vapply(right, between, numeric(length(left)), left = left), length(left))
+  }
+  positions <- replace(seq_len(n), is_missing, NA)
+  list(encode_numbers(positions), list(name = "function", "function" = as_callback(batches)))
+}

@@ -1,0 +1,106 @@
+#' Joint independence at any sample size
+#'
+#' `nmhsic()` estimates the squared Hilbert-Schmidt independence criterion, and `nmhsic.test()`
+#' tests whether the variables are jointly independent. They are exact while that is quick, and
+#' linear in the number of rows beyond. Numbers, logicals, dates, characters and factors all work.
+#'
+#' @inheritParams dhsic
+#' @param kernel As for [dhsic()]. `"auto"` is Gaussian for numbers and dates, and discrete for
+#'   characters and factors.
+#' @param bandwidth One, or one for each variable, with `NA` for the median rule. For dates and
+#'   durations it is in seconds.
+#' @param method The null: `"auto"`, `"permutation"`, `"bootstrap"`, `"gamma"`, `"eigenvalue"`,
+#'   `"shift"` (for stationary time series) or `"wild-bootstrap"`.
+#' @param landmarks The landmark rows. A test holds them in place while it permutes the others.
+#' @param groups A label for each row. Rows are then resampled within their group only.
+#' @param aggregate Whether to test at several bandwidths, with one valid p-value; or the factors
+#'   by which to multiply the bandwidths, as a vector or a list with one factor per variable in
+#'   each element.
+#' @param redraw.landmarks Whether `"nystrom"` draws new landmarks for every permutation, as in
+#'   the paper. That is slower and less powerful.
+#' @return `nmhsic()` returns a number. `nmhsic.test()` returns an `htest`, with the further
+#'   fields `crit.value`, `log.p.value`, `alpha`, `bandwidth`, `kernel`, `estimator`, `null`,
+#'   `n.landmarks`, `n.dropped`, `resamples` and, for a pairwise test, `comparisons`.
+#' @references Kalinke, F. and Szabo, Z. (2023). Nystroem M-Hilbert-Schmidt independence
+#'   criterion. Conference on Uncertainty in Artificial Intelligence.
+#' @examplesIf nmhsic:::python_is_ready()
+#' set.seed(1)
+#' result <- nmhsic.test(iris[c("Sepal.Width", "Species")])
+#' result
+#' plot(result)
+#' nmhsic(iris$Sepal.Width, iris$Species)
+#' @export
+nmhsic <- function(X, Y, K, kernel = "auto", bandwidth = NULL, matrix.input = FALSE,
+                   estimator = "auto", n.landmarks = NULL, device = "cpu", na.rm = FALSE,
+                   landmarks = NULL, ...) {
+  variables <- collect_variables(X, Y, K, matrix.input)
+  kernels <- kernels_for(
+    variables, !missing(K), kernel, bandwidth, parent.frame(),
+    like_dhsic = FALSE
+  )
+  options <- list(n_landmarks = n.landmarks, landmarks = landmarks, device = device)
+  result <- run_hsic("hsic", variables, kernels, estimator, na.rm, c(options, resources(...)))
+  if (is.null(result)) 0 else result$value
+}
+
+#' @rdname nmhsic
+#' @export
+nmhsic.test <- function(X, Y, K, alpha = 0.05, method = "auto", kernel = "auto", B = 999,
+                        pairwise = FALSE, bandwidth = NULL, matrix.input = FALSE,
+                        estimator = "auto", n.landmarks = NULL, device = "cpu", na.rm = FALSE,
+                        landmarks = NULL, groups = NULL, aggregate = FALSE,
+                        redraw.landmarks = FALSE, ...) {
+  variables <- collect_variables(X, Y, K, matrix.input)
+  kernels <- kernels_for(
+    variables, !missing(K), kernel, bandwidth, parent.frame(),
+    like_dhsic = FALSE
+  )
+  options <- list(
+    alpha = alpha, null = null_for(method), n_resamples = B, pairwise = pairwise,
+    n_landmarks = n.landmarks, landmarks = landmarks, device = device, groups = groups,
+    aggregate = if (is.logical(aggregate)) aggregate else unname(as.list(aggregate)),
+    redraw_landmarks = redraw.landmarks
+  )
+  result <- run_hsic("test", variables, kernels, estimator, na.rm, c(options, resources(...)))
+  if (is.null(result)) result <- trivial_test(variables, alpha)
+  if (missing(Y) || !missing(K)) return(as_htest(result))
+  spelled <- vapply(list(substitute(X), substitute(Y)), deparse, "", nlines = 1)
+  as_htest(result, paste(spelled, collapse = " and "))
+}
+
+trivial_test <- function(variables, alpha) {
+  list(
+    statistic = 0, critical_value = Inf, pvalue = 1, log_pvalue = 0, alpha = alpha,
+    n = NROW(variables[[1]]), n_dropped = 0, names = names(variables),
+    method = "too few rows", seconds = c(0, 0)
+  )
+}
+
+as_htest <- function(result, data.name = paste(result$names, collapse = ", ")) {
+  r_words <- function(text) sub("spectral", "eigenvalue", text)
+  if (result$n_dropped > 0) {
+    data.name <- paste0(data.name, " (", result$n_dropped, " rows with missing values dropped)")
+  }
+  variant <- if (length(result$comparisons)) "; pairwise" else ""
+  test <- list(
+    statistic = c("n * HSIC" = result$statistic),
+    parameter = c(n = as.integer(result[["n"]])),
+    p.value = result$pvalue,
+    method = paste0("HSIC test of joint independence (", r_words(result$method), variant, ")"),
+    data.name = data.name,
+    crit.value = result$critical_value,
+    log.p.value = result$log_pvalue,
+    alpha = result$alpha,
+    bandwidth = if (length(result$bandwidths)) stats::setNames(result$bandwidths, result$names),
+    kernel = result$kernels,
+    estimator = result$estimator,
+    null = r_words(result$null),
+    n.landmarks = result$n_landmarks,
+    n.dropped = result$n_dropped,
+    resamples = result$resamples,
+    comparisons = lapply(result$comparisons, as_htest)
+  )
+  # Or print() would take `estimator` for `estimate`, by partial matching.
+  test["estimate"] <- list(NULL)
+  structure(test, law = result$law, class = c("nmhsic_test", "htest"))
+}

@@ -1,0 +1,79 @@
+# Base-graphics pictures of a test, a graph and a ranking.
+
+fill_colour <- "#9dbcd4"
+accent_colour <- "#b2182b"
+muted_colour <- "#555555"
+
+#' @export
+plot.nmhsic_test <- function(x, main = NULL, ...) {
+  if (is.null(main)) main <- paste0(x$data.name, ": p = ", format(x$p.value, digits = 3))
+  bins <- null_bins(x)
+  edges <- bins$edges
+  position <- min(x$statistic, max(edges) + 2 * diff(range(edges)))
+  observed <- paste0(
+    "observed, ", format(x$statistic, digits = 3), if (position < x$statistic) " (off the scale)"
+  )
+  plot(
+    range(edges, position), c(0, 1.3 * max(bins$heights)),
+    type = "n", bty = "l", xlab = "statistic", ylab = "density", main = main, ...
+  )
+  graphics::rect(
+    edges[-length(edges)], 0, edges[-1], bins$heights,
+    col = fill_colour, border = fill_colour
+  )
+  colours <- c(muted_colour, accent_colour)
+  graphics::segments(c(x$crit.value, position), 0, y1 = max(bins$heights), col = colours, lty = 2:1)
+  graphics::legend("topright", c("critical value", observed), col = colours, lty = 2:1, bty = "n")
+  invisible(x)
+}
+
+null_bins <- function(test) {
+  if (!is.null(attr(test, "law"))) return(call_python("density", attr(test, "law")))
+  if (is.null(test$resamples)) fail("This test is trivial, so it has no null distribution.")
+  bins <- graphics::hist(test$resamples, breaks = 40, plot = FALSE)
+  list(edges = bins$breaks, heights = bins$density)
+}
+
+#' @export
+plot.nmhsic_graph <- function(x, main = attr(x, "verdict"), ...) {
+  at <- attr(x, "positions")
+  margins <- graphics::par(mar = c(1, 1, 3, 1))
+  on.exit(graphics::par(margins))
+  plot(
+    c(-1.4, 1.4), c(min(at[, 2]) - 0.2, 1.2),
+    type = "n", axes = FALSE, xlab = "", ylab = "", main = main, ...
+  )
+  padding <- graphics::strheight("M")
+  half <- cbind(graphics::strwidth(paste0(x$nodes, "MM")) / 2, 1.2 * padding)
+  parent <- match(x$edges$parent, x$nodes)
+  child <- match(x$edges$child, x$nodes)
+  step <- at[child, , drop = FALSE] - at[parent, , drop = FALSE]
+  # An arrow stops where it meets the child's box.
+  share <- pmin(half[child, 1] / abs(step[, 1]), half[child, 2] / abs(step[, 2]))
+  tip <- at[child, , drop = FALSE] - share * step
+  graphics::arrows(at[parent, 1], at[parent, 2], tip[, 1], tip[, 2], 0.1, 20, col = muted_colour)
+  low <- at - half
+  high <- at + half
+  graphics::rect(low[, 1], low[, 2], high[, 1], high[, 2], col = fill_colour, border = NA)
+  graphics::text(at, labels = x$nodes)
+  invisible(x)
+}
+
+#' @export
+plot.nmhsic_ranking <- function(x, ...) {
+  exponents <- as.data.frame(x)$log.p.value / log(10)
+  level <- x$best$test$alpha
+  # Nearly linear around the level, where decisions are made, and compressed far below it.
+  squeeze <- function(exponent) asinh(exponent / 2)
+  plot(
+    squeeze(exponents),
+    ylim = squeeze(range(exponents, 0, log10(level), -2)), pch = 16, col = "#2166ac", bty = "l",
+    yaxt = "n", xlab = "graph, by rank", ylab = "p-value", ...
+  )
+  ticks <- -c(0, 1, 2, 3, 5, 10, 30, 10^(2:8))
+  labels <- lapply(ticks, function(tick) if (tick == 0) 1 else bquote(10^.(tick)))
+  graphics::axis(2, squeeze(ticks), as.expression(labels), las = 1)
+  graphics::abline(h = squeeze(log10(level)), col = accent_colour, lty = 2)
+  graphics::legend("bottomleft", paste("level", level), col = accent_colour, lty = 2, bty = "n")
+  invisible(x)
+}

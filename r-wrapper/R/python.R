@@ -1,0 +1,106 @@
+# Start Python on first use, and turn its replies into values and conditions.
+
+#' @useDynLib nmhsic, .registration = TRUE, .fixes = "C_"
+NULL
+
+python_state <- new.env(parent = emptyenv())
+
+call_python <- function(name, arguments) {
+  force(arguments)
+  if (is.null(python_state$bridge)) connect_python()
+  python_state$failure <- NULL
+  reply <- python_state$bridge(name, arguments)
+  for (text in reply$warnings) caution(text)
+  if (isTRUE(reply$interrupted)) {
+    signalCondition(structure(list(), class = c("interrupt", "condition")))
+    invokeRestart("abort")
+  }
+  if (!is.null(python_state$failure)) stop(python_state$failure)
+  if (!is.null(reply$error)) fail(reply$error)
+  reply$value
+}
+
+fail <- function(...) stop(errorCondition(paste0(...), class = "nmhsic_error"))
+
+caution <- function(...) warning(warningCondition(paste0(...), class = "nmhsic_warning"))
+
+# An R error must not jump over Python's frames, so keep it and raise it once Python returns.
+as_callback <- function(f) {
+  function(...) {
+    tryCatch(as_doubles(f(...)), error = function(condition) {
+      python_state$failure <- condition
+      NULL
+    })
+  }
+}
+
+draw_seed <- function() sample.int(.Machine$integer.max, 1L)
+
+# Examples and the vignette run only where they can.
+python_is_ready <- function() {
+  if (is.null(python_state$bridge)) try(connect_python(), silent = TRUE)
+  !is.null(python_state$bridge)
+}
+
+connect_python <- function() {
+  if (!.Call(C_python_is_running)) start_python()
+  answer <- tempfile()
+  on.exit(unlink(answer))
+  script <- system.file("python", "start.py", package = "nmhsic", mustWork = TRUE)
+  .Call(C_run_python, sprintf(
+    "exec(%s, {})",
+    python_string(sprintf(
+      paste(
+        "import os, pathlib, runpy, sys",
+        "os.environ['R_HOME'] = %s",
+        "problem = runpy.run_path(%s)['problem_with_python'](%s, %s)",
+        "pathlib.Path(%s).write_text(sys.executable + '\\n' + problem + '\\n', 'utf-8')",
+        sep = "\n"
+      ),
+      python_string(R.home()), python_string(script), python_string(package_version_text()),
+      python_string(rpy2_requirement()), python_string(answer)
+    ))
+  ))
+  if (is.null(python_state$bridge)) {
+    lines <- if (file.exists(answer)) readLines(answer) else c("python", "it failed to start")
+    fail_to_connect(lines[1], paste(lines[-1], collapse = " "))
+  }
+}
+
+start_python <- function() {
+  if (!requireNamespace("reticulate", quietly = TRUE)) {
+    fail("nmhsic needs reticulate to start Python. Run install.packages(\"reticulate\").")
+  }
+  python <- Sys.getenv("RETICULATE_PYTHON")
+  if (!nzchar(python)) {
+    python <- managed_python()
+    if (!file.exists(python)) fail("nmhsic's Python side is not set up. Run install_nmhsic().")
+    reticulate::use_python(python, required = TRUE)
+  } else if (!file.exists(python)) {
+    fail(
+      "RETICULATE_PYTHON names '", python, "', which does not exist. ",
+      "Correct it, or unset it and run install_nmhsic()."
+    )
+  }
+  reticulate::py_config()
+}
+
+fail_to_connect <- function(python, problem) {
+  remedy <- if (identical(python, managed_python())) {
+    "Run install_nmhsic(), then restart R."
+  } else {
+    paste0(
+      "To mend that environment, run\n  ", shQuote(python), " -m pip install ",
+      shQuote(bundled_sources()), " ", shQuote(rpy2_requirement()),
+      "\nand restart R. Or run install_nmhsic(), and start R without RETICULATE_PYTHON."
+    )
+  }
+  fail("In the Python at '", python, "', ", problem, ". ", remedy)
+}
+
+# Spelled as bytes, so that no path needs escaping.
+python_string <- function(text) {
+  sprintf("bytes.fromhex('%s').decode()", paste(charToRaw(enc2utf8(text)), collapse = ""))
+}
+
+package_version_text <- function() as.character(utils::packageVersion("nmhsic"))

@@ -1,0 +1,53 @@
+# What the dHSIC-style and the scalable functions share.
+
+# Returns NULL for a sample too small to say anything about.
+run_hsic <- function(name, variables, kernels, estimator, na.rm, options) {
+  if (!is.character(estimator) || length(estimator) != 1) fail("`estimator` must be one name.")
+  if (length(variables) == 0) fail("Independence needs at least two variables; got none.")
+  if (has_too_few_rows(variables)) return(NULL)
+  started <- proc.time()[["elapsed"]]
+  problem <- encode_problem(variables, kernels, estimator)
+  if (!is.null(options$landmarks)) options$landmarks <- encode_landmarks(options$landmarks)
+  if (!is.null(options$groups)) options$groups <- encode_variable(options$groups, "groups")
+  settings <- list(estimator = estimator, nan_policy = nan_policy(na.rm), rng = draw_seed())
+  encoded <- proc.time()[["elapsed"]]
+  result <- call_python(name, c(problem, settings, options))
+  result$seconds <- c(encoded - started, proc.time()[["elapsed"]] - encoded)
+  result
+}
+
+kernels_for <- function(variables, has_grams, ...) {
+  if (has_grams) return(rep(list(list(name = "precomputed")), length(variables)))
+  choose_kernels(count = length(variables), ...)
+}
+
+encode_landmarks <- function(rows) {
+  if (!is.numeric(rows) || !length(rows) || anyNA(rows) || any(rows != round(rows))) {
+    fail("`landmarks` must be whole row numbers.")
+  }
+  encode_numbers(as.vector(rows))
+}
+
+null_for <- function(method) {
+  known <- c(
+    "auto", "permutation", "bootstrap", "gamma", "eigenvalue", "shift", "wild-bootstrap"
+  )
+  if (identical(method, "spectral")) return(method)
+  if (!is.character(method) || length(method) != 1 || !method %in% known) {
+    fail("`method` must be one of ", paste0("\"", known, "\"", collapse = ", "), ".")
+  }
+  sub("eigenvalue", "spectral", method)
+}
+
+resources <- function(...) {
+  options <- list(...)
+  known <- c("workers", "max.memory", "dtype", "progress")
+  given <- if (is.null(names(options))) character(length(options)) else names(options)
+  if (!all(given %in% known)) {
+    fail(
+      "Unknown argument '", setdiff(given, known)[1], "'. The further arguments are ",
+      paste0("`", known, "`", collapse = ", "), "."
+    )
+  }
+  stats::setNames(options, sub(".", "_", given, fixed = TRUE))
+}

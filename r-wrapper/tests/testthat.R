@@ -1,0 +1,4 @@
+library(testthat)
+library(nmhsic)
+
+test_check("nmhsic")

@@ -1,0 +1,69 @@
+needs_python()
+python <- reticulate::py_exe()
+with_python <- paste0("RETICULATE_PYTHON=", shQuote(python))
+
+test_that("loading is silent and starts nothing", {
+  code <- "library(nmhsic); cat(isNamespaceLoaded('reticulate'))"
+  expect_equal(run_script(code), "FALSE")
+})
+
+test_that("attaching is silent, and leaves the console and the session's variables alone", {
+  output <- run_script(env = with_python, c(
+    "library(nmhsic)",
+    "before <- Sys.getenv('R_SESSION_TMPDIR')",
+    "value <- nmhsic(c(0, 0, 1, 1), c(0, 0, 1, 1), kernel = 'discrete')",
+    "cat(value, identical(before, Sys.getenv('R_SESSION_TMPDIR')), capture.output(print(1)))"
+  ))
+  expect_equal(output, "0.25 TRUE [1] 1")
+})
+
+test_that("Python can be the host, without reticulate", {
+  output <- run_script(command = python, c(
+    "import warnings; warnings.simplefilter('ignore')",
+    "from rpy2.robjects import r",
+    "r('library(nmhsic)')",
+    "print(r('dhsic(c(0, 0, 1, 1), c(0, 0, 1, 1), kernel = \"discrete\")$dHSIC')[0])",
+    "print(r('tryCatch(dhsic.test(1:9, 1:9, B = 0), error = conditionMessage)')[0][:11])",
+    "print(r('nmhsic.test(1:50, 1:50, kernel = min, estimator = \"projected\")$p.value')[0])",
+    "print(r('isNamespaceLoaded(\"reticulate\")')[0])"
+  ))
+  expect_equal(output, "0.25\n`B` must be\n0.001\nFalse")
+})
+
+test_that("an interrupt stops Python's work, and R's own afterwards", {
+  output <- run_script(env = with_python, c(
+    "library(nmhsic)",
+    "x <- rnorm(1000)",
+    "invisible(dhsic(x, x))",
+    "stopped <- function(work) {",
+    "  system(sprintf('(sleep 1; kill -INT %d)', Sys.getpid()), wait = FALSE)",
+    "  tryCatch({ work; FALSE }, interrupt = function(condition) TRUE)",
+    "}",
+    "cat(stopped(dhsic.test(x, x, B = 1e6)), stopped(Sys.sleep(60)), dhsic(x, x)$dHSIC > 0)"
+  ))
+  expect_equal(output, "TRUE TRUE TRUE")
+})
+
+test_that("a missing or mismatched Python side says what to run", {
+  code <- "library(nmhsic); cat(tryCatch(nmhsic(1:9, 1:9), error = conditionMessage))"
+  nowhere <- c("RETICULATE_PYTHON=", paste0("R_USER_DATA_DIR=", tempfile()))
+  expect_equal(
+    run_script(code, nowhere), "nmhsic's Python side is not set up. Run install_nmhsic()."
+  )
+  other <- tempfile()
+  dir.create(other)
+  writeLines("__version__ = '0.0.1'", file.path(other, "nmhsic.py"))
+  expect_match(
+    run_script(code, c(with_python, paste0("PYTHONPATH=", other))),
+    "^In the Python at .*has version 0.0.1.*pip install .*rpy2"
+  )
+})
+
+test_that("nothing is installed by bare name, and rpy2 suits the R", {
+  expect_error(install_nmhsic("nmhsic"), "existing path")
+  bundled <- python_requirement(NULL, "cuda12")
+  expect_true(file.exists(sub("[cuda12]", "/nmhsic/_r/bridge.py", bundled, fixed = TRUE)))
+  expect_equal(python_requirement("git+file:///repo", NULL), "nmhsic @ git+file:///repo")
+  expect_equal(rpy2_requirement(package_version("4.2.2")), "rpy2==3.5.17")
+  expect_match(rpy2_requirement(package_version("4.5.0")), ">=3.6")
+})
