@@ -1,0 +1,85 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The peers pin old versions of NumPy and SciPy, so they get an environment of their own.
+PEERS := build/peers
+R_LIBRARY := $(abspath build/r-library)
+# install_nmhsic() puts its environment here, not in the developer's own R data folder.
+R_ENV := R_LIBS=$(R_LIBRARY) R_USER_DATA_DIR=$(abspath build/r-data) NMHSIC_SHARED=$(abspath ../shared)
+R_PACKAGES := broom jsonlite knitr lintr mgcv reticulate rmarkdown testthat
+DEBIAN_PACKAGES := r-base-dev libtirpc-dev pandoc qpdf $(R_PACKAGES:%=r-cran-%)
+CUDA ?= 12
+
+.PHONY: demo test test-python test-r lint docs bench bench-r bench-causal bench-dask power \
+	calibrate paper gpu r-package debian-packages
+
+demo: $(VENV)/.has-core
+	$(BIN)/python examples/demo.py
+
+test: test-python test-r
+
+test-python: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+test-r:
+	@if Rscript -e 'for (name in commandArgs(TRUE)) loadNamespace(name)' $(R_PACKAGES) \
+		>/dev/null 2>&1 && command -v pandoc >/dev/null; then \
+		$(MAKE) r-package && $(R_ENV) Rscript r-wrapper/tools/check.R; \
+	else \
+		echo "SKIPPED the R tests. To run them: apt-get install $(DEBIAN_PACKAGES)"; \
+		test -z "$$NMHSIC_NO_SKIPS"; \
+	fi
+
+r-package:
+	mkdir -p $(R_LIBRARY)
+	R CMD INSTALL --clean --library=$(R_LIBRARY) r-wrapper
+	$(R_ENV) Rscript -e 'nmhsic::install_nmhsic(python = Sys.which("$(PYTHON)"))'
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --cache-dir build/import-cache
+
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
+
+bench: $(PEERS)/.has-bench
+	$(PEERS)/bin/python -m benchmarks.speed $(ARGS)
+
+bench-causal: $(PEERS)/.has-bench
+	$(PEERS)/bin/python -m benchmarks.causal $(ARGS)
+
+bench-dask: $(VENV)/.has-dask
+	$(BIN)/python -m benchmarks.cluster $(ARGS)
+
+bench-r: r-package
+	$(R_ENV) Rscript benchmarks/overhead.R
+
+power calibrate: $(VENV)/.has-core
+	rm -rf build/simulations
+	$(BIN)/python -m benchmarks.$@ $(ARGS)
+
+paper: $(VENV)/.has-plot
+	$(BIN)/python -m benchmarks.paper $(ARGS)
+
+gpu: $(VENV)/.has-test $(VENV)/.has-cuda$(CUDA)
+	$(BIN)/python -m benchmarks.gpu
+	$(BIN)/python -m pytest -k cupy
+
+debian-packages:
+	@echo $(DEBIAN_PACKAGES)
+
+%/bin/python:
+	$(PYTHON) -m venv $*
+
+$(VENV)/.has-core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable . && touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]' && touch $@
+
+$(PEERS)/.has-bench: pyproject.toml | $(PEERS)/bin/python
+	$(PEERS)/bin/python -m pip install --quiet --editable '.[bench]' && touch $@
+
+.PRECIOUS: %/bin/python

@@ -1,0 +1,28 @@
+"""The public surface is a promise: it changes only on purpose."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import nmhsic
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        (nmhsic, "IndependenceResult causal hsic independence_test kernels kpcc theory"),
+        (nmhsic.kernels, "Discrete Gaussian Kernel Laplace Linear Matern Precomputed"),
+        (nmhsic.causal, "Graph Ranking discover rank_dags"),
+        (nmhsic.theory, "ErrorBound error_bound suggest_landmarks"),
+    ],
+)
+def test_public_names(module, names):
+    assert module.__all__ == names.split()
+    assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+@pytest.mark.parametrize("path", ["r-wrapper/DESCRIPTION", "CITATION.cff"])
+def test_one_version_everywhere(path):
+    text = (Path(__file__).parents[1] / path).read_text(encoding="utf-8")
+    assert re.search(r"^[Vv]ersion: (.*)$", text, re.MULTILINE)[1] == nmhsic.__version__
