@@ -36,7 +36,7 @@ def hsic(
         As for `independence_test`.
     estimator : {"auto", "exact", "nystrom", "projected", "nystrom-features", "rff", "incomplete"}
         ``"auto"`` is exact while n²M ≤ 2·10⁸ and no landmarks are asked for, and otherwise
-        ``"nystrom"``.
+        ``"nystrom"`` with at most 2,000 landmarks (fewer above 10 variables).
     kernel, n_landmarks, landmarks, nan_policy, rng, workers, max_memory, dtype, progress
         As for `independence_test`.
 

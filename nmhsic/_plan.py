@@ -3,12 +3,14 @@
 Choices depend on shapes and options alone, never on timings or on how the rows are paired.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 from nmhsic._checks import quoted
 from nmhsic._estimators import ESTIMATORS
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._estimators.doubts import MOST_VARIABLES
+from nmhsic._estimators.nystrom import Nystrom
 from nmhsic._input.sample import MemorySample, Sample
 from nmhsic._nulls import ASYMPTOTIC
 from nmhsic._options import EstimatorOptions, NullOptions
@@ -16,6 +18,7 @@ from nmhsic._options import EstimatorOptions, NullOptions
 MOST_ROWS_FOR_PERMUTATIONS = 2000
 _MOST_PAIRS_FOR_EXACT_TEST = 2000**2
 _MOST_PAIRS_FOR_EXACT_STATISTIC = 2 * 10_000**2
+_MOST_LANDMARK_PAIRS = 10 * 2000**2
 _LANDMARKS_FOR_LONG_RESAMPLING = 256
 _FEW_COLUMNS = 5
 _LANDMARKS_FOR_FEW_COLUMNS = 512
@@ -36,12 +39,13 @@ def plan_statistic(sample: Sample, options: EstimatorOptions) -> Plan:
     request = _request(sample, options)
     name, is_small = options.estimator, False
     if name == "auto":
-        is_small = sample.n**2 * len(sample.variables) <= _MOST_PAIRS_FOR_EXACT_STATISTIC
-        name = (
-            "exact"
-            if is_small and not request.n_landmarks and request.landmarks is None
-            else "nystrom"
-        )
+        count = len(sample.variables)
+        is_default = request.n_landmarks is None and request.landmarks is None
+        is_small = sample.n**2 * count <= _MOST_PAIRS_FOR_EXACT_STATISTIC
+        name = "exact" if is_small and is_default else "nystrom"
+        if is_default and not is_small:
+            most = math.isqrt(_MOST_LANDMARK_PAIRS // max(count, 10))
+            request = Request(min(Nystrom.default_landmarks(sample.n), most))
     estimator = _checked(name, sample, request, collect=is_small)
     if not estimator.estimates_hsic:
         raise ValueError(f'"{name}" is a test statistic, not an estimate of HSIC.')

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from nmhsic import hsic, independence_test
+from nmhsic._input.sample import Sample
+from nmhsic._options import EstimatorOptions
+from nmhsic._plan import plan_statistic
 
 
 @pytest.mark.parametrize(
@@ -27,6 +30,12 @@ from nmhsic import hsic, independence_test
 def test_auto(rng, count, n, options, expected):
     result = independence_test(*rng.normal(size=(count, n)), n_resamples=1, **options)
     assert (result.estimator, result.null) == expected
+
+
+@pytest.mark.parametrize(("count", "n", "expected"), [(4, 10**8, 2000), (40, 10**6, 1000)])
+def test_the_default_statistic_fits_in_memory_at_any_size(count, n, expected):
+    plan = plan_statistic(Sample((None,) * count, n, 0), EstimatorOptions("auto", None, None))
+    assert plan.request.n_landmarks == expected
 
 
 def test_auto_for_the_statistic(rng):

@@ -6,7 +6,9 @@ muted_colour <- "#555555"
 
 #' @export
 plot.nmhsic_test <- function(x, main = NULL, ...) {
-  if (is.null(main)) main <- paste0(x$data.name, ": p = ", format(x$p.value, digits = 3))
+  if (is.null(main)) {
+    main <- paste0(toString(x$data.name, width = 45), "\np = ", format(x$p.value, digits = 3))
+  }
   bins <- null_bins(x)
   edges <- bins$edges
   position <- min(x$statistic, max(edges) + 2 * diff(range(edges)))

@@ -43,10 +43,7 @@ encode_variable <- function(x, name) {
   if (is.data.frame(x)) {
     return(stats::setNames(lapply(x, encode_variable, name), seq_along(x)))
   }
-  if (inherits(x, "POSIXt")) x <- as.double(as.POSIXct(x))
-  if (inherits(x, "Date")) x <- 86400 * as.double(x)
-  if (inherits(x, "difftime")) x <- as.double(x, units = "secs")
-  if (inherits(x, "integer64")) x <- as.double(x - min(x, na.rm = TRUE))
+  x <- without_units(x)
   if (is.character(x) && is.matrix(x)) return(encode_variable(as.data.frame(x), name))
   if (is.factor(x) || is.character(x)) return(encode_labels(x))
   if (!is.numeric(x) && !is.logical(x)) {
@@ -54,6 +51,15 @@ encode_variable <- function(x, name) {
     fail("Variable '", name, "' is of type ", typeof(x), ", not numbers, dates or text.", hint)
   }
   encode_numbers(x)
+}
+
+# Dates and durations become seconds.
+without_units <- function(x) {
+  if (inherits(x, "POSIXt")) return(as.double(as.POSIXct(x)))
+  if (inherits(x, "Date")) return(86400 * as.double(x))
+  if (inherits(x, "difftime")) return(as.double(x, units = "secs"))
+  if (inherits(x, "integer64")) return(as.double(x - min(x, na.rm = TRUE)))
+  x
 }
 
 encode_numbers <- function(x) structure(list(as_doubles(x)), class = "nmhsic_numbers")

@@ -1,4 +1,4 @@
-# Build the tarball and check it outside the checkout. Any error or warning fails.
+# Check the built tarball outside the checkout, where any error or warning fails; then the docs.
 
 if (!nmhsic:::python_is_ready()) stop("The Python side is not set up.")
 sources <- normalizePath("r-wrapper")
@@ -10,3 +10,12 @@ status <- r("check", "--no-manual", Sys.glob("nmhsic_*.tar.gz"))
 for (log in Sys.glob("nmhsic.Rcheck/tests/testthat.Rout*")) writeLines(tail(readLines(log), 60))
 summary <- grep("^Status:", readLines("nmhsic.Rcheck/00check.log"), value = TRUE)
 if (status != 0 || any(grepl("ERROR|WARNING", summary))) stop(summary)
+
+# Run the R blocks of the README and the docs, each page in a session of its own.
+for (page in Sys.glob(file.path(dirname(sources), c("README.md", "docs/*.md")))) {
+  text <- paste(readLines(page), collapse = "\n")
+  blocks <- regmatches(text, gregexpr("(?s)(?<=```r\n).*?(?=```)", text, perl = TRUE))[[1]]
+  if (length(blocks) == 0) next
+  writeLines(blocks, "blocks.R")
+  if (system2(file.path(R.home("bin"), "Rscript"), "blocks.R") != 0) stop("Code failed in ", page)
+}

@@ -111,8 +111,9 @@ def test_a_kernel_overrides_the_checks_on_text():
 
 @pytest.mark.parametrize(("mark", "message"), [("n/a", "not missing"), ("up ", "two categories")])
 def test_untidy_labels_warn(mark, message):
-    with pytest.warns(UserWarning, match=f"'x0' has .*{message}"):
+    with pytest.warns(UserWarning, match=f"'x0' has .*{message}") as caught:
         hsic(with_gaps(LABELS, mark), Y)
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(
