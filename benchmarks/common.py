@@ -1,0 +1,59 @@
+"""Timing, repeated draws and tables, shared by the scripts in this folder."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from scipy import stats
+
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "docs" / "results"
+"""The docs include what the scripts write here."""
+SCRATCH = ROOT / "build" / "results"
+"""Where quick and partial runs write instead."""
+
+
+def seconds(call: Callable[[], object], repeats: int = 5, warm_up: bool = True) -> float:
+    """The median time of a call."""
+    if warm_up:
+        call()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def interval(successes: int, draws: int, digits: int = 3) -> str:
+    """A rate with its exact 95% binomial interval."""
+    low, high = stats.binomtest(successes, draws).proportion_ci()
+    return f"{successes / draws:.{digits}f} ({low:.{digits}f}–{high:.{digits}f})"
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+
+
+def output_path(name: str, publish: bool = True) -> Path:
+    folder = RESULTS if publish else SCRATCH
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder / name
+
+
+def report(name: str, text: str, publish: bool = True) -> None:
+    print(text, flush=True)
+    output_path(f"{name}.md", publish).write_text(text, encoding="utf-8")
+
+
+def hardware() -> str:
+    processor = platform.processor()
+    if (info := Path("/proc/cpuinfo")).exists():
+        names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
+        processor = names[0].partition(":")[2].strip() if names else processor
+    return f"{os.cpu_count()} cores of {processor}, Python {platform.python_version()}"

@@ -1,0 +1,41 @@
+"""The real data that the benchmarks read. None of it ships with the project."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import ROOT
+
+SHARED = ROOT.parent / "shared"
+FILES = {
+    "weather": "data/weather.txt",
+    "songs": "data/million_song_1176.csv",
+    "sachs": "data/sachs.tsv",
+    "sachs-graph": "data/sachs_graph.txt",
+    "weather-reference": "reference/weather_dags.csv",
+}
+
+
+def add_paths(parser: argparse.ArgumentParser, *names: str) -> None:
+    for name in names:
+        parser.add_argument(f"--{name}", type=Path, default=SHARED / FILES[name])
+
+
+def are_present(*paths: Path) -> bool:
+    for path in paths:
+        if not path.exists():
+            print(f"SKIPPED: {path} does not exist; see --help for the option that names it.")
+    return all(path.exists() for path in paths)
+
+
+def read_weather(path: Path) -> dict[str, np.ndarray]:
+    columns = np.loadtxt(path, skiprows=1).T
+    return dict(zip(("Altitude", "Temperature", "Sunshine"), columns, strict=True))
+
+
+def read_songs(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Standardised features and the year, from YearPredictionMSD or any subset of its rows."""
+    table = np.loadtxt(path, delimiter=",")
+    features = table[:, 1:]
+    return (features - features.mean(axis=0)) / features.std(axis=0), table[:, 0]

@@ -1,0 +1,76 @@
+"""Simulated data. Each function returns one array for each variable."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.random import Generator
+from scipy import signal, special
+
+Variables = list[np.ndarray]
+
+MARGINALS: dict[str, Callable[[np.ndarray, Generator], np.ndarray]] = {
+    "normal": lambda z, rng: z,
+    "heavy-tailed": lambda z, rng: np.tan(np.pi * (special.ndtr(z) - 0.5)),
+    "tied": lambda z, rng: np.round(z),
+    "rare binary": lambda z, rng: z > 1.645,
+    "wide": lambda z, rng: np.column_stack([z, rng.normal(size=(len(z), 14))]),
+}
+"""From standard normal values to Cauchy, about 6 values, 5% ones, or 1 of 15 coordinates."""
+
+
+def common_cause(
+    rng: Generator, n: int, count: int, correlation: float, marginal: str = "normal"
+) -> Variables:
+    """A Gaussian copula with one correlation between all pairs; 0 gives independence."""
+    cause, noise = rng.normal(size=n), rng.normal(size=(count, n))
+    latent = np.sqrt(correlation) * cause + np.sqrt(1 - correlation) * noise
+    return [MARGINALS[marginal](z, rng) for z in latent]
+
+
+def three_way(rng: Generator, n: int, strength: float) -> Variables:
+    """Every pair is independent; the third sign leans towards the product of the other two."""
+    x, y, z = rng.normal(size=(3, n))
+    agrees = np.where(rng.random(n) < (1 + strength) / 2, 1, -1)
+    return [x, y, np.abs(z) * np.sign(x * y) * agrees]
+
+
+def sinusoid(rng: Generator, n: int, frequency: float) -> Variables:
+    """The density 1 + sin(ωx)·sin(ωy) on (−π, π)²."""
+    x, y = rng.uniform(-np.pi, np.pi, size=(2, 4 * n + 100))
+    keep = rng.uniform(0, 2, len(x)) < 1 + np.sin(frequency * x) * np.sin(frequency * y)
+    return [x[keep][:n], y[keep][:n]]
+
+
+def autoregressive(rng: Generator, n: int, coupling: float = 0.0) -> Variables:
+    """Two AR(1) series with coefficient 0.9; independent unless coupled."""
+    x, y = signal.lfilter([1.0], [1.0, -0.9], rng.normal(size=(2, n + 100)))[:, 100:]
+    return [x, y + coupling * x]
+
+
+def grouped(rng: Generator, n: int, n_groups: int, correlation: float) -> Variables:
+    """Row i is in group i mod ``n_groups``, whose mean both variables share."""
+    return [own + np.arange(n) % n_groups / 2 for own in common_cause(rng, n, 2, correlation)]
+
+
+def additive_noise(
+    rng: Generator, n: int, nodes: int, edge_probability: float = 1.0
+) -> tuple[np.ndarray, set[tuple[int, int]]]:
+    """The paper's structural equations on a random DAG. Returns a table and its edges.
+
+    Each edge function is a Gaussian process of unit bandwidth and variance, drawn through 300
+    Fourier terms so that it costs linear time. Noise variances are uniform on 1 to √2.
+    """
+    order = rng.permutation(nodes).tolist()
+    table, edges = np.empty((n, nodes)), set()
+    for position, child in enumerate(order):
+        table[:, child] = rng.normal(scale=np.sqrt(rng.uniform(1, np.sqrt(2))), size=n)
+        for parent in order[:position]:
+            if rng.random() < edge_probability:
+                grid = np.linspace(table[:, parent].min(), table[:, parent].max(), 2000)
+                waves = np.cos(
+                    np.outer(grid, rng.normal(size=300)) + rng.uniform(0, 2 * np.pi, 300)
+                )
+                values = waves @ rng.normal(scale=np.sqrt(2 / 300), size=300)
+                table[:, child] += np.interp(table[:, parent], grid, values)
+                edges.add((parent, child))
+    return table, edges
