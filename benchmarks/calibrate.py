@@ -9,7 +9,7 @@ from benchmarks.common import interval, markdown, report
 from benchmarks.problems import MARGINALS
 from benchmarks.simulation import Cell, Draws, simulate
 
-SMALL, LARGE = 100, 2500
+SMALL, LARGE = 100, 2100
 ANY_M = (2, 4, 10)
 GRID = [
     *(
@@ -28,7 +28,6 @@ GRID = [
     ("auto", "auto", LARGE, ANY_M),
     ("nystrom", "auto", LARGE, ANY_M),
     ("rff", "auto", LARGE, (2,)),
-    ("exact", "gamma", LARGE, (2,)),
 ]
 HEADER = ["Estimator", "Null", "n", "M", *MARGINALS]
 

@@ -80,6 +80,10 @@ class ArrayBackend:
             left, right = self.working(left), self.working(right)
         return self.working(kernel.gram(left, right))
 
+    def prefers_tables(self, kernels: Sequence[FittedKernel], width: int, size: int) -> bool:
+        """Whether to keep ``size`` kernel values of ``width`` columns, or compute them anew."""
+        return size * self.itemsize <= self.max_memory / 4
+
     def tables(
         self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]
     ) -> Array:

@@ -11,6 +11,7 @@ from nmhsic._backend.array import ArrayBackend
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._radial import FittedRadial
 
+_BYTES_IN_CACHE = 24 * 10**6
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -30,6 +31,12 @@ class FusedBackend(ArrayBackend):
         return gram
 
     gram = precise_gram
+
+    def prefers_tables(self, kernels: Sequence[FittedKernel], width: int, size: int) -> bool:
+        # One exponential for all variables beats fetching a row for each from main memory.
+        is_cheap = all(map(_is_gaussian, kernels)) and width <= 4 * len(kernels)
+        is_uncached = size * self.itemsize > _BYTES_IN_CACHE
+        return super().prefers_tables(kernels, width, size) and not (is_cheap and is_uncached)
 
     def product_sums(
         self, kernels: Sequence[FittedKernel], points: Sequence[Array], landmarks: Sequence[Array]

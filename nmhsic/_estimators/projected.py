@@ -97,7 +97,7 @@ class Projected(Estimator):
             points = [take(own, free) for own in points]
         size = points[0].shape[0] * len(self.joint_sums) * problem.n_variables
         tables = None
-        if size * backend.itemsize <= backend.max_memory / 4:
+        if backend.prefers_tables(problem.kernels, sum(own.shape[1] for own in points), size):
             tables = backend.tables(problem.kernels, points, self.landmarks)
         transform = backend.upload(self.whitener.T)
         baseline = backend.upload(self.product_means) - held_sums / n

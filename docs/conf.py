@@ -1,0 +1,17 @@
+"""Sphinx settings for `make docs`."""
+
+import nmhsic
+
+project = "nmhsic"
+release = nmhsic.__version__
+copyright = "the nmhsic developers"
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["results/*.md"]  # written by the benchmarks, and included where they belong
+myst_heading_anchors = 3
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+html_theme = "furo"
+html_title = "nmhsic"
+html_static_path = ["style"]
+html_css_files = ["tables.css"]
