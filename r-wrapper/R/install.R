@@ -18,6 +18,8 @@
 #' @export
 install_nmhsic <- function(source = NULL, python = Sys.which("python3"), extras = character()) {
   requirement <- python_requirement(source, extras)
+  restore <- hide_system_libraries()
+  on.exit(restore())
   is_recent <- "import sys; sys.exit(sys.version_info < (3, 10))"
   if (!nzchar(Sys.which(python)) || system2(python, c("-c", shQuote(is_recent))) != 0) {
     fail("nmhsic needs Python 3.10 or newer. Install it, and give its path as `python`.")
@@ -56,6 +58,17 @@ python_requirement <- function(source, extras) {
     fail("`source` must be an existing path or a \"git+\" URL, not '", source, "'.")
   }
   paste0(normalizePath(source), suffix)
+}
+
+# R puts the system's library folders first on LD_LIBRARY_PATH. A Python from pyenv or conda would
+# then load the system's libpython instead of its own. Returns a function that undoes the change.
+hide_system_libraries <- function() {
+  before <- Sys.getenv("LD_LIBRARY_PATH")
+  if (!nzchar(before)) return(invisible)
+  folders <- strsplit(before, ":", fixed = TRUE)[[1]]
+  is_system <- grepl("^(/usr)?/lib(64|/[^/]+-linux-gnu)?/?$", folders)
+  Sys.setenv(LD_LIBRARY_PATH = paste(folders[!is_system], collapse = ":"))
+  function() Sys.setenv(LD_LIBRARY_PATH = before)
 }
 
 bundled_sources <- function() system.file("python", package = "nmhsic", mustWork = TRUE)

@@ -71,6 +71,8 @@ start_python <- function() {
   if (!requireNamespace("reticulate", quietly = TRUE)) {
     fail("nmhsic needs reticulate to start Python. Run install.packages(\"reticulate\").")
   }
+  restore <- hide_system_libraries()
+  on.exit(restore())
   python <- Sys.getenv("RETICULATE_PYTHON")
   if (!nzchar(python)) {
     python <- managed_python()

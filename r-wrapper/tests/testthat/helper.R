@@ -21,6 +21,8 @@ naive_hsic <- function(grams) {
 }
 
 run_script <- function(code, env = character(), command = file.path(R.home("bin"), "Rscript")) {
+  restore <- nmhsic:::hide_system_libraries()
+  on.exit(restore())
   script <- tempfile()
   writeLines(code, script)
   libraries <- paste0("R_LIBS=", shQuote(paste(.libPaths(), collapse = ":")))
