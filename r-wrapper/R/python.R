@@ -77,7 +77,9 @@ start_python <- function() {
   if (!nzchar(python)) {
     python <- managed_python()
     if (!file.exists(python)) fail("nmhsic's Python side is not set up. Run install_nmhsic().")
-    reticulate::use_python(python, required = TRUE)
+    # Unlike use_python(), this also stops reticulate from inspecting the working directory.
+    Sys.setenv(RETICULATE_PYTHON = python)
+    on.exit(Sys.unsetenv("RETICULATE_PYTHON"), add = TRUE)
   } else if (!file.exists(python)) {
     fail(
       "RETICULATE_PYTHON names '", python, "', which does not exist. ",

@@ -5,6 +5,12 @@ sources <- normalizePath("r-wrapper")
 setwd(tempdir())
 r <- function(...) system2(file.path(R.home("bin"), "R"), c("CMD", ...))
 
+# With an empty repository the check needs no network.
+dir.create("src/contrib", recursive = TRUE)
+invisible(file.create("src/contrib/PACKAGES"))
+writeLines(sprintf("options(repos = c(CRAN = 'file://%s'))", getwd()), "profile.R")
+Sys.setenv(R_PROFILE_USER = normalizePath("profile.R"))
+
 stopifnot(r("build", shQuote(sources)) == 0)
 status <- r("check", "--no-manual", Sys.glob("nmhsic_*.tar.gz"))
 for (log in Sys.glob("nmhsic.Rcheck/tests/testthat.Rout*")) writeLines(tail(readLines(log), 60))

@@ -55,8 +55,9 @@ test_that("a missing or mismatched Python side says what to run", {
   writeLines("__version__ = '0.0.1'", file.path(other, "nmhsic.py"))
   expect_match(
     run_script(code, c(with_python, paste0("PYTHONPATH=", other))),
-    "^In the Python at .*has version 0.0.1.*pip install .*rpy2"
+    "^In the Python at .*has version 0.0.1, not .*install_nmhsic\\(\\)"
   )
+  expect_error(fail_to_connect("/mine/python", "rpy2 is not installed"), "pip install .*rpy2")
 })
 
 test_that("nothing is installed by bare name, and rpy2 suits the R", {
