@@ -14,7 +14,7 @@ from nmhsic._plan import Plan, plan_statistic, plan_test
 from nmhsic._problem import Problem
 from nmhsic._result import IndependenceResult
 from nmhsic._setup import Inputs
-from nmhsic._warnings import warn
+from nmhsic._warnings import warn_of_doubt
 
 
 def estimate_hsic(inputs: Inputs, options: EstimatorOptions) -> float:
@@ -42,7 +42,7 @@ def joint_test(inputs: Inputs, options: EstimatorOptions, test: NullOptions) -> 
             'cannot be permuted. Call .compute() first, or accept it with null="spectral".'
         )
     elif outcome.doubt:
-        warn(
+        warn_of_doubt(
             f"The {plan.null} null may be inaccurate here, because {outcome.doubt}. "
             'With null="permutation" the level is exact.'
         )

@@ -7,25 +7,33 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 
 _OURS = ("nmhsic.", "contextlib")
-_is_silenced = ContextVar("is_silenced", default=False)
-
-
-@contextlib.contextmanager
-def silenced() -> Iterator[None]:
-    """For this thread alone; `warnings.catch_warnings` would change every thread's filters."""
-    token = _is_silenced.set(True)
-    try:
-        yield
-    finally:
-        _is_silenced.reset(token)
+_doubts: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
 
 
 def warn(message: str) -> None:
-    if _is_silenced.get():
-        return
     level = 1
     frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame = frame.f_back
         level += 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def warn_of_doubt(message: str) -> None:
+    """About a large-sample null, unless a caller of ours is collecting these."""
+    collected = _doubts.get()
+    if collected is None:
+        warn(message)
+    else:
+        collected.append(message)
+
+
+@contextlib.contextmanager
+def collect_doubts() -> Iterator[list[str]]:
+    """For this thread alone; `warnings.catch_warnings` would change every thread's filters."""
+    collected: list[str] = []
+    token = _doubts.set(collected)
+    try:
+        yield collected
+    finally:
+        _doubts.reset(token)

@@ -14,7 +14,7 @@ from nmhsic._estimators.base import Request
 from nmhsic._estimators.exact import Exact
 from nmhsic._plan import MOST_ROWS_FOR_PERMUTATIONS
 from nmhsic._random import draw_seed
-from nmhsic._warnings import silenced
+from nmhsic._warnings import collect_doubts
 from nmhsic.causal._dags import Constraints, read_constraints
 from nmhsic.causal._model import NoiseModel
 from nmhsic.causal._results import Graph
@@ -126,5 +126,5 @@ class _Search:
             table.indicators(n) if n in table.categorical else table.standardised(n) for n in nodes
         ]
         # These p-values only steer the search; the one that is reported comes from the final test.
-        with silenced():
+        with collect_doubts():
             return independence_test(residuals, np.column_stack(columns), **self.options).log_pvalue

@@ -1,6 +1,5 @@
 """Rank a set of graphs by how independent their residuals are."""
 
-import functools
 import math
 from typing import Any
 
@@ -12,7 +11,8 @@ from nmhsic._estimators.projected import Projected
 from nmhsic._options import Resources
 from nmhsic._plan import MOST_ROWS_FOR_PERMUTATIONS
 from nmhsic._random import draw_seed
-from nmhsic.causal._dags import candidate_graphs, read_constraints
+from nmhsic._warnings import collect_doubts, warn
+from nmhsic.causal._dags import Edges, candidate_graphs, read_constraints
 from nmhsic.causal._model import NoiseModel
 from nmhsic.causal._results import Graph, Ranking
 from nmhsic.causal._table import read_table
@@ -53,7 +53,8 @@ def rank_dags(
         default is an additive spline model with automatic smoothness.
     estimator, null : str
         As for `nmhsic.independence_test`, but ``"auto"`` prefers a large-sample null, whose
-        p-values do not tie. With a resampling null, ties are ranked by the standardised statistic.
+        p-values do not tie, unless that is doubtful. Ties among resampled p-values are ranked by
+        the standardised statistic.
     n_landmarks : int, optional
         ``"nystrom"`` uses 8√n here, at most 1,000, as ranking needs more than its usual 2√n.
     n_resamples, alpha, nan_policy, rng, workers, progress
@@ -91,9 +92,20 @@ def rank_dags(
     for edges in with_progress(candidates, len(candidates), "regressing", progress):
         model.residuals_of(edges)
     expect_work(len(candidates) * Projected.work(table.n, len(table.nodes), Request(), 0))
-    test = functools.partial(model.test_graph, **options)
-    graphs = Runner(threads, progress).map(test, candidates, len(candidates), "testing graphs")
-    return Ranking(graphs=tuple(sorted(graphs, key=_implausibility)))
+
+    def test(edges: Edges) -> tuple[Graph, list[str]]:
+        with collect_doubts() as doubts:
+            return model.test_graph(edges, **options), doubts
+
+    runner = Runner(threads, progress)
+    tested = list(runner.map(test, candidates, len(candidates), "testing graphs"))
+    if doubts := [doubt for _, own in tested for doubt in own]:
+        if null == "auto":  # for all graphs, so that their p-values stay comparable
+            options["null"] = "permutation"
+            tested = list(runner.map(test, candidates, len(candidates), "permuting instead"))
+        else:
+            warn(doubts[0])
+    return Ranking(graphs=tuple(sorted((graph for graph, _ in tested), key=_implausibility)))
 
 
 def _choose_null(estimator: str, n: int, n_nodes: int) -> str:

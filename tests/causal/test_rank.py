@@ -49,6 +49,14 @@ def test_ties_among_resampled_pvalues_are_broken(weather):
     assert ranking[-1].test.statistic > 5 * ranking.best.test.statistic
 
 
+def test_a_doubtful_null_is_avoided_or_warned_of(chain):
+    ranking = rank_dags(chain[:25], "complete", n_resamples=19, rng=0)
+    assert {graph.test.null for graph in ranking} == {"permutation"}
+    with pytest.warns(UserWarning, match="spectral null may be inaccurate") as caught:
+        rank_dags(chain[:25], "complete", null="spectral", rng=0)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
 def test_the_sparsest_accepted_graph_has_no_superfluous_edge(chain):
     ranking = rank_dags(chain, rng=0)
     assert ranking.sparsest_accepted.edges == {("a", "b"), ("b", "c")}
