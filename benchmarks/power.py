@@ -18,7 +18,7 @@ def weak_alternatives(n: int) -> dict[str, tuple[str, tuple[object, ...]]]:
     return {
         "linear, M=2": ("common_cause", (n, 2, scaled(3.0))),
         "common cause, M=4": ("common_cause", (n, 4, scaled(1.9))),
-        "one coordinate of 15, M=2": ("common_cause", (n, 2, scaled(7.0), "wide")),
+        "one coordinate of 15 in both, M=2": ("common_cause", (n, 2, scaled(7.0), "wide")),
         "three-way interaction, M=3": ("three_way", (n, scaled(4.0))),
     }
 
@@ -41,9 +41,10 @@ def at_scale(share: float) -> str:
 
 def small_samples(share: float) -> str:
     problems = {
-        "weak linear, M=2": (300, 2, 0.145),
-        "weak common cause, M=4": (300, 4, 0.092),
-        "one of 15 coordinates, M=2": (300, 2, 0.55, "wide"),
+        "weak linear, M=2": ("common_cause", (300, 2, 0.175)),
+        "weak common cause, M=4": ("common_cause", (300, 4, 0.135)),
+        "one of 15 coordinates against a scalar": ("one_coordinate", (300, 0.3)),
+        "one of 15 coordinates in both variables": ("common_cause", (300, 2, 0.55, "wide")),
     }
     tests = {
         "Exact": {"estimator": "exact"},
@@ -54,8 +55,8 @@ def small_samples(share: float) -> str:
     draws = math.ceil(200 * share)
     rates = simulate(
         [
-            Cell("common_cause", arguments, draws, RESAMPLES | options)
-            for arguments in problems.values()
+            Cell(problem, arguments, draws, RESAMPLES | options)
+            for problem, arguments in problems.values()
             for options in tests.values()
         ]
     )
@@ -91,6 +92,7 @@ def million_rows(share: float) -> str:
 def aggregation(share: float) -> str:
     problems = {
         "sinusoid, ω=4, n=500": ("sinusoid", (500, 4), 100),
+        "sinusoid, ω=1, n=25": ("sinusoid", (25, 1), 400),
         "weak linear, n=300": ("common_cause", (300, 2, 0.17), 200),
         "independent, n=100": ("common_cause", (100, 2, 0.0), 1000),
     }

@@ -27,6 +27,12 @@ def common_cause(
     return [MARGINALS[marginal](z, rng) for z in latent]
 
 
+def one_coordinate(rng: Generator, n: int, correlation: float) -> Variables:
+    """A scalar that is correlated with one of another variable's 15 coordinates."""
+    x, y = common_cause(rng, n, 2, correlation)
+    return [MARGINALS["wide"](x, rng), y]
+
+
 def three_way(rng: Generator, n: int, strength: float) -> Variables:
     """Every pair is independent; the third sign leans towards the product of the other two."""
     x, y, z = rng.normal(size=(3, n))
