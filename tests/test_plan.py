@@ -56,6 +56,11 @@ def test_auto_for_the_statistic(rng):
             "too few rows lie near each landmark",
         ),
         (lambda rng: rng.normal(size=(11, 2500)), "more than 10 variables"),
+        (lambda rng: rng.random((3, 2500)) < 0.02, "too few rows drive the statistic"),
+        # The spectral null would reject a fifth of these or more, at level 5%.
+        (lambda rng: rng.normal(size=(2, 2100, 500)), "many columns"),
+        (lambda rng: rng.normal(size=(3, 2100, 500)), "many columns"),
+        (lambda rng: np.char.add("c", rng.integers(999, size=(2, 9000)).astype(str)), "categories"),
     ],
 )
 def test_a_doubtful_spectral_null_is_avoided_or_warned_of(rng, draw, reason):
@@ -64,6 +69,11 @@ def test_a_doubtful_spectral_null_is_avoided_or_warned_of(rng, draw, reason):
     with pytest.warns(UserWarning, match=reason) as caught:
         independence_test(*data, null="spectral", rng=0)
     assert caught[0].filename == __file__
+
+
+def test_the_bootstrap_warns_on_many_variables(rng):
+    with pytest.warns(UserWarning, match="bootstrap null may be inaccurate"):
+        independence_test(*rng.normal(size=(10, 50)), null="bootstrap", n_resamples=1)
 
 
 @pytest.mark.parametrize("null", ["gamma", "spectral"])

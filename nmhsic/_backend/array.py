@@ -111,15 +111,15 @@ class ArrayBackend:
             total = total + self.xp.sum(product, axis=1, dtype=self.xp.float64)
         return total
 
-    def centre(self, features: Array, reference: Array) -> tuple[Array, Array, Array]:
+    def centre(self, features: Array, reference: Array) -> tuple[Array, Array, Array, Array]:
         """Subtract ``reference`` from each column, in float64 and perhaps in place.
 
-        Also returns the sum of the columns, and of the fourth powers of their norms.
+        Also returns the sums over the columns f of f, of ‖f‖²·f and of ‖f‖⁴.
         """
         xp = self.xp
         centred = as_float64(features) - reference[:, None]
         norms = xp.sum(centred * centred, axis=0)
-        return centred, xp.sum(centred, axis=1), xp.sum(norms * norms)
+        return centred, xp.sum(centred, axis=1), centred @ norms, xp.sum(norms * norms)
 
     def pair_sums(
         self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]

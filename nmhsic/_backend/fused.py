@@ -59,10 +59,11 @@ class FusedBackend(ArrayBackend):
         kernel_loops.radial_sums(*_laid_out(points[0], landmarks[0]), _smoothness(kernel), sums)
         return sums
 
-    def centre(self, features: Array, reference: Array) -> tuple[Array, Array, Array]:
+    def centre(self, features: Array, reference: Array) -> tuple[Array, Array, Array, Array]:
         features = np.ascontiguousarray(features, dtype=np.float64)
         sums = np.empty(len(features))
-        return features, sums, kernel_loops.centre(features, reference, sums)
+        norms = kernel_loops.centre(features, reference, sums)
+        return features, sums, features @ norms, norms @ norms
 
     def pair_sums(
         self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]

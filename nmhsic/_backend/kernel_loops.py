@@ -93,7 +93,8 @@ def fold_gram(gram: HostArray, product: HostArray, rows: HostArray, columns: Hos
 
 
 @reduction
-def centre(features: HostArray, reference: HostArray, sums: HostArray) -> float:
+def centre(features: HostArray, reference: HostArray, sums: HostArray) -> HostArray:
+    """Subtract in place, fill in the row sums, and return the columns' squared norms."""
     norms = np.zeros(features.shape[1])
     for i in range(features.shape[0]):
         total, shift = 0.0, reference[i]
@@ -103,7 +104,4 @@ def centre(features: HostArray, reference: HostArray, sums: HostArray) -> float:
             total += value
             norms[j] += value * value
         sums[i] = total
-    fourth = 0.0
-    for norm in norms:
-        fourth += norm * norm
-    return fourth
+    return norms

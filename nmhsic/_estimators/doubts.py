@@ -5,10 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from nmhsic._arrays import HostArray
+from nmhsic._mixture import ChiSquareMixture
 from nmhsic._problem import Problem
 
 MOST_VARIABLES = 10
+_MOST_VARIABLES_FOR_BOOTSTRAP = 4
 _FEWEST_EVENTS = 25
+_MOST_EXCESS_VARIANCE = 0.05
+"""As a share of the law's own. It would move a level of 5% to about 5.4%."""
+_TOO_WIDE = "some rows weigh too much, as happens with many columns or categories"
 
 
 def rare_events(
@@ -37,7 +42,31 @@ def sparse_landmarks(n: int, means: HostArray, squares: HostArray) -> str | None
     return "too few rows lie near each landmark"
 
 
-def many_variables(problem: Problem) -> str | None:
-    if problem.n_variables > MOST_VARIABLES:
-        return f"there are more than {MOST_VARIABLES} variables"
-    return None
+def uneven_rows(
+    n: int, law: ChiSquareMixture, spreads: Sequence[float], counts: Sequence[int]
+) -> str | None:
+    """For two variables' features, whose squared norms have the relative variances ``spreads``.
+
+    How the large norms happen to pair up adds variance that the law lacks, and so does a
+    covariance taken from only ``counts`` rows. Both matter once the law has many terms.
+    """
+    sampling = sum(own * (1 / count - 1 / n) for own, count in zip(spreads, counts, strict=True))
+    excess = (spreads[0] * spreads[1] / n + sampling) * law.mean**2
+    return None if excess <= _MOST_EXCESS_VARIANCE * law.variance else _TOO_WIDE
+
+
+def lonely_landmarks(n: int, shares: Sequence[float]) -> str | None:
+    """``shares`` is how much of a landmark's variance its own row makes up, for each variable.
+
+    In high dimension that is much, and two such rows meeting by chance outweigh the rest.
+    """
+    first, second = sorted(shares)[-2:]
+    return None if n * (first * second) ** 2 / 2 <= _MOST_EXCESS_VARIANCE else _TOO_WIDE
+
+
+def bootstrap(problem: Problem) -> str | None:
+    return many_variables(problem, _MOST_VARIABLES_FOR_BOOTSTRAP)
+
+
+def many_variables(problem: Problem, most: int = MOST_VARIABLES) -> str | None:
+    return f"there are more than {most} variables" if problem.n_variables > most else None

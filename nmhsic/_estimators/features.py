@@ -48,7 +48,9 @@ class NystromFeatures(Estimator):
         def cross(_: list[Array], centred: list[Array]) -> Sums:
             return {"cross": centred[0] @ centred[1].T}
 
-        wanted = [bool(request.limit) and is_cheap(own, problem.n) for own in maps]
+        cheap = [is_cheap(own, problem.n) for own in maps]
+        # If both are large, their cross product already costs as much as their covariances.
+        wanted = [bool(request.limit) and (own or not any(cheap)) for own in cheap]
         self.moments, sums = sum_features(problem, maps, wanted, cross)
         covariance = self.moments[0].covariance_with(self.moments[1], sums["cross"])
         self.statistic = problem.n * float(np.sum(covariance**2))
@@ -60,10 +62,12 @@ class NystromFeatures(Estimator):
         return nystrom_features(problem, rows)
 
     def limit(self) -> Limit:
-        first, second = moments = with_covariances(self.problem, self.moments)
+        n, moments = self.problem.n, with_covariances(self.problem, self.moments)
         weights = np.outer(*(np.linalg.eigvalsh(own.covariance).clip(0) for own in moments))
-        doubt = doubts.rare_events(self.problem, [first.kurtosis, second.kurtosis])
-        return Limit(ChiSquareMixture.of_squares(weights.ravel()), doubt)
+        law = ChiSquareMixture.of_squares(weights.ravel())
+        doubt = doubts.rare_events(self.problem, [own.kurtosis for own in moments])
+        spreads, counts = [own.norm_spread(n) for own in moments], [own.count for own in moments]
+        return Limit(law, doubt or doubts.uneven_rows(n, law, spreads, counts))
 
     def resampler(self, null: str) -> Resampler:
         problem, backend = self.problem, self.problem.backend

@@ -70,7 +70,7 @@ class Span:
         """Coordinates in an orthonormal basis of the span."""
         raw, transform = self.feature_map(n), self.whitener()
         if raw.expansion is None:
-            return replace(raw, expansion=transform)
+            return replace(raw, expansion=transform, at_landmarks=self.gram)
         # With few pivots it is cheap to whiten each row, which rounds less than whitening sums.
         transform = transform @ raw.expansion
         matrix = self.backend.upload(transform)

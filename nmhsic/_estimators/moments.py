@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from nmhsic._input.sample import Sums
 from nmhsic._problem import Problem
 from nmhsic._random import random_rows, stream
 
+_POWERS = ("first", "third", "fourth")
 _CHEAP_SIZE = 128
 _ROWS_FOR_COVARIANCE = 20_000
 
@@ -23,6 +25,8 @@ class FeatureMap:
     reference: HostArray
     """Near the raw features' mean. Summing deviations from it saves digits."""
     expansion: HostArray | None = None
+    at_landmarks: HostArray | None = None
+    """The raw features of the landmarks' own rows, where the expansion may magnify them."""
 
     @property
     def size(self) -> int:
@@ -39,6 +43,7 @@ class Moments:
     features: FeatureMap
     count: int
     first: HostArray
+    third: HostArray
     fourth: HostArray
     second: HostArray | None
 
@@ -46,14 +51,27 @@ class Moments:
     def mean(self) -> HostArray:
         return self.features.expand(self.features.reference + self.first / self.count)
 
-    @property
+    @cached_property
     def covariance(self) -> HostArray:
         return self.covariance_with(self, np.asarray(self.second))
 
     @property
     def kurtosis(self) -> float:
-        spread = float(np.trace(np.asarray(self.second)))
-        return self.count * float(self.fourth) / spread**2 if spread > 0 else np.inf
+        """E‖f − μ‖⁴ / (E‖f − μ‖²)², from sums about the reference rather than the mean μ."""
+        shift, second = self.first / self.count, np.asarray(self.second) / self.count
+        gap = shift @ shift
+        spread = np.trace(second) - gap
+        fourth = (self.fourth - 4 * shift @ self.third) / self.count + 4 * shift @ second @ shift
+        fourth += 2 * gap * np.trace(second) - 3 * gap**2
+        return float(fourth / spread**2) if spread > 1e-7 * gap else np.inf
+
+    def norm_spread(self, n: int) -> float:
+        """Roughly the variance of ‖f − μ‖² over all n rows, relative to its squared mean."""
+        spread, typical = self.kurtosis - 1, np.trace(self.covariance)
+        if self.features.at_landmarks is not None and typical > 0:
+            centred = self.features.expand(self.features.at_landmarks) - self.mean[:, None]
+            spread += float(np.sum((np.sum(centred**2, axis=0) / typical - 1) ** 2)) / n
+        return spread
 
     def covariance_with(self, other: "Moments", product_sums: HostArray) -> HostArray:
         raw = (product_sums - np.outer(self.first, other.first) / self.count) / self.count
@@ -61,8 +79,8 @@ class Moments:
 
     def without(self, part: "Moments") -> "Moments":
         second = None if self.second is None or part.second is None else self.second - part.second
-        first, fourth = self.first - part.first, self.fourth - part.fourth
-        return Moments(self.features, self.count - part.count, first, fourth, second)
+        sums = self.first - part.first, self.third - part.third, self.fourth - part.fourth
+        return Moments(self.features, self.count - part.count, *sums, second)
 
 
 def is_cheap(features: FeatureMap, n: int) -> bool:
@@ -85,7 +103,8 @@ def sum_features(
         centred = []
         for m, features in enumerate(maps):
             raw = features.evaluate(points[m])
-            block, sums["first", m], sums["fourth", m] = backend.centre(raw, references[m])
+            block, *powers = backend.centre(raw, references[m])
+            sums |= {(power, m): total for power, total in zip(_POWERS, powers, strict=True)}
             if with_covariance[m]:
                 sums["second", m] = block @ block.T
             centred.append(block)
@@ -93,10 +112,10 @@ def sum_features(
 
     totals = problem.sum_blocks(summarise, max(features.size for features in maps))
     sums = {key: to_host(total) for key, total in totals.items()}
-    moments = [
-        Moments(own, problem.n, sums["first", m], sums["fourth", m], sums.get(("second", m)))
-        for m, own in enumerate(maps)
-    ]
+    moments = []
+    for m, features in enumerate(maps):
+        first, third, fourth = (sums[power, m] for power in _POWERS)
+        moments.append(Moments(features, problem.n, first, third, fourth, sums.get(("second", m))))
     return moments, sums
 
 

@@ -18,7 +18,7 @@ from nmhsic._estimators.base import (
     free_rows,
     norm_tolerance,
 )
-from nmhsic._estimators.landmarks import independent_rows, spans_at, whitener
+from nmhsic._estimators.landmarks import Span, independent_rows, spans_at, whitener
 from nmhsic._estimators.moments import Moments, is_cheap, sum_features, with_covariances
 from nmhsic._input.sample import Sums
 from nmhsic._mixture import ChiSquareMixture
@@ -148,7 +148,17 @@ class Projected(Estimator):
             or doubts.rare_events(problem, [own.kurtosis for own in free])
             or doubts.sparse_landmarks(round(share * n), self.product_means, squares)
         )
+        if self.held_rows is None:
+            shares = [_own_share(n, span, own) for span, own in zip(self.spans, free, strict=True)]
+            doubt = doubt or doubts.lonely_landmarks(n, shares)
         return Limit(law, doubt)
+
+
+def _own_share(n: int, span: Span, moments: Moments) -> float:
+    """The part of a typical landmark's variance that comes from the landmark's own row."""
+    own = (np.diagonal(span.gram) - moments.mean) ** 2 / n
+    variances = np.diagonal(moments.covariance)
+    return float(np.median(own / np.maximum(variances, own).clip(1e-20)))
 
 
 def _interaction_covariance(moments: Sequence[Moments]) -> tuple[HostArray, HostArray]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nmhsic._arrays import HostArray, spans, to_host
+from nmhsic._estimators import doubts
 from nmhsic._estimators.base import Estimator
 from nmhsic._nulls.outcome import Outcome
 from nmhsic._nulls.schemes import SCHEMES, Layout
@@ -61,4 +62,8 @@ def resampling_test(estimator: Estimator, null: str, n_resamples: int, alpha: fl
     replicates = replicate(estimator, null, n_resamples)
     pvalue = float(replicates.pvalues()[0])
     critical_value = replicates.critical_value(alpha)
-    return Outcome(estimator, pvalue, math.log(pvalue), critical_value, replicates.resamples)
+    # Alone among the resampling nulls, the bootstrap is not exact.
+    doubt = doubts.bootstrap(estimator.problem) if null == "bootstrap" else None
+    return Outcome(
+        estimator, pvalue, math.log(pvalue), critical_value, replicates.resamples, doubt=doubt
+    )
