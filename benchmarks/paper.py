@@ -24,6 +24,7 @@ from nmhsic.causal._rank import _implausibility
 from nmhsic.causal._table import read_table
 
 PAPERS = "N-MHSIC, paper's procedure"
+DEFAULT = "`rank_dags` by default"
 Trial = Callable[[Generator, int, dict[str, Any]], float]
 
 
@@ -38,7 +39,7 @@ class Effort:
 
 
 FULL = Effort(100, 250, 100, 250, (100, 500, 1000, 1500), (50, 100, 250, 500, 1000))
-QUICK = Effort(40, 99, 10, 19, (100, 300), (50, 100, 250))
+QUICK = Effort(40, 99, 10, 49, (100, 300), (50, 100, 250))
 
 
 def methods(n: int, multiple: int) -> dict[str, dict[str, Any]]:
@@ -53,6 +54,7 @@ def methods(n: int, multiple: int) -> dict[str, dict[str, Any]]:
         "N-HSIC": {"estimator": "nystrom-features", "n_landmarks": root},
         "RFF-HSIC": {"estimator": "rff", "n_landmarks": root},
         "NFSIC": {"estimator": "nfsic"},
+        DEFAULT: {},
     }
 
 
@@ -81,8 +83,8 @@ def sweep(
             values.append(np.mean(outcomes))
         colour = f"C{list(methods(1, 1)).index(label)}"
         left.plot(sizes, values, "o-", color=colour, markersize=4)
-        right.semilogy(sizes, times, "o-", color=colour, markersize=4, label=label)
-        rows.append([label, *(f"{value:.2g}" for value in values), f"{1000 * times[-1]:.3g}"])
+        right.semilogy(sizes, times, "o-", color=colour, markersize=4, label=label.replace("`", ""))
+        rows.append([label, *(f"{value:.2g}" for value in values), f"{1000 * times[-1]:,.0f}"])
     left.set(xlabel="rows", ylabel=measure)
     right.set(xlabel="rows", ylabel="CPU seconds per draw")
     figure.legend(loc="outside right upper", fontsize="small")
@@ -119,6 +121,8 @@ def tested_graphs(data: Any, dags: str, **options: Any) -> list[nmhsic.causal.Gr
 
 def finds_dag(resamples: int, rng: Generator, n: int, options: dict[str, Any]) -> float:
     table, edges = additive_noise(rng, n, 4)
+    if "estimator" not in options:
+        return nmhsic.causal.rank_dags(table, "complete", rng=rng, **options).best.edges == edges
     graphs = tested_graphs(table, "complete", n_resamples=resamples, rng=rng, **options)
     return min(graphs, key=_implausibility).edges == edges
 
@@ -177,35 +181,36 @@ def rate(draws: int) -> None:
     report("paper-rate", f"{table}\n{note}\n")
 
 
+def songs(path: Path, effort: Effort, tests: Sequence[str]) -> None:
+    data = datasets.read_songs(path)
+    print(f"Million Song: {len(data[0]):,} rows; the full set has about 500,000.")
+    trial = functools.partial(rejects_songs, data, effort.resamples)
+    sweep("songs", "Power at 1%", trial, effort.song_sizes, effort.draws, 8, tests)
+
+
 def main() -> None:
+    names = ("rate", "null", "power", "dags", "songs", "weather")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="minutes instead of days")
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
     datasets.add_paths(parser, "songs", "weather")
     arguments = parser.parse_args()
-    effort = QUICK if arguments.quick else FULL
-    every = list(methods(1, 1))
-    rate(effort.draws)
-
-    estimators = ["V-HSIC", "N-MHSIC", "N-HSIC", "RFF-HSIC"]
-    sweep(
-        "null",
-        "Squared HSIC",
-        estimate_under_the_null,
-        (100, 300, 1000),
-        effort.draws,
-        2,
-        estimators,
-    )
-    trial = functools.partial(rejects_noisy_copy, effort.resamples)
-    sweep("power", "Power", trial, (25, 50, 100), effort.draws, 2, every)
-    trial = functools.partial(finds_dag, effort.dag_resamples)
-    sweep("dags", "True graph first", trial, effort.dag_sizes, effort.dag_draws, 8, every[:4])
-    if datasets.are_present(arguments.songs):
-        songs = datasets.read_songs(arguments.songs)
-        print(f"Million Song: {len(songs[0]):,} rows; the full set has about 500,000.")
-        trial = functools.partial(rejects_songs, songs, effort.resamples)
-        sweep("songs", "Power at 1%", trial, effort.song_sizes, effort.draws, 8, every)
-    if datasets.are_present(arguments.weather):
+    effort, only = QUICK if arguments.quick else FULL, arguments.only
+    tests = [label for label in methods(1, 1) if label != DEFAULT]
+    if "rate" in only:
+        rate(effort.draws)
+    if "null" in only:
+        estimators, sizes = ["V-HSIC", "N-MHSIC", "N-HSIC", "RFF-HSIC"], (100, 300, 1000)
+        sweep("null", "Squared HSIC", estimate_under_the_null, sizes, effort.draws, 2, estimators)
+    if "power" in only:
+        trial = functools.partial(rejects_noisy_copy, effort.resamples)
+        sweep("power", "Power", trial, (25, 50, 100), effort.draws, 2, tests)
+    if "dags" in only:
+        trial, shown = functools.partial(finds_dag, effort.dag_resamples), [*tests[:3], DEFAULT]
+        sweep("dags", "True graph first", trial, effort.dag_sizes, effort.dag_draws, 8, shown)
+    if "songs" in only and datasets.are_present(arguments.songs):
+        songs(arguments.songs, effort, tests)
+    if "weather" in only and datasets.are_present(arguments.weather):
         weather(arguments.weather)
 
 

@@ -118,7 +118,7 @@ def independence_test(
         correction.
     redraw_landmarks : bool
         The paper's own procedure for ``"nystrom"``: new landmarks for every permutation. It is
-        slower and less powerful than holding them.
+        much slower than holding them, and less powerful unless most rows are landmarks.
     nan_policy : {"raise", "omit"}
         Whether to refuse missing values, or drop their rows and report how many.
     rng : int or numpy.random.Generator, optional

@@ -17,7 +17,7 @@
 #'   by which to multiply the bandwidths, as a vector or a list with one factor per variable in
 #'   each element.
 #' @param redraw.landmarks Whether `"nystrom"` draws new landmarks for every permutation, as in
-#'   the paper. That is slower and less powerful.
+#'   the paper. That is much slower, and usually less powerful.
 #' @return `nmhsic()` returns a number. `nmhsic.test()` returns an `htest`, with the further
 #'   fields `crit.value`, `log.p.value`, `alpha`, `bandwidth`, `kernel`, `estimator`, `null`,
 #'   `n.landmarks`, `n.dropped`, `resamples` and, for a pairwise test, `comparisons`.
