@@ -79,22 +79,24 @@ def main() -> None:
     rows = [(*test, count) for *test, counts in GRID for count in counts]
     pairs = list(itertools.product(rows, MARGINALS))
 
-    def table(results: list[Draws], show_interval: bool) -> str:
+    def table(rows: list[tuple[str, str, int, int]], results: list[Draws], digits: int) -> str:
         texts = iter(results)
         lines = []
         for row in rows:
             entries = []
             for own in itertools.islice(texts, len(MARGINALS)):
-                rate = interval(own.rejections(), len(own.pvalues), 3 if show_interval else 2)
+                rate = interval(own.rejections(), len(own.pvalues), digits)
                 entries.append(rate + (marks(own) if row[1] != "permutation" else ""))
             lines.append([*row, *entries])
         return markdown(HEADER, lines)
 
     levels = list(simulate([cell(row, marginal, draws, False) for row, marginal in pairs]))
-    report("level", table(levels, True), publish)
+    report("level", table(rows, levels, 3), publish)
     report("tails", tail_table(rows, levels), publish)
+    rows = [row for row in rows if row[2] == SMALL]  # `make power` covers large samples
+    pairs = list(itertools.product(rows, MARGINALS))
     powers = simulate([cell(row, marginal, max(draws // 10, 1), True) for row, marginal in pairs])
-    report("power", table(list(powers), False), publish)
+    report("power", table(rows, list(powers), 2), publish)
 
 
 if __name__ == "__main__":

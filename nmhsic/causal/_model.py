@@ -44,14 +44,12 @@ class NoiseModel:
     def forget(self) -> None:
         self._residuals.clear()
 
-    def residuals_of(self, edges: Edges) -> dict[str, HostArray]:
-        return {
-            self.table.name(node): self.residuals(node, [a for a, b in edges if b == node])
-            for node in range(len(self.table.nodes))
-        }
-
     def test_graph(self, edges: Edges, **options: Any) -> Graph:
-        table, residuals = self.table, self.residuals_of(edges)
+        table = self.table
+        residuals = {
+            table.name(node): self.residuals(node, [a for a, b in edges if b == node])
+            for node in range(len(table.nodes))
+        }
         kernels = {table.name(node): "discrete" for node in table.categorical}
         test = independence_test(residuals, kernel=kernels, **options)
         return Graph._of(table, edges, test)

@@ -4,15 +4,14 @@ import math
 from typing import Any
 
 from nmhsic._backend import expect_work
-from nmhsic._backend.runner import Runner, with_progress
+from nmhsic._backend.runner import with_progress
 from nmhsic._estimators.base import Request
 from nmhsic._estimators.doubts import MOST_VARIABLES
 from nmhsic._estimators.projected import Projected
-from nmhsic._options import Resources
 from nmhsic._plan import MOST_ROWS_FOR_PERMUTATIONS
 from nmhsic._random import draw_seed
 from nmhsic._warnings import collect_doubts, warn
-from nmhsic.causal._dags import Edges, candidate_graphs, read_constraints
+from nmhsic.causal._dags import candidate_graphs, read_constraints
 from nmhsic.causal._model import NoiseModel
 from nmhsic.causal._results import Graph, Ranking
 from nmhsic.causal._table import read_table
@@ -72,7 +71,6 @@ def rank_dags(
     >>> nmhsic.causal.rank_dags(table, rng=0).best.edges
     frozenset({('dose', 'response')})
     """
-    threads = Resources(workers, progress=progress).threads
     table = read_table(data, nan_policy)
     candidates = candidate_graphs(table, dags, read_constraints(table, required, forbidden))
     model = NoiseModel(table, regressor)
@@ -85,27 +83,24 @@ def rank_dags(
         "n_resamples": n_resamples,
         "alpha": alpha,
         "rng": draw_seed(rng),  # the same landmarks for all, so that chance favours none
-        "workers": max(1, threads // len(candidates)),
+        "workers": workers,
         "progress": False,
     }
-    # Fitted on this thread, since a user's regressor need not be thread-safe.
-    for edges in with_progress(candidates, len(candidates), "regressing", progress):
-        model.residuals_of(edges)
-    expect_work(len(candidates) * Projected.work(table.n, len(table.nodes), Request(), 0))
+    # Each test also fits its kernels and its null, which about doubles the estimator's work.
+    expect_work(2 * len(candidates) * Projected.work(table.n, len(table.nodes), Request(), 0))
 
-    def test(edges: Edges) -> tuple[Graph, list[str]]:
-        with collect_doubts() as doubts:
-            return model.test_graph(edges, **options), doubts
+    def test_all(label: str) -> list[Graph]:
+        watched = with_progress(candidates, len(candidates), label, progress)
+        return [model.test_graph(edges, **options) for edges in watched]
 
-    runner = Runner(threads, progress)
-    tested = list(runner.map(test, candidates, len(candidates), "testing graphs"))
-    if doubts := [doubt for _, own in tested for doubt in own]:
-        if null == "auto":  # for all graphs, so that their p-values stay comparable
-            options["null"] = "permutation"
-            tested = list(runner.map(test, candidates, len(candidates), "permuting instead"))
-        else:
-            warn(doubts[0])
-    return Ranking(graphs=tuple(sorted((graph for graph, _ in tested), key=_implausibility)))
+    with collect_doubts() as doubts:
+        graphs = test_all("testing graphs")
+    if doubts and null == "auto":  # for all graphs, so that their p-values stay comparable
+        options["null"] = "permutation"
+        graphs = test_all("permuting instead")
+    elif doubts:
+        warn(doubts[0])
+    return Ranking(graphs=tuple(sorted(graphs, key=_implausibility)))
 
 
 def _choose_null(estimator: str, n: int, n_nodes: int) -> str:
