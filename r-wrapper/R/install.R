@@ -53,7 +53,9 @@ python_requirement <- function(source, extras) {
     file.copy(bundled_sources(), copy, recursive = TRUE, copy.mode = FALSE)
     source <- file.path(copy, "python")
   }
-  if (startsWith(source, "git+")) return(paste0("nmhsic", suffix, " @ ", source))
+  if (startsWith(source, "git+")) {
+    return(if (length(extras)) paste0("nmhsic", suffix, " @ ", source) else source)
+  }
   if (!file.exists(source)) {
     fail("`source` must be an existing path or a \"git+\" URL, not '", source, "'.")
   }
