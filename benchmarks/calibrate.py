@@ -26,7 +26,7 @@ GRID = [
         for null in nulls
     ),
     ("auto", "auto", LARGE, ANY_M),
-    ("nystrom", "auto", LARGE, ANY_M),
+    ("nystrom", "auto", LARGE, (2, 4)),
     ("rff", "auto", LARGE, (2,)),
 ]
 HEADER = ["Estimator", "Null", "n", "M", *MARGINALS]

@@ -15,3 +15,7 @@ html_theme = "furo"
 html_title = "nmhsic"
 html_static_path = ["style"]
 html_css_files = ["tables.css"]
+
+# These classes give their public module, for pickles. autodoc needs the real one for their fields.
+nmhsic.IndependenceResult.__module__ = "nmhsic._result"
+nmhsic.causal.Graph.__module__ = nmhsic.causal.Ranking.__module__ = "nmhsic.causal._results"

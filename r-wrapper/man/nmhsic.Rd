@@ -89,7 +89,7 @@ by which to multiply the bandwidths, as a vector or a list with one factor per v
 each element.}
 
 \item{redraw.landmarks}{Whether \code{"nystrom"} draws new landmarks for every permutation, as in
-the paper. That is slower and less powerful.}
+the paper. That is much slower, and usually less powerful.}
 }
 \value{
 \code{nmhsic()} returns a number. \code{nmhsic.test()} returns an \code{htest}, with the further
