@@ -27,7 +27,6 @@ GRID = [
     ),
     ("auto", "auto", LARGE, ANY_M),
     ("nystrom", "auto", LARGE, (2, 4)),
-    ("rff", "auto", LARGE, (2,)),
 ]
 HEADER = ["Estimator", "Null", "n", "M", *MARGINALS]
 
