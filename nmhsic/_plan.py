@@ -96,7 +96,7 @@ def _choose_estimator(sample: Sample, request: Request, null: str) -> str:
 
 
 def _choose_landmarks(sample: Sample, null: str) -> int | None:
-    """Fewer than the estimator's default, where more would cost time and add no power."""
+    """Fewer than the estimator's default, to save time. `make power` measures what is kept."""
     if sample.n <= MOST_ROWS_FOR_PERMUTATIONS:
         return None
     if null not in ASYMPTOTIC:

@@ -1,4 +1,4 @@
-"""When a large-sample law is not to be trusted. The thresholds come from `make calibrate`."""
+"""When a large-sample law is not to be trusted. `make calibrate` checks the thresholds in part."""
 
 from collections.abc import Sequence
 
