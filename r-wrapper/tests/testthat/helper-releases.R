@@ -1,0 +1,31 @@
+# Programs that a user of a release could have written. With that release installed,
+# record_release() stores their results. A recorded file is never rewritten.
+
+released_programs <- function() {
+  set.seed(1)
+  x <- runif(120, -1, 1)
+  y <- 3 * x^2 + runif(120, -1, 1)
+  z <- 2 * sin(2 * y) + runif(120, -1, 1)
+  many <- matrix(rnorm(720), ncol = 6)
+  seeded <- function(call) {
+    set.seed(2)
+    call
+  }
+  list(
+    estimate = seeded(dhsic(list(x, y, z))),
+    dhsic = seeded(dhsic.test(many, matrix.input = TRUE, B = 39)),
+    permutation = seeded(nmhsic.test(x, z, estimator = "nystrom", method = "permutation", B = 39)),
+    eigenvalue = seeded(nmhsic.test(x, z, estimator = "exact", method = "eigenvalue")),
+    pairwise = seeded(
+      nmhsic.test(list(x, y, z), estimator = "exact", method = "gamma", pairwise = TRUE)
+    ),
+    graph = seeded(discover(data.frame(x, y, z), B = 39)),
+    ranking = seeded(rank_dags(data.frame(x, y, z), "complete"))
+  )
+}
+
+record_release <- function(path) {
+  results <- released_programs()
+  printed <- lapply(results, function(result) capture.output(print(result)))
+  saveRDS(list(results = results, printed = printed), path)
+}
