@@ -17,5 +17,5 @@ html_static_path = ["style"]
 html_css_files = ["tables.css"]
 
 # These classes give their public module, for pickles. autodoc needs the real one for their fields.
-nmhsic.IndependenceResult.__module__ = "nmhsic._result"
+nmhsic.IndependenceResult.__module__ = "nmhsic._testing.result"
 nmhsic.causal.Graph.__module__ = nmhsic.causal.Ranking.__module__ = "nmhsic.causal._results"

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+from nmhsic._common.checks import check_flag
 from nmhsic._input.tables import name_variables
-from nmhsic._options import DEFAULT_MAX_MEMORY, EstimatorOptions, NullOptions, Resources
-from nmhsic._pairwise import pairwise_test
-from nmhsic._procedure import estimate_hsic, joint_test
-from nmhsic._result import IndependenceResult
-from nmhsic._setup import open_inputs
+from nmhsic._testing.inputs import open_inputs
+from nmhsic._testing.options import DEFAULT_MAX_MEMORY, EstimatorOptions, NullOptions, Resources
+from nmhsic._testing.pairwise import pairwise_test
+from nmhsic._testing.plain import estimate_hsic, joint_test
+from nmhsic._testing.result import IndependenceResult
 from nmhsic.kernels._fitting import KernelArgument
 
 
@@ -18,13 +19,14 @@ def hsic(
     kernel: KernelArgument = None,
     n_landmarks: int | None = None,
     landmarks: Any = None,
+    return_bandwidths: bool = False,
     nan_policy: str = "raise",
     rng: Any = None,
     workers: int | None = None,
     max_memory: int = DEFAULT_MAX_MEMORY,
     dtype: Any = "float64",
     progress: bool | None = None,
-) -> float:
+) -> Any:
     """Estimate the squared Hilbert-Schmidt independence criterion of two or more variables.
 
     It is zero exactly when the variables are jointly independent. An estimate is seldom zero,
@@ -37,6 +39,8 @@ def hsic(
     estimator : {"auto", "exact", "nystrom", "projected", "nystrom-features", "rff", "incomplete"}
         ``"auto"`` is exact while n²M ≤ 2·10⁸ and no landmarks are asked for, and otherwise
         ``"nystrom"`` with at most 2,000 landmarks (fewer above 10 variables).
+    return_bandwidths : bool
+        Whether to return a pair: the estimate, and each variable's bandwidth or None.
     kernel, n_landmarks, landmarks, nan_policy, rng, workers, max_memory, dtype, progress
         As for `independence_test`.
 
@@ -51,11 +55,13 @@ def hsic(
     >>> round(nmhsic.hsic(["a", "a", "b", "b"], [True, True, False, False], kernel="discrete"), 9)
     0.25
     """
+    check_flag("return_bandwidths", return_bandwidths)
     options = EstimatorOptions(estimator, n_landmarks, landmarks)
     resources = Resources(workers, max_memory, dtype, progress)
     with open_inputs(name_variables(variables), kernel, nan_policy, rng, resources) as inputs:
         inputs.warn_of_dropped_rows()
-        return estimate_hsic(inputs, options)
+        value = estimate_hsic(inputs, options)
+    return (value, tuple(own.bandwidth for own in inputs.fitted)) if return_bandwidths else value
 
 
 def independence_test(

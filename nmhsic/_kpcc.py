@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._arrays import Array, to_host
-from nmhsic._checks import check_choice, check_count, check_positive
-from nmhsic._estimators.base import Request, require_memory
-from nmhsic._estimators.features import NystromFeatures, nystrom_features
-from nmhsic._estimators.landmarks import independent_rows
-from nmhsic._estimators.moments import sum_features
+from nmhsic._backend.problem import Problem, require_memory
+from nmhsic._common.arrays import Array, to_host
+from nmhsic._common.checks import check_choice, check_count, check_positive
+from nmhsic._estimators.base import Request
+from nmhsic._estimators.nystrom_features import NystromFeatures
+from nmhsic._features.landmarks import independent_rows, nystrom_features
+from nmhsic._features.moments import sum_features
 from nmhsic._input.sample import MemorySample, Sums
-from nmhsic._joining import join_variables
-from nmhsic._options import DEFAULT_MAX_MEMORY, Resources
-from nmhsic._problem import Problem
-from nmhsic._setup import open_inputs
+from nmhsic._testing.inputs import open_inputs
+from nmhsic._testing.joining import join_variables
+from nmhsic._testing.options import DEFAULT_MAX_MEMORY, Resources
 from nmhsic.kernels import Linear
 from nmhsic.kernels._fitting import KernelArgument
 

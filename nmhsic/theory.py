@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._arrays import Array, HostArray, to_host
-from nmhsic._checks import check_choice, check_count, check_positive, check_probability
+from nmhsic._common.arrays import Array, HostArray, to_host
+from nmhsic._common.checks import check_choice, check_count, check_positive, check_probability
+from nmhsic._common.random import random_rows, stream
+from nmhsic._common.warnings import warn
 from nmhsic._estimators.nystrom import Nystrom
 from nmhsic._input.tables import name_variables
-from nmhsic._options import Resources
-from nmhsic._random import random_rows, stream
-from nmhsic._setup import open_inputs
-from nmhsic._warnings import warn
+from nmhsic._testing.inputs import open_inputs
+from nmhsic._testing.options import Resources
 from nmhsic.kernels import Linear
 from nmhsic.kernels._fitting import KernelArgument
 

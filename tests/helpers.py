@@ -1,8 +1,8 @@
 import numpy as np
 
 from nmhsic._input.tables import name_variables
-from nmhsic._options import Resources
-from nmhsic._setup import open_inputs
+from nmhsic._testing.inputs import open_inputs
+from nmhsic._testing.options import Resources
 
 ESTIMATORS_FOR_ANY_M = ["exact", "nystrom", "projected"]
 ESTIMATORS = [*ESTIMATORS_FOR_ANY_M, "nystrom-features", "rff", "nfsic", "incomplete"]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._arrays import Array, HostArray, as_float64, namespace, spans, upload
-from nmhsic._backend.runner import Runner
+from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, spans, upload
+from nmhsic._common.runner import Runner
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._radial import FittedRadial
 

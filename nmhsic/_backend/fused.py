@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nmhsic._arrays import Array, HostArray
 from nmhsic._backend import kernel_loops, resampling_loops
 from nmhsic._backend.array import ArrayBackend
+from nmhsic._common.arrays import Array, HostArray
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._radial import FittedRadial
 

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from nmhsic._arrays import HostArray
 from nmhsic._backend.compiled import exp_negative, loop, reduction
+from nmhsic._common.arrays import HostArray
 
 GAUSSIAN = 0.0
 """Stands for infinite smoothness, since the loops are compiled for finite numbers."""

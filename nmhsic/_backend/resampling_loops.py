@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nmhsic._arrays import HostArray
 from nmhsic._backend.compiled import reduction
+from nmhsic._common.arrays import HostArray
 
 _VALUES_PER_CACHE_LINE = 8
 

@@ -2,11 +2,11 @@
 
 from nmhsic._estimators.base import Estimator
 from nmhsic._estimators.exact import Exact
-from nmhsic._estimators.features import NystromFeatures
 from nmhsic._estimators.fourier import RandomFourier
 from nmhsic._estimators.incomplete import Incomplete
 from nmhsic._estimators.nfsic import Nfsic
 from nmhsic._estimators.nystrom import Nystrom
+from nmhsic._estimators.nystrom_features import NystromFeatures
 from nmhsic._estimators.projected import Projected
 
 _ALL: tuple[type[Estimator], ...] = (

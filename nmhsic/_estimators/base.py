@@ -1,16 +1,13 @@
 """What the testing layer knows of an estimator."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-
-from nmhsic._arrays import Array, HostArray
-from nmhsic._mixture import ChiSquareMixture
-from nmhsic._problem import Problem
+from nmhsic._backend.problem import Problem
+from nmhsic._common.arrays import HostArray
+from nmhsic._laws.limit import Limit
+from nmhsic._laws.resampler import Resampler
 
 
 @dataclass(frozen=True)
@@ -22,29 +19,6 @@ class Request:
     redraw_landmarks: bool = False
     limit: str | None = None
     """The null, if its law must be computed: "gamma" or "spectral"."""
-
-
-@dataclass(frozen=True)
-class Resampler:
-    evaluate: Callable[[HostArray], Array]
-    """From a batch of draws to their statistics, which stay on the device."""
-    observed: float
-    tolerance: float
-    """Statistics this close are equal but for rounding."""
-    cost: float
-    """Of one draw, in table look-ups."""
-    held_rows: HostArray | None = None
-    """Rows that shaped the statistic itself, and so must stay in place.
-
-    Draws then reorder only the other rows, numbered from 0 in their original order.
-    """
-
-
-@dataclass(frozen=True)
-class Limit:
-    law: ChiSquareMixture
-    doubt: str | None = None
-    """Why the law may fit this sample poorly. It depends on the marginals alone."""
 
 
 class Estimator(ABC):
@@ -64,6 +38,8 @@ class Estimator(ABC):
     statistic: float
     """n times the squared HSIC."""
     n_landmarks: int | None = None
+    held_rows: HostArray | None = None
+    """Rows that shaped the statistic itself, and so must stay in place."""
 
     def __init__(self, problem: Problem, request: Request) -> None:
         self.problem = problem
@@ -87,30 +63,3 @@ class Estimator(ABC):
     @property
     def bandwidths(self) -> tuple[float | None, ...]:
         return tuple(kernel.bandwidth for kernel in self.problem.kernels)
-
-
-def require_memory(problem: Problem, needed: float, subject: str, instead: str) -> None:
-    if needed > problem.backend.max_memory:
-        raise MemoryError(
-            f"{subject} on {problem.n:,} rows needs {needed / 1e9:,.3g} GB, more than "
-            f"`max_memory` ({problem.backend.max_memory / 1e9:,.3g} GB). Use {instead}, "
-            "or raise `max_memory`."
-        )
-
-
-def check_rows_are_left(n: int, held_rows: HostArray) -> None:
-    if n - len(held_rows) < 2:
-        raise ValueError(
-            f"A test holds its {len(held_rows):,} landmark rows in place, which leaves none of "
-            f'the {n:,} rows to permute. Use fewer landmarks, or estimator="exact".'
-        )
-
-
-def free_rows(n: int, held_rows: HostArray) -> HostArray:
-    check_rows_are_left(n, held_rows)
-    return np.delete(np.arange(n), held_rows)
-
-
-def norm_tolerance(n: int, statistic: float, error: float) -> float:
-    """How far n‖v‖² can move when v is off by ``error``."""
-    return 2 * math.sqrt(n * max(statistic, 0.0)) * error + n * error**2

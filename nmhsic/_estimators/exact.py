@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
-from nmhsic._arrays import Array, HostArray, as_float64
-from nmhsic._estimators.base import Estimator, Limit, Request, Resampler, require_memory
-from nmhsic._estimators.exact_limits import gamma_limit, spectral_limit
-from nmhsic._estimators.pair_sums import pair_means
-from nmhsic._problem import Problem
+from nmhsic._backend.problem import Problem, require_memory
+from nmhsic._common.arrays import Array, HostArray, as_float64
+from nmhsic._estimators.base import Estimator, Request
+from nmhsic._features.pair_sums import pair_means
+from nmhsic._laws.exact import gamma_limit, spectral_limit
+from nmhsic._laws.limit import Limit
+from nmhsic._laws.resampler import Resampler
 
 
 class Exact(Estimator):

@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
-from nmhsic._arrays import Array
 from nmhsic._backend.array import ArrayBackend
-from nmhsic._estimators.base import require_memory
-from nmhsic._estimators.features import NystromFeatures
-from nmhsic._estimators.moments import FeatureMap
-from nmhsic._random import stream
+from nmhsic._backend.problem import require_memory
+from nmhsic._common.arrays import Array
+from nmhsic._common.random import stream
+from nmhsic._estimators.nystrom_features import NystromFeatures
+from nmhsic._features.moments import FeatureMap
 from nmhsic.kernels._radial import FittedRadial
 
 _MOST_DEFAULT_FREQUENCIES = 128

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from nmhsic._arrays import Array, HostArray, as_float64, spans, to_host
-from nmhsic._estimators.base import Estimator, Request, Resampler
-from nmhsic._problem import Problem
-from nmhsic._random import stream
+from nmhsic._backend.problem import Problem
+from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
+from nmhsic._common.random import stream
+from nmhsic._estimators.base import Estimator, Request
+from nmhsic._laws.resampler import Resampler
 
 _OFF_DIAGONALS = 200
 _ROWS_PER_BAND = 128

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nmhsic._arrays import Array, HostArray, namespace, spans, take, to_host
-from nmhsic._estimators.base import Estimator, Limit, Request, Resampler
-from nmhsic._mixture import ChiSquareMixture
-from nmhsic._problem import Problem
-from nmhsic._random import stream
+from nmhsic._backend.problem import Problem
+from nmhsic._common.arrays import Array, HostArray, namespace, spans, take, to_host
+from nmhsic._common.random import stream
+from nmhsic._estimators.base import Estimator, Request
+from nmhsic._laws.limit import Limit
+from nmhsic._laws.mixture import ChiSquareMixture
+from nmhsic._laws.resampler import Resampler
 from nmhsic.kernels._distances import WIDE, squared_distances
 from nmhsic.kernels._radial import FittedRadial
 
@@ -74,7 +76,7 @@ class Nfsic(Estimator):
         fixed, moved = (to_host(own.T @ own) / len(self.testing) for own in self.centred)
         variances = np.linalg.eigvalsh(fixed * moved).clip(0)
         law = ChiSquareMixture.of_squares(variances / (variances + REGULARISER))
-        return Limit(law, "few rows may lie near an optimised location")
+        return Limit(law, caveat="few rows may lie near an optimised location")
 
     def resampler(self, null: str) -> Resampler:
         backend, (fixed, moved) = self.problem.backend, self.centred

@@ -6,14 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmhsic._arrays import Array, HostArray
-from nmhsic._estimators.base import Request, Resampler
-from nmhsic._estimators.projected import Projected
-from nmhsic._random import stream
+from nmhsic._backend.problem import Problem
+from nmhsic._common.arrays import Array, HostArray
+from nmhsic._common.random import stream
+from nmhsic._estimators.base import Estimator, Request
+from nmhsic._features.joint import JointMeans
+from nmhsic._laws.joint import joint_limit, joint_resampler
+from nmhsic._laws.limit import Limit
+from nmhsic._laws.resampler import Resampler
 
 
-class Nystrom(Projected):
-    """The paper's lemma, rearranged to n·(dᵀG⁺d + Π_m b_mᵀG_m⁺b_m − cᵀG⁺c)."""
+class Nystrom(Estimator):
+    """The paper's lemma. With the weights α = G⁺a and α_m = G_m⁺b_m, the squared HSIC is
+
+    αᵀGα + Π_m α_mᵀG_mα_m − 2αᵀ(∘_m G_mα_m).
+    """
 
     name = "nystrom"
     nulls = ("permutation", "spectral")
@@ -23,25 +30,45 @@ class Nystrom(Projected):
     def default_landmarks(cls, n: int) -> int:
         return math.ceil(2 * math.sqrt(n))
 
-    def _shared_rows(self) -> HostArray | None:
-        if self.request.landmarks is not None:
-            return super()._shared_rows()
-        n = self.problem.n
-        count = self.request.n_landmarks or self.default_landmarks(n)
-        # The paper draws with replacement; duplicates add nothing to the span.
-        return np.unique(stream(self.problem.seed, "landmarks").integers(n, size=count))
+    @classmethod
+    def work(cls, n: int, n_variables: int, request: Request, n_resamples: int) -> float:
+        count = request.n_landmarks or cls.default_landmarks(n)
+        return n * count * n_variables * (20 + n_resamples)
 
-    def _offset(self) -> float:
+    def __init__(self, problem: Problem, request: Request) -> None:
+        super().__init__(problem, request)
+        # The landmarks are whole rows, drawn with replacement. Duplicates add nothing to the span.
+        drawn = request.landmarks
+        if drawn is None:
+            count = request.n_landmarks or self.default_landmarks(problem.n)
+            drawn = stream(problem.seed, "landmarks").integers(problem.n, size=count)
+        self.held_rows = rows = np.unique(drawn)
+        self.n_landmarks = len(rows)
+
+        # The kernel means at the landmarks: a of the joint distribution, b_m of each marginal.
+        self.means = means = JointMeans(problem, [rows] * problem.n_variables, bool(request.limit))
+        a, c = means.joint, means.independent  # c = ∘_m b_m = ∘_m G_mα_m
+
+        # The middle term, Π_m b_mᵀG_m⁺b_m.
         marginal = math.prod(
             float(np.sum((span.whitener() @ moments.mean) ** 2))
-            for span, moments in zip(self.spans, self.moments, strict=True)
+            for span, moments in zip(means.spans, means.moments, strict=True)
         )
-        projected = float(np.sum((self.whitener @ self.product_means) ** 2))
-        return self.problem.n * (marginal - projected)
+        # The other two are aᵀG⁺a − 2aᵀG⁺c. Completing that square saves digits, and sets apart
+        # an offset that no permutation changes.
+        self.offset = problem.n * (marginal - means.squared_norm(c))
+        self.statistic = problem.n * means.squared_norm(a - c) + self.offset
+
+    def limit(self) -> Limit:
+        return joint_limit(self.means, self.held_rows, self.offset)
 
     def resampler(self, null: str) -> Resampler:
-        if not self.request.redraw_landmarks:
-            return super().resampler(null)
+        if self.request.redraw_landmarks:
+            return self._with_new_landmarks()
+        return joint_resampler(self.means, self.held_rows, self.offset)
+
+    def _with_new_landmarks(self) -> Resampler:
+        """The paper's own permutation test."""
         problem, n = self.problem.on_this_thread(), self.problem.n
 
         def afresh(order: HostArray) -> float:

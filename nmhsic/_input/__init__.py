@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._arrays import HostArray, namespace, to_host, upload
-from nmhsic._checks import check_choice
+from nmhsic._common.arrays import HostArray, namespace, to_host, upload
+from nmhsic._common.checks import check_choice
 from nmhsic._input.coding import choose_coding
 from nmhsic._input.columns import Domain
 from nmhsic._input.gram import read_gram

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._arrays import Array, HostArray, as_float64, namespace, upload
+from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, upload
 from nmhsic._input.columns import Columns, Domain
 from nmhsic._input.partition import ColumnSurvey, Partition, Survey, Unhashable, level_key
 from nmhsic._input.sample import Variable, side_by_side

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from nmhsic._arrays import Array, HostArray, is_device_array, namespace
+from nmhsic._common.arrays import Array, HostArray, is_device_array, namespace
 from nmhsic._input.tables import library_of, table_columns
 
 Domain: TypeAlias = Literal["auto", "numbers", "labels", "objects", "gram"]

@@ -8,7 +8,7 @@ from typing import Any
 import dask
 import numpy as np
 
-from nmhsic._arrays import Array, HostArray
+from nmhsic._common.arrays import Array, HostArray
 from nmhsic._input.coding import Coding, choose_coding
 from nmhsic._input.columns import Domain
 from nmhsic._input.partition import Survey, read_partition

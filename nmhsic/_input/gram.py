@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._arrays import (
+from nmhsic._common.arrays import (
     Array,
     as_float64,
     is_device_array,
@@ -13,7 +13,7 @@ from nmhsic._arrays import (
     take,
     to_host,
 )
-from nmhsic._warnings import warn
+from nmhsic._common.warnings import warn
 
 _ROWS_FOR_EIGENVALUES = 128
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._arrays import HostArray, device_of, namespace, to_host
+from nmhsic._common.arrays import HostArray, device_of, namespace, to_host
 from nmhsic._input.columns import Columns, Domain, read_columns
 from nmhsic._input.tables import check_indexes
 

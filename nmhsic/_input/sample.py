@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nmhsic._arrays import Array, HostArray, as_float64, namespace, take
+from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, take
 
 Sums: TypeAlias = dict[Hashable, Array]
 """Named sums over rows, which add across blocks and machines."""

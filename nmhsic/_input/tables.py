@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._arrays import is_device_array
+from nmhsic._common.arrays import is_device_array
 
 
 def library_of(value: object) -> str:

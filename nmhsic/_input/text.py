@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from typing import Any
 
-from nmhsic._warnings import warn
+from nmhsic._common.warnings import warn
 
 _NUMBER = re.compile(r"[\s'\"(+\-−$€£]*[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?[\s%$€£)\"\-]*")
 _DATE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T]\d.*)?")

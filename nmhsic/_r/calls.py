@@ -9,14 +9,9 @@ from typing import Any
 import numpy as np
 
 import nmhsic
-from nmhsic._checks import check_choice
+from nmhsic._common.checks import check_choice
 from nmhsic._input import read_sample
-from nmhsic._input.tables import name_variables
-from nmhsic._mixture import ChiSquareMixture
-from nmhsic._options import EstimatorOptions, Resources
-from nmhsic._plots import null_density
-from nmhsic._procedure import estimate_hsic
-from nmhsic._setup import open_inputs
+from nmhsic._laws.mixture import ChiSquareMixture
 from nmhsic.causal._plots import node_positions
 from nmhsic.kernels._fitting import BY_NAME, resolve_kernels
 
@@ -42,23 +37,9 @@ class _Regressor:
         return self._fitted
 
 
-def hsic(
-    variables: dict[str, Any],
-    estimator: str,
-    kernel: list[Any],
-    nan_policy: str,
-    rng: int,
-    n_landmarks: int | None = None,
-    landmarks: Any = None,
-    **resources: Any,
-) -> dict[str, Any]:
-    """As `nmhsic.hsic`, but R's result also holds the bandwidths."""
-    options = EstimatorOptions(estimator, n_landmarks, landmarks)
-    named = name_variables([variables])
-    with open_inputs(named, kernel, nan_policy, rng, Resources(**resources)) as inputs:
-        inputs.warn_of_dropped_rows()
-        bandwidths = tuple(own.bandwidth for own in inputs.fitted)
-        return {"value": estimate_hsic(inputs, options), "bandwidths": bandwidths}
+def hsic(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
+    value, bandwidths = nmhsic.hsic(variables, return_bandwidths=True, **options)
+    return {"value": value, "bandwidths": bandwidths}
 
 
 def test(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
@@ -90,7 +71,7 @@ def discover(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
 
 def density(**law: Any) -> dict[str, Any]:
     arrays = {name: np.atleast_1d(law[name]) for name in ("weights", "dof", "shifts")}
-    edges, heights = null_density(ChiSquareMixture(**arrays, offset=law["offset"]))
+    edges, heights = ChiSquareMixture(**arrays, offset=law["offset"]).histogram()
     return {"edges": edges, "heights": heights}
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nmhsic._checks import check_choice
+from nmhsic._common.checks import check_choice
 from nmhsic.causal._table import Table
 
 Edges: TypeAlias = frozenset[tuple[int, int]]

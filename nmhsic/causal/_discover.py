@@ -6,17 +6,13 @@ from typing import Any
 import numpy as np
 
 from nmhsic._api import independence_test
-from nmhsic._arrays import HostArray
-from nmhsic._backend import expect_work
-from nmhsic._backend.runner import with_progress
-from nmhsic._checks import check_count, check_probability
-from nmhsic._estimators.base import Request
-from nmhsic._estimators.exact import Exact
-from nmhsic._plan import MOST_ROWS_FOR_PERMUTATIONS
-from nmhsic._random import draw_seed
-from nmhsic._warnings import collect_doubts
+from nmhsic._common.arrays import HostArray
+from nmhsic._common.checks import check_count, check_probability
+from nmhsic._common.random import draw_seed
+from nmhsic._common.runner import with_progress
+from nmhsic._common.warnings import collect_doubts
 from nmhsic.causal._dags import Constraints, read_constraints
-from nmhsic.causal._model import NoiseModel
+from nmhsic.causal._model import SMALL_SAMPLE, NoiseModel
 from nmhsic.causal._results import Graph
 from nmhsic.causal._table import read_table
 
@@ -69,9 +65,6 @@ def discover(
     constraints = read_constraints(table, required, forbidden)
     search = _Search(NoiseModel(table, regressor), constraints, shared)
 
-    n_tests = len(table.nodes) ** 2
-    expect_work(n_tests * Exact.work(table.n, 2, Request(), 0))
-
     remaining, edges = list(range(len(table.nodes))), set()
     steps = len(remaining) - max(len(table.categorical), 1)
     for _ in with_progress(range(steps), steps, "ordering nodes", progress):
@@ -87,7 +80,7 @@ class _Search:
         self, model: NoiseModel, constraints: Constraints, options: dict[str, Any]
     ) -> None:
         self.model, self.constraints, self.table = model, constraints, model.table
-        is_small = self.table.n <= MOST_ROWS_FOR_PERMUTATIONS
+        is_small = self.table.n <= SMALL_SAMPLE
         self.options: dict[str, Any] = options | {
             "null": "gamma" if is_small else "spectral",
             "progress": False,

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from nmhsic._api import independence_test
-from nmhsic._arrays import HostArray
-from nmhsic._backend.runner import one_blas_thread
+from nmhsic._common.arrays import HostArray
+from nmhsic._common.runner import one_blas_thread
 from nmhsic.causal._dags import Edges
 from nmhsic.causal._results import Graph
 from nmhsic.causal._table import Table
+
+SMALL_SAMPLE = 2000
+"""Up to here the default test permutes, which gives p-values too coarse to rank."""
 
 
 class NoiseModel:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._arrays import HostArray
-from nmhsic._plots import ACCENT, FILL, LITERAL, MUTED, axes_or_new
+from nmhsic._common.arrays import HostArray
+from nmhsic._common.plots import ACCENT, FILL, LITERAL, MUTED, axes_or_new
 from nmhsic.causal._dags import topological_order
 
 

@@ -3,18 +3,16 @@
 import math
 from typing import Any
 
-from nmhsic._backend import expect_work
-from nmhsic._backend.runner import with_progress
-from nmhsic._estimators.base import Request
-from nmhsic._estimators.doubts import MOST_VARIABLES
-from nmhsic._estimators.projected import Projected
-from nmhsic._plan import MOST_ROWS_FOR_PERMUTATIONS
-from nmhsic._random import draw_seed
-from nmhsic._warnings import collect_doubts, warn
+from nmhsic._common.random import draw_seed
+from nmhsic._common.runner import with_progress
+from nmhsic._common.warnings import collect_doubts, warn
 from nmhsic.causal._dags import candidate_graphs, read_constraints
-from nmhsic.causal._model import NoiseModel
+from nmhsic.causal._model import SMALL_SAMPLE, NoiseModel
 from nmhsic.causal._results import Graph, Ranking
 from nmhsic.causal._table import read_table
+
+_MOST_NODES_FOR_LIMITS = 10
+_MOST_LANDMARKS = 1000
 
 
 def rank_dags(
@@ -75,7 +73,7 @@ def rank_dags(
     candidates = candidate_graphs(table, dags, read_constraints(table, required, forbidden))
     model = NoiseModel(table, regressor)
     if estimator == "nystrom" and n_landmarks is None:
-        n_landmarks = min(Projected.default_landmarks(table.n), table.n)
+        n_landmarks = min(math.ceil(8 * math.sqrt(table.n)), _MOST_LANDMARKS, table.n)
     options: dict[str, Any] = {
         "estimator": estimator,
         "null": _choose_null(estimator, table.n, len(table.nodes)) if null == "auto" else null,
@@ -86,8 +84,6 @@ def rank_dags(
         "workers": workers,
         "progress": False,
     }
-    # Each test also fits its kernels and its null, which about doubles the estimator's work.
-    expect_work(2 * len(candidates) * Projected.work(table.n, len(table.nodes), Request(), 0))
 
     def test_all(label: str) -> list[Graph]:
         watched = with_progress(candidates, len(candidates), label, progress)
@@ -104,11 +100,11 @@ def rank_dags(
 
 
 def _choose_null(estimator: str, n: int, n_nodes: int) -> str:
-    if n_nodes > MOST_VARIABLES or estimator in ("nfsic", "incomplete"):
+    if n_nodes > _MOST_NODES_FOR_LIMITS or estimator in ("nfsic", "incomplete"):
         return "auto"
     if estimator == "exact":
         return "gamma"
-    return "spectral" if n <= MOST_ROWS_FOR_PERMUTATIONS else "auto"
+    return "spectral" if n <= SMALL_SAMPLE else "auto"
 
 
 def _implausibility(graph: Graph) -> tuple[float, float, int]:

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._arrays import HostArray
+from nmhsic._api import IndependenceResult
+from nmhsic._common.arrays import HostArray
+from nmhsic._common.plots import optional_import
+from nmhsic._common.text import format_pvalue
 from nmhsic._input.tables import display_name
-from nmhsic._plots import optional_import
-from nmhsic._result import IndependenceResult, format_pvalue
 from nmhsic.causal._dags import Edges
 from nmhsic.causal._plots import plot_graph, plot_pvalues
 from nmhsic.causal._table import Table

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, optimize
 
-from nmhsic._arrays import HostArray, spans
+from nmhsic._common.arrays import HostArray, spans
 from nmhsic.causal._table import Table
 
 _ROWS_PER_BLOCK = 10_000

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._arrays import HostArray, to_host
+from nmhsic._common.arrays import HostArray, to_host
 from nmhsic._input import read_sample
 from nmhsic._input.sample import MemorySample
 from nmhsic._input.tables import display_name, name_variables, split_table

@@ -11,3 +11,7 @@ from nmhsic.kernels._precomputed import Precomputed
 from nmhsic.kernels._radial import Gaussian, Laplace, Matern
 
 __all__ = ["Discrete", "Gaussian", "Kernel", "Laplace", "Linear", "Matern", "Precomputed"]
+
+# So that pickles name the public path. Older ones name the modules above, which must stay.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from nmhsic._arrays import Array, as_float64, namespace, spans
+from nmhsic._common.arrays import Array, as_float64, namespace, spans
 from nmhsic._input.columns import Domain
 from nmhsic._input.sample import Variable
 

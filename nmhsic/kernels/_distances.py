@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nmhsic._arrays import Array, kth_smallest, namespace, spans, take
+from nmhsic._common.arrays import Array, kth_smallest, namespace, spans, take
 
 WIDE = 8
 """From this many columns on, a matrix product is the faster way to distances."""

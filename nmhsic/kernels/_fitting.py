@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
-from nmhsic._checks import check_choice, quoted
+from nmhsic._common.checks import check_choice, quoted
+from nmhsic._common.random import random_rows, stream
 from nmhsic._input.sample import Sample
-from nmhsic._random import random_rows, stream
 from nmhsic.kernels._base import FittedKernel, Kernel
 from nmhsic.kernels._discrete import Discrete, FittedConstant
 from nmhsic.kernels._function import Function

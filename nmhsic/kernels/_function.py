@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._arrays import Array, HostArray, as_float64, device_of, namespace, upload
+from nmhsic._common.arrays import Array, HostArray, as_float64, device_of, namespace, upload
 from nmhsic._input.gram import check_gram
 from nmhsic._input.sample import Variable
 from nmhsic.kernels._base import FittedKernel, Kernel

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmhsic._arrays import Array, as_float64, upload
+from nmhsic._common.arrays import Array, as_float64, upload
+from nmhsic._common.warnings import warn
 from nmhsic._input.sample import Variable
-from nmhsic._warnings import warn
 from nmhsic.kernels._base import FittedKernel, Kernel
 
 

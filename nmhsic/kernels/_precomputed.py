@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from nmhsic._arrays import Array, namespace
+from nmhsic._common.arrays import Array, namespace
 from nmhsic._input.sample import Variable
 from nmhsic.kernels._base import FittedKernel, Kernel
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._arrays import Array, as_float64, namespace, to_host
-from nmhsic._checks import check_positive
+from nmhsic._common.arrays import Array, as_float64, namespace, to_host
+from nmhsic._common.checks import check_positive
 from nmhsic._input.sample import Variable
 from nmhsic.kernels._base import FittedKernel, Kernel
 from nmhsic.kernels._distances import WIDE, median_distance, squared_distances

@@ -9,7 +9,7 @@ from nmhsic import _backend, independence_test
 from nmhsic._backend import kernel_loops
 from nmhsic._backend.array import ArrayBackend
 from nmhsic._backend.fused import FusedBackend
-from nmhsic._backend.runner import Runner
+from nmhsic._common.runner import Runner
 from tests.helpers import ESTIMATORS, dependent, problem_of, random_orders
 
 REFERENCE, FUSED = (

@@ -18,8 +18,8 @@ import threadpoolctl
 
 import nmhsic
 from nmhsic import hsic, independence_test
-from nmhsic._backend import runner
 from nmhsic._backend.fused import FusedBackend
+from nmhsic._common import runner
 from tests.helpers import ESTIMATORS
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from nmhsic import hsic, independence_test
-from nmhsic._arrays import to_host
+from nmhsic._common.arrays import to_host
 from nmhsic._estimators.base import Request
 from nmhsic._estimators.exact import Exact
 from tests import naive

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from nmhsic import hsic
-from nmhsic._random import draw_seed, stream
+from nmhsic._common.random import draw_seed, stream
 from nmhsic.kernels import Gaussian, Laplace, Matern
 from tests import naive
 from tests.helpers import dependent

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from nmhsic._arrays import to_host
+from nmhsic._common.arrays import to_host
+from nmhsic._common.random import stream
 from nmhsic._estimators.base import Request
 from nmhsic._estimators.incomplete import Incomplete
-from nmhsic._random import stream
 from tests import naive
 from tests.helpers import dependent, problem_of
 

@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nmhsic import hsic, independence_test
-from nmhsic._arrays import to_host
-from nmhsic._estimators import ESTIMATORS, landmarks, moments
+from nmhsic._common.arrays import to_host
+from nmhsic._estimators import ESTIMATORS
 from nmhsic._estimators.base import Request
+from nmhsic._features import landmarks, moments
 from tests import naive
 from tests.helpers import dependent, problem_of, random_orders
 

@@ -4,7 +4,7 @@ from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
 from nmhsic import hsic, independence_test
-from nmhsic._arrays import to_host
+from nmhsic._common.arrays import to_host
 from nmhsic._estimators import nfsic
 from tests.helpers import dependent
 

@@ -1,0 +1,107 @@
+"""N-HSIC: the cross-covariance of two variables' Nyström features (Zhang et al. 2018)."""
+
+import math
+
+import numpy as np
+
+from nmhsic._backend.problem import Problem, require_memory
+from nmhsic._common.arrays import Array, HostArray, as_float64, spans, take, to_host
+from nmhsic._estimators.base import Estimator, Request
+from nmhsic._features.landmarks import independent_rows, nystrom_features
+from nmhsic._features.moments import FeatureMap, Moments, is_cheap, sum_features, with_covariances
+from nmhsic._input.sample import Sums
+from nmhsic._laws.limit import Limit
+from nmhsic._laws.mixture import ChiSquareMixture
+from nmhsic._laws.resampler import Resampler, free_rows, norm_tolerance
+
+_MOST_DEFAULT_LANDMARKS = 512
+
+
+class NystromFeatures(Estimator):
+    """n‖Φ̃ₓᵀΦ̃ᵧ/n‖², with centred features. A subclass may supply other features."""
+
+    name = "nystrom-features"
+    nulls = ("permutation", "shift", "spectral")
+    two_variables_only = True
+
+    @classmethod
+    def default_landmarks(cls, n: int) -> int:
+        return min(math.ceil(8 * math.sqrt(n)), _MOST_DEFAULT_LANDMARKS)
+
+    @classmethod
+    def work(cls, n: int, n_variables: int, request: Request, n_resamples: int) -> float:
+        # The resamples are matrix products, whichever the backend.
+        return 10 * n * (request.n_landmarks or cls.default_landmarks(n))
+
+    def __init__(self, problem: Problem, request: Request) -> None:
+        super().__init__(problem, request)
+        self.held_rows = None if request.landmarks is None else np.unique(request.landmarks)
+        maps = self._feature_maps(request.n_landmarks or self.default_landmarks(problem.n))
+
+        def cross(_: list[Array], centred: list[Array]) -> Sums:
+            return {"cross": centred[0] @ centred[1].T}
+
+        cheap = [is_cheap(own, problem.n) for own in maps]
+        # If both are large, their cross product already costs as much as their covariances.
+        wanted = [bool(request.limit) and (own or not any(cheap)) for own in cheap]
+        self.moments, sums = sum_features(problem, maps, wanted, cross)
+        covariance = self.moments[0].covariance_with(self.moments[1], sums["cross"])
+        self.statistic = problem.n * float(np.sum(covariance**2))
+
+    def _feature_maps(self, count: int) -> list[FeatureMap]:
+        problem = self.problem
+        rows = independent_rows(problem, count) if self.held_rows is None else [self.held_rows] * 2
+        self.n_landmarks = len(rows[0])
+        return nystrom_features(problem, rows)
+
+    def limit(self) -> Limit:
+        n, moments = self.problem.n, with_covariances(self.problem, self.moments)
+        weights = np.outer(*(np.linalg.eigvalsh(own.covariance).clip(0) for own in moments))
+        law = ChiSquareMixture.of_squares(weights.ravel())
+        # How the rows with large norms happen to pair up adds variance that the law lacks, and so
+        # does a covariance taken from a subsample. Both matter once the law has many terms.
+        spreads = [own.norm_spread(n) for own in moments]
+        sampling = sum(s * (1 / own.count - 1 / n) for s, own in zip(spreads, moments, strict=True))
+        excess = (math.prod(spreads) / n + sampling) * law.mean**2 / max(law.variance, 1e-300)
+        return Limit(law, [own.kurtosis for own in moments], excess_variance=excess)
+
+    def resampler(self, null: str) -> Resampler:
+        problem, backend = self.problem, self.problem.backend
+        xp, n = backend.xp, problem.n
+        sizes = [len(own.mean) for own in self.moments]
+        needed = backend.itemsize * n * sum(sizes)
+        require_memory(problem, needed, "Resampling the features", "fewer `n_landmarks`")
+        fixed, moved = map(self._centred_features, self.moments, problem.all_points())
+        held_cross: Array = 0.0
+        if self.held_rows is not None:
+            held_cross = as_float64(take(fixed, self.held_rows).T @ take(moved, self.held_rows))
+            fixed, moved = (take(own, free_rows(n, self.held_rows)) for own in (fixed, moved))
+        width, n_free = max(*sizes, 1), fixed.shape[0]
+        blocks = spans(n_free, max(backend.tile // width, 256))
+
+        def evaluate(orders: HostArray) -> Array:
+            indices = backend.upload(orders)
+            statistics = []
+            for batch in spans(len(orders), backend.tile // (max(n, width) * width)):
+                cross = held_cross + sum(
+                    as_float64(fixed[rows, :].T @ backend.gather(moved, indices[batch, 0, rows]))
+                    for rows in blocks
+                )
+                statistics.append(xp.sum(cross * cross, axis=(1, 2)) / n)
+            return xp.concat(statistics)
+
+        observed = float(to_host(evaluate(np.arange(n_free)[None, None]))[0])
+        size = float(to_host(xp.linalg.vector_norm(fixed) * xp.linalg.vector_norm(moved))) / n
+        tolerance = norm_tolerance(n, observed, backend.rounding * size)
+        return Resampler(evaluate, observed, tolerance, n * math.prod(sizes) / 4, self.held_rows)
+
+    def _centred_features(self, moments: Moments, points: Array) -> Array:
+        backend, features = self.problem.backend, moments.features
+        raw_mean = backend.upload(features.reference + moments.first / moments.count)
+        expansion = None if features.expansion is None else backend.upload(features.expansion.T)
+        shape = (moments.count, len(moments.mean))
+        table = backend.xp.empty(shape, dtype=backend.dtype, device=backend.like.device)
+        for rows in spans(moments.count, backend.tile // features.size):
+            block = as_float64(features.evaluate(points[rows, :])).T - raw_mean
+            table[rows, :] = backend.working(block if expansion is None else block @ expansion)
+        return table

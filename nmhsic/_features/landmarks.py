@@ -1,0 +1,120 @@
+"""Choosing landmarks, and the linear algebra of their span.
+
+These matrices are as small as the landmarks are few, so they live on the host in float64.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nmhsic._backend.array import ArrayBackend
+from nmhsic._backend.problem import Problem, require_memory
+from nmhsic._common.arrays import Array, HostArray, as_float64, take, to_host
+from nmhsic._common.random import random_rows, stream
+from nmhsic._features.moments import FeatureMap
+from nmhsic.kernels._base import FittedKernel
+
+_PIVOT_TOLERANCE = 1e-13
+_MOST_PIVOTS = 128
+_FEWEST_ROWS_FOR_PIVOTS = 2000
+
+
+def independent_rows(problem: Problem, count: int) -> list[HostArray]:
+    """Each variable's own rows. They say nothing of the pairing, so all rows may be permuted."""
+    rng = stream(problem.seed, "landmarks")
+    return [random_rows(rng, problem.n, count) for _ in problem.kernels]
+
+
+def whitener(gram: HostArray, cutoff: float) -> HostArray:
+    """A matrix W with WᵀW the pseudo-inverse of ``gram``."""
+    values, vectors = np.linalg.eigh(gram)
+    # Negative eigenvalues measure the noise in a matrix that was rounded before it came here.
+    keep = values > max(cutoff * values[-1], -2 * values[0], 0.0)
+    return (vectors[:, keep] / np.sqrt(values[keep])).T
+
+
+@dataclass(frozen=True)
+class Span:
+    """One variable's landmarks."""
+
+    kernel: FittedKernel
+    points: Array
+    gram: HostArray
+    backend: ArrayBackend
+
+    @functools.cached_property
+    def _low_rank(self) -> tuple[HostArray, HostArray] | None:
+        return _pivoted_cholesky(self.gram)
+
+    def whitener(self) -> HostArray:
+        if self._low_rank is None:
+            return whitener(self.gram, self.backend.cutoff)
+        vectors, roots, _ = np.linalg.svd(self._low_rank[1], full_matrices=False)
+        keep = roots**2 > self.backend.cutoff * roots[0] ** 2
+        return (vectors[:, keep] / roots[keep]).T
+
+    def feature_map(self, n: int) -> FeatureMap:
+        """The kernel at every landmark. On many rows only the pivots are evaluated."""
+        points, gram, expansion = self.points, self.gram, None
+        if n >= _FEWEST_ROWS_FOR_PIVOTS and self._low_rank is not None:
+            pivots, factor = self._low_rank
+            points, gram = take(points, pivots), gram[pivots]
+            expansion = np.linalg.solve(factor[pivots].T, factor.T).T
+        evaluate = functools.partial(self.backend.gram, self.kernel, points)
+        return FeatureMap(evaluate, gram.mean(axis=1), expansion)
+
+    def orthonormal_map(self, n: int) -> FeatureMap:
+        """Coordinates in an orthonormal basis of the span."""
+        raw, transform = self.feature_map(n), self.whitener()
+        if raw.expansion is None:
+            return replace(raw, expansion=transform, at_landmarks=self.gram)
+        # With few pivots it is cheap to whiten each row, which rounds less than whitening sums.
+        transform = transform @ raw.expansion
+        matrix = self.backend.upload(transform)
+        return FeatureMap(
+            lambda points: matrix @ as_float64(raw.evaluate(points)), transform @ raw.reference
+        )
+
+    def restricted(self, keep: HostArray) -> "Span":
+        gram = self.gram[np.ix_(keep, keep)]
+        return Span(self.kernel, take(self.points, keep), gram, self.backend)
+
+
+def spans_at(problem: Problem, rows: Sequence[HostArray]) -> list[Span]:
+    backend, count = problem.backend, len(rows[0])
+    needed = 8 * (2 * problem.n_variables + 8) * count**2
+    require_memory(problem, needed, f"Working with {count:,} landmarks", "fewer `n_landmarks`")
+    spans = []
+    for kernel, points, variable in zip(
+        problem.kernels, problem.points_at(rows), problem.sample.variables, strict=True
+    ):
+        gram = to_host(backend.precise_gram(kernel, points, points))
+        if not np.isfinite(gram).all():
+            raise ValueError(f"The kernel of variable {variable.name!r} is not finite.")
+        spans.append(Span(kernel, points, gram, backend))
+    return spans
+
+
+def nystrom_features(problem: Problem, rows: list[HostArray]) -> list[FeatureMap]:
+    """Each variable's coordinates in an orthonormal basis of its landmarks' span."""
+    return [span.orthonormal_map(problem.n) for span in spans_at(problem, rows)]
+
+
+def _pivoted_cholesky(gram: HostArray) -> tuple[HostArray, HostArray] | None:
+    """Pivots and a factor F with FFᵀ = gram; None unless the rank is low enough to pay."""
+    residual = np.diagonal(gram).copy()
+    tolerance = _PIVOT_TOLERANCE * residual.max()
+    factor = np.empty((min(_MOST_PIVOTS, len(gram) // 2), len(gram)))
+    pivots: list[int] = []
+    while residual[pivot := int(residual.argmax())] > tolerance:
+        rank = len(pivots)
+        if rank == len(factor):
+            return None
+        factor[rank] = (gram[pivot] - factor[:rank, pivot] @ factor[:rank]) / residual[pivot] ** 0.5
+        residual -= factor[rank] ** 2
+        pivots.append(pivot)
+    if not pivots or residual.min() < -10 * tolerance:  # zero, or not positive semi-definite
+        return None
+    return np.array(pivots), factor[: len(pivots)].T

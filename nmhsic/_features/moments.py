@@ -1,0 +1,134 @@
+"""Means and covariances of each variable's features, from sums that stream over the rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nmhsic._backend.problem import Problem
+from nmhsic._common.arrays import Array, HostArray, to_host
+from nmhsic._common.random import random_rows, stream
+from nmhsic._input.sample import Sums
+
+_POWERS = ("first", "third", "fourth")
+_CHEAP_SIZE = 128
+_ROWS_FOR_COVARIANCE = 20_000
+
+
+@dataclass(frozen=True)
+class FeatureMap:
+    """Features are ``expansion @ evaluate(points)``; only the second factor meets the rows."""
+
+    evaluate: Callable[[Array], Array]
+    """From points to raw features, of shape (size, rows)."""
+    reference: HostArray
+    """Near the raw features' mean. Summing deviations from it saves digits."""
+    expansion: HostArray | None = None
+    at_landmarks: HostArray | None = None
+    """The raw features of the landmarks' own rows, where the expansion may magnify them."""
+
+    @property
+    def size(self) -> int:
+        return len(self.reference)
+
+    def expand(self, raw: HostArray) -> HostArray:
+        return raw if self.expansion is None else self.expansion @ raw
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Sums of raw features less their reference."""
+
+    features: FeatureMap
+    count: int
+    first: HostArray
+    third: HostArray
+    fourth: HostArray
+    second: HostArray | None
+
+    @property
+    def mean(self) -> HostArray:
+        return self.features.expand(self.features.reference + self.first / self.count)
+
+    @cached_property
+    def covariance(self) -> HostArray:
+        return self.covariance_with(self, np.asarray(self.second))
+
+    @property
+    def kurtosis(self) -> float:
+        """E‖f − μ‖⁴ / (E‖f − μ‖²)², from sums about the reference rather than the mean μ."""
+        shift, second = self.first / self.count, np.asarray(self.second) / self.count
+        gap = shift @ shift
+        spread = np.trace(second) - gap
+        fourth = (self.fourth - 4 * shift @ self.third) / self.count + 4 * shift @ second @ shift
+        fourth += 2 * gap * np.trace(second) - 3 * gap**2
+        return float(fourth / spread**2) if spread > 1e-7 * gap else np.inf
+
+    def norm_spread(self, n: int) -> float:
+        """Roughly the variance of ‖f − μ‖² over all n rows, relative to its squared mean."""
+        spread, typical = self.kurtosis - 1, np.trace(self.covariance)
+        if self.features.at_landmarks is not None and typical > 0:
+            centred = self.features.expand(self.features.at_landmarks) - self.mean[:, None]
+            spread += float(np.sum((np.sum(centred**2, axis=0) / typical - 1) ** 2)) / n
+        return spread
+
+    def covariance_with(self, other: "Moments", product_sums: HostArray) -> HostArray:
+        raw = (product_sums - np.outer(self.first, other.first) / self.count) / self.count
+        return other.features.expand(self.features.expand(raw).T).T
+
+    def without(self, part: "Moments") -> "Moments":
+        second = None if self.second is None or part.second is None else self.second - part.second
+        sums = self.first - part.first, self.third - part.third, self.fourth - part.fourth
+        return Moments(self.features, self.count - part.count, *sums, second)
+
+
+def is_cheap(features: FeatureMap, n: int) -> bool:
+    """Whether a covariance should come from all rows, in the same pass as the mean."""
+    return features.size <= _CHEAP_SIZE or n <= _ROWS_FOR_COVARIANCE
+
+
+def sum_features(
+    problem: Problem,
+    maps: Sequence[FeatureMap],
+    with_covariance: Sequence[bool],
+    also: Callable[[list[Array], list[Array]], Sums] | None = None,
+) -> tuple[list[Moments], Sums]:
+    """One pass. ``also`` takes a block's points and centred raw features, and adds more sums."""
+    backend = problem.backend
+    references = [backend.upload(features.reference) for features in maps]
+
+    def summarise(points: list[Array]) -> Sums:
+        sums: Sums = {}
+        centred = []
+        for m, features in enumerate(maps):
+            raw = features.evaluate(points[m])
+            block, *powers = backend.centre(raw, references[m])
+            sums |= {(power, m): total for power, total in zip(_POWERS, powers, strict=True)}
+            if with_covariance[m]:
+                sums["second", m] = block @ block.T
+            centred.append(block)
+        return sums | (also(points, centred) if also else {})
+
+    totals = problem.sum_blocks(summarise, max(features.size for features in maps))
+    sums = {key: to_host(total) for key, total in totals.items()}
+    moments = []
+    for m, features in enumerate(maps):
+        first, third, fourth = (sums[power, m] for power in _POWERS)
+        moments.append(Moments(features, problem.n, first, third, fourth, sums.get(("second", m))))
+    return moments, sums
+
+
+def with_covariances(
+    problem: Problem, moments: Sequence[Moments], held_rows: HostArray | None = None
+) -> list[Moments]:
+    """Where all rows were too dear for a covariance, take the moments from a subsample."""
+    missing = [own.second is None for own in moments]
+    if not any(missing):
+        return list(moments)
+    rng = stream(problem.seed, "covariance")
+    rows = random_rows(rng, problem.n, _ROWS_FOR_COVARIANCE)
+    rows = np.setdiff1d(rows, () if held_rows is None else held_rows)
+    subsample = problem.restricted([rows] * problem.n_variables)
+    sampled, _ = sum_features(subsample, [own.features for own in moments], missing)
+    return [new if old.second is None else old for old, new in zip(moments, sampled, strict=True)]

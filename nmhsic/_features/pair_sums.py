@@ -1,0 +1,58 @@
+"""Sums over all pairs of rows, streamed in tiles so that no Gram matrix is stored."""
+
+import math
+from dataclasses import dataclass
+
+from nmhsic._backend.problem import Problem
+from nmhsic._common.arrays import Array, HostArray, spans, to_host
+from nmhsic._input.sample import Sums, add_sums
+
+
+@dataclass(frozen=True)
+class PairMeans:
+    joint: float
+    """The mean of the product of the Gram matrices."""
+    squares: HostArray
+    """The mean of each Gram matrix's squares."""
+    rows: HostArray
+    """Each Gram matrix's row means, of shape (M, n)."""
+    diagonals: HostArray
+
+
+def pair_means(problem: Problem) -> PairMeans:
+    backend, kernels, n = problem.backend, problem.kernels, problem.n
+    xp = backend.xp
+    points = problem.all_points()
+    strips = spans(n, math.isqrt(backend.tile // 2))
+
+    def at(rows: slice) -> list[Array]:
+        return [own[rows, :] for own in points]
+
+    def zeros(length: int) -> Array:
+        return xp.zeros((len(kernels), length), dtype=xp.float64, device=backend.like.device)
+
+    def sum_strip(index: int) -> Sums:
+        """The diagonal tile, the tiles left of it, and their mirror images."""
+        rows = strips[index]
+        joint, squares, own_sums, _ = backend.pair_sums(kernels, at(rows), at(rows))
+        mirrored = []
+        for columns in strips[:index]:
+            tile = backend.pair_sums(kernels, at(rows), at(columns))
+            joint, squares = joint + 2 * tile[0], squares + 2 * tile[1]
+            own_sums = own_sums + tile[2]
+            mirrored.append(tile[3])
+        after = zeros(n - rows.stop)
+        return {
+            "joint": joint,
+            "squares": squares,
+            "rows": xp.concat([*mirrored, own_sums, after], axis=1),
+        }
+
+    sums = add_sums(backend.runner.map(sum_strip, range(len(strips)), len(strips), "summing pairs"))
+    diagonals = [kernel.diagonal(own) for kernel, own in zip(kernels, points, strict=True)]
+    return PairMeans(
+        joint=float(to_host(sums["joint"])) / n**2,
+        squares=to_host(sums["squares"]) / n**2,
+        rows=to_host(sums["rows"]) / n,
+        diagonals=to_host(xp.stack(diagonals)),
+    )

@@ -1,0 +1,114 @@
+"""The resamples and the limit of n·dᵀG⁺d + offset, where d = a − c at the joint landmarks."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nmhsic._backend.array import ROUNDING
+from nmhsic._common.arrays import Array, HostArray, take, to_host
+from nmhsic._features.joint import JointMeans
+from nmhsic._features.landmarks import Span
+from nmhsic._features.moments import Moments, with_covariances
+from nmhsic._laws.limit import Limit
+from nmhsic._laws.mixture import ChiSquareMixture
+from nmhsic._laws.resampler import Resampler, check_rows_are_left, free_rows, norm_tolerance
+
+
+def joint_resampler(means: JointMeans, held_rows: HostArray | None, offset: float) -> Resampler:
+    problem, backend = means.problem, means.problem.backend
+    xp, n = backend.xp, problem.n
+    points, held_sums = problem.all_points(), 0.0
+    if held_rows is not None:  # their share of the sums never changes
+        free = free_rows(n, held_rows)
+        held = [take(own, held_rows) for own in points]
+        held_sums = backend.product_sums(problem.kernels, held, means.landmarks)
+        points = [take(own, free) for own in points]
+    size = points[0].shape[0] * len(means.joint) * problem.n_variables
+    tables = None
+    if backend.prefers_tables(problem.kernels, sum(own.shape[1] for own in points), size):
+        tables = backend.tables(problem.kernels, points, means.landmarks)
+    transform = backend.upload(means.whitener.T)
+    baseline = backend.upload(means.independent) - held_sums / n
+
+    def recomputed(order: HostArray) -> Array:
+        moved = [take(own, rows) for own, rows in zip(points[1:], order, strict=True)]
+        return backend.product_sums(problem.kernels, [points[0], *moved], means.landmarks)
+
+    def evaluate(orders: HostArray) -> Array:
+        if tables is None:
+            sums = xp.stack([recomputed(order) for order in orders])
+        else:
+            sums = backend.permuted_product_sums(tables, orders)
+        difference = (sums / n - baseline) @ transform
+        return n * xp.sum(difference * difference, axis=1) + offset
+
+    # Found the way the resamples are, it ties with them even in single precision.
+    unmoved = np.tile(np.arange(points[0].shape[0]), (1, problem.n_variables - 1, 1))
+    observed = float(to_host(evaluate(unmoved))[0])
+    amplification = np.linalg.norm(means.whitener, axis=1).max(initial=0.0)
+    error = (backend.rounding + ROUNDING * amplification) * np.linalg.norm(means.joint)
+    tolerance = norm_tolerance(n, observed - offset, float(error)) + 1e-15 * abs(offset)
+    return Resampler(evaluate, observed, tolerance, size, held_rows)
+
+
+def joint_limit(means: JointMeans, held_rows: HostArray | None, offset: float) -> Limit:
+    problem, n = means.problem, means.problem.n
+    free, shift = means.moments, None
+    if held_rows is not None:
+        # Only the other rows are permuted, so the held ones add a constant to the sums.
+        check_rows_are_left(n, held_rows)
+        held, held_sums = means.sum_rows(problem.restricted([held_rows] * problem.n_variables))
+        free = [own.without(part) for own, part in zip(free, held, strict=True)]
+        expected = held_sums + free[0].count * math.prod(own.mean for own in free)
+        shift = math.sqrt(n) * means.whitener @ (expected / n - means.independent)
+    n_free = free[0].count
+    free = with_covariances(problem, free, held_rows)
+    interactions, squares = interaction_covariance([(own.mean, own.covariance) for own in free])
+    covariance = n_free / n * means.whitener @ interactions @ means.whitener.T
+    excess = 0.0
+    if shift is None:
+        law = ChiSquareMixture.of_squares(np.linalg.eigvalsh(covariance), None, offset)
+        # In high dimension two landmarks' own rows, meeting by chance, outweigh all the rest.
+        shares = [_own_share(n, span, own) for span, own in zip(means.spans, free, strict=True)]
+        excess = n * math.prod(sorted(shares)[-2:]) ** 2 / 2
+    else:
+        variances, directions = np.linalg.eigh(covariance)
+        law = ChiSquareMixture.of_squares(variances, directions.T @ shift, offset)
+    neighbours = n_free * share_near_landmarks(means.independent, squares)
+    return Limit(law, [own.kurtosis for own in free], neighbours, excess)
+
+
+def share_near_landmarks(means: HostArray, squares: HostArray) -> float:
+    """Of the rows, from the mean and the mean square of the product kernel at each landmark."""
+    reached = (squares > 0) & (means != 0)
+    if not reached.any():
+        return 0.0
+    inverse_shares = squares[reached] / means[reached] / means[reached]
+    return float(1 / np.average(inverse_shares, weights=(squares[reached] / squares.max()) ** 2))
+
+
+def _own_share(n: int, span: Span, moments: Moments) -> float:
+    """The part of a typical landmark's variance that comes from the landmark's own row."""
+    own = (np.diagonal(span.gram) - moments.mean) ** 2 / n
+    variances = np.diagonal(moments.covariance)
+    return float(np.median(own / np.maximum(variances, own).clip(1e-20)))
+
+
+def interaction_covariance(
+    moments: Sequence[tuple[HostArray, HostArray]],
+) -> tuple[HostArray, HostArray]:
+    """Σ, the covariance of √n·d under independence, and the product kernel's mean squares.
+
+    Expanding ∘(O_m + C_m), Σ is the terms with two or more covariances C_m. Collecting
+    them in order avoids subtracting the far larger terms with fewer.
+    """
+    none: Array = 1.0
+    one: Array = 0.0
+    more: Array = 0.0
+    for mean, covariance in moments:
+        outer = np.outer(mean, mean)
+        more = more * outer + (more + one) * covariance
+        one = one * outer + none * covariance
+        none = none * outer
+    return more, np.diagonal(none) + np.diagonal(one) + np.diagonal(more)

@@ -1,0 +1,1 @@
+"""From options to a result: the plan, the nulls, the doubts and the procedures."""

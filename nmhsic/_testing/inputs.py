@@ -1,0 +1,72 @@
+"""From the user's arguments to a problem that an estimator can work on."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nmhsic._backend import select_backend
+from nmhsic._backend.problem import Problem
+from nmhsic._common.arrays import on_device_of
+from nmhsic._common.random import draw_seed
+from nmhsic._common.runner import Runner, one_blas_thread
+from nmhsic._common.warnings import warn
+from nmhsic._input import read_sample
+from nmhsic._input.sample import MemorySample, Sample
+from nmhsic._testing.options import Resources
+from nmhsic.kernels._base import FittedKernel, Kernel
+from nmhsic.kernels._fitting import KernelArgument, fit_kernels, resolve_kernels
+
+
+@dataclass(frozen=True)
+class Inputs:
+    sample: Sample
+    kernels: Sequence[Kernel]
+    fitted: Sequence[FittedKernel]
+    seed: int
+    resources: Resources
+
+    @property
+    def is_trivial(self) -> bool:
+        """With fewer than two variables that vary, independence holds by definition."""
+        return sum(not variable.is_constant for variable in self.sample.variables) < 2
+
+    def warn_of_dropped_rows(self) -> None:
+        """For results that are a bare number, with no report to say so."""
+        if self.sample.n_dropped:
+            warn(f"Dropped {self.sample.n_dropped:,} rows with missing values.")
+
+    def problem(self, work: float, collect: bool = False) -> Problem:
+        sample, resources = self.sample, self.resources
+        if collect and not isinstance(sample, MemorySample):
+            sample = sample.collect([np.arange(sample.n)] * len(self.fitted))
+        is_threaded = isinstance(sample.like, np.ndarray) and all(
+            kernel.is_thread_safe for kernel in self.fitted
+        )
+        runner = Runner(resources.threads if is_threaded else 1, resources.progress)
+        single_precision = resources.dtype == "float32"
+        backend = select_backend(sample.like, work, runner, resources.max_memory, single_precision)
+        return Problem(sample, self.fitted, backend, self.seed)
+
+
+@contextlib.contextmanager
+def open_inputs(
+    named: Sequence[tuple[str, Any]],
+    kernel: KernelArgument,
+    nan_policy: str,
+    rng: Any,
+    resources: Resources,
+    groups: Any = None,
+) -> Iterator[Inputs]:
+    """Validate the data and fit its kernels; the caller computes inside the block."""
+    seed = draw_seed(rng)
+    kernels = resolve_kernels(kernel, [name for name, _ in named])
+    sample = read_sample(named, [own._domain for own in kernels], nan_policy, groups)
+    for variable in sample.variables:
+        if variable.is_constant:
+            warn(f"Variable {variable.name!r} is constant, so it is independent of everything.")
+    # Kernel values far below 1e-308 are meant to become zero.
+    with one_blas_thread(), on_device_of(sample.like), np.errstate(under="ignore"):
+        yield Inputs(sample, kernels, fit_kernels(sample, kernels, seed), seed, resources)

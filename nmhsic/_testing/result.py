@@ -1,0 +1,127 @@
+"""The result of a test, and its report."""
+
+import textwrap
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._common.text import format_pvalue
+from nmhsic._laws.mixture import ChiSquareMixture
+from nmhsic._testing.plots import plot_null
+
+_LANDMARK_NOUNS = {"rff": "frequencies", "nfsic": "locations", "incomplete": "off-diagonals"}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class IndependenceResult:
+    """What `independence_test` found, and the settings it really used. Print it for a report."""
+
+    __module__ = "nmhsic"  # so that pickles name the public path
+
+    statistic: float
+    """n times the squared HSIC, as in dHSIC (for ``"nfsic"``, that test's own statistic)."""
+    pvalue: float
+    """The p-value. Independence is rejected when it is at most `alpha`."""
+    log_pvalue: float
+    """Its natural logarithm, which stays finite where `pvalue` underflows to 0."""
+    critical_value: float
+    """The statistic above which the test rejects; infinite if the resamples are too few."""
+    alpha: float
+    """The level."""
+    n: int
+    """The rows used."""
+    n_dropped: int
+    """The rows left out for missing values."""
+    names: tuple[str, ...]
+    """The variables' names: their own, or else x0, x1, … by position."""
+    estimator: str
+    """The estimator used; never ``"auto"``."""
+    null: str
+    """The null used; never ``"auto"``."""
+    kernels: tuple[str, ...]
+    """The name of each variable's kernel."""
+    bandwidths: tuple[float | None, ...]
+    """Each variable's bandwidth, or None. After aggregation, those of the strongest test."""
+    n_landmarks: int | None = None
+    """The landmarks used, not counting a row twice."""
+    n_resamples: int | None = None
+    """The resamples drawn; None for a large-sample null."""
+    resamples: HostArray | None = field(default=None, compare=False)
+    """The resampled statistics."""
+    n_groups: int | None = None
+    """The groups within which rows were resampled."""
+    n_aggregated: int | None = None
+    """The bandwidth settings aggregated over."""
+    redraw_landmarks: bool = False
+    """Whether every resample drew new landmarks."""
+    comparisons: tuple["IndependenceResult", ...] = ()
+    """The two-variable tests behind a pairwise test, each with its own bandwidths."""
+    _law: dict[str, Any] | None = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        verdict = "rejected" if self.pvalue <= self.alpha else "not rejected"
+        dropped = f" ({self.n_dropped:,} dropped for missing values)" if self.n_dropped else ""
+        lines = {
+            "variables": ", ".join(self.names),
+            "n": f"{self.n:,}{dropped}",
+            "statistic": f"{self.statistic:.5g} (critical value {self.critical_value:.5g})",
+            "p-value": self._describe_pvalue(),
+            "conclusion": f"independence is {verdict} at level {self.alpha:g}",
+            "estimator": self._describe_estimator(),
+            "null": self._describe_null(),
+            "kernels": self._describe_kernels(),
+        }
+        if self.comparisons:
+            strongest = min(self.comparisons, key=lambda result: result.log_pvalue)
+            lines["kernels"] = strongest._describe_kernels()
+            lines["pairwise"] = (
+                f"strongest of {len(self.comparisons)}, Bonferroni-corrected: "
+                + " against ".join(strongest.names)
+            )
+        body = (f"  {label:<11} {text}" for label, text in lines.items())
+        return "\n".join(["HSIC test of joint independence", *body])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the null distribution and the observed statistic; returns the Matplotlib axes."""
+        title = (
+            f"{textwrap.shorten(', '.join(self.names), 50)}: p = {format_pvalue(self.log_pvalue)}"
+        )
+        return plot_null(ax, title, self.statistic, self.critical_value, self._null_histogram())
+
+    def _null_histogram(self) -> tuple[HostArray, HostArray] | None:
+        """Bin edges and densities; None where the null has no spread to show."""
+        if self.resamples is not None and np.ptp(self.resamples) > 1e-9 * abs(self.statistic):
+            density, edges = np.histogram(self.resamples, bins=40, density=True)
+            return edges, density
+        if self._law is not None and self._law["weights"].size:
+            return ChiSquareMixture(**self._law).histogram()
+        return None
+
+    def _describe_pvalue(self) -> str:
+        text = format_pvalue(self.log_pvalue)
+        if self.n_resamples and self.pvalue == 1 / (self.n_resamples + 1):
+            return f"{text} (the smallest possible with {self.n_resamples:,} resamples)"
+        return text
+
+    def _describe_estimator(self) -> str:
+        if self.n_landmarks is None:
+            return self.estimator
+        noun = _LANDMARK_NOUNS.get(self.estimator, "landmarks")
+        redrawn = ", redrawn for each resample" if self.redraw_landmarks else ""
+        return f"{self.estimator}, {self.n_landmarks:,} {noun}{redrawn}"
+
+    def _describe_null(self) -> str:
+        details = (
+            self.n_resamples and f"{self.n_resamples:,} resamples",
+            self.n_groups and f"within {self.n_groups:,} groups",
+            self.n_aggregated and f"aggregated over {self.n_aggregated} bandwidths",
+        )
+        return ", ".join([self.null, *(detail for detail in details if detail)])
+
+    def _describe_kernels(self) -> str:
+        return ", ".join(
+            kernel if bandwidth is None else f"{kernel} (bandwidth {bandwidth:.4g})"
+            for kernel, bandwidth in zip(self.kernels, self.bandwidths, strict=True)
+        )
