@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy import stats
 
 ROOT = Path(__file__).parents[1]
@@ -27,6 +28,12 @@ def seconds(call: Callable[[], object], repeats: int = 5, warm_up: bool = True) 
         call()
         times.append(time.perf_counter() - start)
     return statistics.median(times)
+
+
+def product_seconds() -> float:
+    """G, the unit of time: one float64 product of two 4096 × 4096 matrices, on all cores."""
+    left, right = np.random.default_rng(0).normal(size=(2, 4096, 4096))
+    return seconds(lambda: left @ right, repeats=3)
 
 
 def interval(successes: int, draws: int, digits: int = 3) -> str:

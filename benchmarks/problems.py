@@ -1,10 +1,13 @@
-"""Simulated data. Each function returns one array for each variable."""
+"""Simulated data. Each function returns one array for each variable, in a list or by name."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 from scipy import signal, special
+
+from benchmarks.datasets import real_table, shuffled
 
 Variables = list[np.ndarray]
 
@@ -56,6 +59,61 @@ def autoregressive(rng: Generator, n: int, coupling: float = 0.0) -> Variables:
 def grouped(rng: Generator, n: int, n_groups: int, correlation: float) -> Variables:
     """Row i is in group i mod ``n_groups``, whose mean both variables share."""
     return [own + np.arange(n) % n_groups / 2 for own in common_cause(rng, n, 2, correlation)]
+
+
+def shuffled_table(rng: Generator, name: str, n: int | None = None) -> dict[str, Any]:
+    """Real marginals without dependence. A sample of ``n`` rows gains a column with 0.4% ones."""
+    table = real_table(name)
+    if n is not None:
+        table = table.sample(n, random_state=rng).assign(rare=np.arange(n) < 0.004 * n)
+    return dict(shuffled(table, rng).items())
+
+
+def mixed(rng: Generator, n: int, count: int) -> Variables:
+    """Independent columns: normal, log-normal, five labels, Cauchy and 10% ones, in turn."""
+    kinds = [
+        lambda: rng.normal(size=n),
+        lambda: rng.lognormal(size=n),
+        lambda: rng.choice(list("abcde"), n, p=[0.4, 0.3, 0.15, 0.1, 0.05]),
+        lambda: rng.standard_cauchy(n),
+        lambda: rng.permutation(n) < 0.1 * n,
+    ]
+    return [kinds[m % len(kinds)]() for m in range(count)]
+
+
+def awkward(rng: Generator, n: int, *kinds: str) -> Variables:
+    """Independent columns: "normal", "Cauchy", "wide", "ones 0.01" or "levels 3000"."""
+
+    def column(kind: str, size: str = "0") -> np.ndarray:
+        if kind == "ones":
+            return rng.permutation(n) < float(size) * n
+        if kind == "levels":
+            return np.char.add("c", rng.integers(int(size), size=n).astype(str))
+        return rng.standard_cauchy(n) if kind == "Cauchy" else rng.normal(size=(n, int(size) or 1))
+
+    return [column(*kind.split()) for kind in kinds]
+
+
+def confounded(
+    rng: Generator, count: int, n_groups: int, smallest: int, largest: int
+) -> dict[str, Any]:
+    """Skewed variables that share their group's location and scale, and nothing else."""
+    groups = np.repeat(np.arange(n_groups), rng.integers(smallest, largest + 1, n_groups))
+    location, scale = rng.normal(size=n_groups), rng.uniform(0.5, 1.5, n_groups)
+    values = location[groups] + scale[groups] * rng.exponential(size=(count, len(groups)))
+    return {f"x{m}": own for m, own in enumerate(values)} | {"groups": groups}
+
+
+def hidden_among(rng: Generator, n: int, count: int, order: int) -> Variables:
+    """Normal variables, of which the first ``order`` interact; 0 is a weak common cause of all."""
+    x = rng.normal(size=(count, n))
+    if order == 0:
+        x += 0.3 * rng.normal(size=n)
+    elif order == 2:
+        x[1] += 0.23 * (x[0] ** 2 - 1)
+    else:
+        x[order - 1] += {3: 0.45, 4: 0.6}[order] * np.sign(np.prod(x[: order - 1], axis=0))
+    return list(x)
 
 
 def additive_noise(

@@ -64,8 +64,12 @@ def _draw(cell: Cell, index: int) -> tuple[float, bool, str]:
     # Seeded by the problem alone, so that tests being compared see the same samples.
     rng = np.random.default_rng([int(_digest((cell.problem, cell.arguments)), 16), index])
     variables = getattr(problems, cell.problem)(rng, *cell.arguments)
+    options = dict(cell.options)
+    if isinstance(variables, dict):  # a table, perhaps with its groups
+        options["groups"] = variables.pop("groups", None)
+        variables = [variables]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = nmhsic.independence_test(*variables, rng=rng, workers=1, **cell.options)
+        result = nmhsic.independence_test(*variables, rng=rng, workers=1, **options)
     warned = any("may be inaccurate" in str(warning.message) for warning in caught)
     return result.pvalue, warned, f"{result.estimator}, {result.null}"

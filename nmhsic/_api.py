@@ -1,14 +1,17 @@
 """The two main functions."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 from nmhsic._common.checks import check_flag
 from nmhsic._input.tables import name_variables
+from nmhsic._testing.estimate import estimate_hsic
 from nmhsic._testing.inputs import open_inputs
+from nmhsic._testing.joint import joint_test
 from nmhsic._testing.options import DEFAULT_MAX_MEMORY, EstimatorOptions, NullOptions, Resources
 from nmhsic._testing.pairwise import pairwise_test
-from nmhsic._testing.plain import estimate_hsic, joint_test
+from nmhsic._testing.plan import ENOUGH_ROWS_FOR_PAIRS, wants_interactions
 from nmhsic._testing.result import IndependenceResult
 from nmhsic.kernels._fitting import KernelArgument
 
@@ -36,7 +39,8 @@ def hsic(
     ----------
     *variables : array_like or table
         As for `independence_test`.
-    estimator : {"auto", "exact", "nystrom", "projected", "nystrom-features", "rff", "incomplete"}
+    estimator : str
+        As for `independence_test`, except ``"nfsic"``.
         ``"auto"`` is exact while n²M ≤ 2·10⁸ and no landmarks are asked for, and otherwise
         ``"nystrom"`` with at most 2,000 landmarks (fewer above 10 variables).
     return_bandwidths : bool
@@ -73,6 +77,7 @@ def independence_test(
     landmarks: Any = None,
     n_resamples: int = 999,
     alpha: float = 0.05,
+    interactions: bool | None = None,
     groups: Any = None,
     aggregate: bool | Sequence[float | Sequence[float]] = False,
     pairwise: bool = False,
@@ -93,9 +98,9 @@ def independence_test(
         a 2-D array or a dict) with a variable in each column. Numbers, dates, text and
         categories all work, in lists or from NumPy, pandas, Polars, Dask, CuPy or PyTorch.
     estimator : str
-        ``"exact"``, ``"nystrom"`` or ``"projected"``; for two variables also
-        ``"nystrom-features"``, ``"rff"``, ``"nfsic"`` or ``"incomplete"``. ``"auto"`` is exact
-        while that is quick, and linear in n beyond.
+        ``"exact"``, ``"nystrom"`` or ``"projected"``; for up to four variables ``"features"``; and
+        for two also ``"nystrom-features"``, ``"rff"``, ``"nfsic"`` or ``"incomplete"``.
+        ``"auto"`` is exact while that is quick, and linear in n beyond.
     null : str
         ``"permutation"``, ``"bootstrap"``, ``"gamma"``, ``"spectral"``, ``"shift"`` (for
         stationary time series) or ``"wild-bootstrap"``. ``"auto"`` resamples, except where the
@@ -113,9 +118,13 @@ def independence_test(
         How many resamples a resampling null draws.
     alpha : float
         The level, for the critical value and the report's conclusion.
+    interactions : bool, optional
+        Whether to test pairs and triples too, with one valid p-value. The plain test of all
+        variables at once goes blind as they are added, so this is the default from five on,
+        unless you name an estimator, a null, landmarks, ``aggregate`` or ``pairwise``.
     groups : array_like, optional
-        A label for each row. Rows are resampled within their group only, which tests
-        independence given the group.
+        A label for each row, to test independence given the group. Dependence counts whether
+        or not it has the same form in every group.
     aggregate : bool or sequence
         Test at several multiples of the bandwidths, with one valid p-value. True means 1/8,
         1/4, 1/2, 1 and 2. An entry of a list is one factor, or a factor for each variable.
@@ -155,9 +164,14 @@ def independence_test(
     (0.001, 'exact', 'permutation')
     """
     options = EstimatorOptions(estimator, n_landmarks, landmarks)
-    test = NullOptions(null, n_resamples, alpha, pairwise, aggregate, redraw_landmarks)
+    test = NullOptions(
+        null, n_resamples, alpha, pairwise, aggregate, redraw_landmarks, interactions
+    )
     resources = Resources(workers, max_memory, dtype, progress)
     named = name_variables(variables)
     run = pairwise_test if pairwise and len(named) > 2 else joint_test
-    with open_inputs(named, kernel, nan_policy, rng, resources, groups) as inputs:
+    enough_rows = (
+        ENOUGH_ROWS_FOR_PAIRS if wants_interactions(len(named), options, test) else math.inf
+    )
+    with open_inputs(named, kernel, nan_policy, rng, resources, groups, enough_rows) as inputs:
         return run(inputs, options, test)

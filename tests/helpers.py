@@ -1,16 +1,18 @@
 import numpy as np
+from scipy import special
 
 from nmhsic._input.tables import name_variables
 from nmhsic._testing.inputs import open_inputs
 from nmhsic._testing.options import Resources
+from tests import naive
 
 ESTIMATORS_FOR_ANY_M = ["exact", "nystrom", "projected"]
 ESTIMATORS = [*ESTIMATORS_FOR_ANY_M, "nystrom-features", "rff", "nfsic", "incomplete"]
 
 
-def problem_of(*variables, kernel=None, **resources):
+def problem_of(*variables, kernel=None, groups=None, **resources):
     named = name_variables(variables)
-    with open_inputs(named, kernel, "raise", 0, Resources(**resources)) as inputs:
+    with open_inputs(named, kernel, "raise", 0, Resources(**resources), groups) as inputs:
         return inputs.problem(work=0)
 
 
@@ -27,3 +29,17 @@ def autoregressive(rng, n, coefficient=0.9):
     from scipy.signal import lfilter
 
     return lfilter([1.0], [1.0, -coefficient], rng.normal(size=n + 100))[100:]
+
+
+def mixed_columns(rng, n, kinds):
+    """Dependent columns and their kernels: 0 is a number, and k a category with up to k levels."""
+    columns, kernels = [], []
+    for x, levels in zip(dependent(rng, n, [1] * len(kinds)), kinds, strict=True):
+        columns.append(np.floor(levels * special.ndtr(x) ** 2) / 4 if levels else x)
+        kernels.append("discrete" if levels else "gaussian")
+    return columns, kernels
+
+
+def grams_of(columns, kernels):
+    pairs = zip(columns, kernels, strict=True)
+    return [(x == x.T) * 1.0 if kernel == "discrete" else naive.gaussian(x) for x, kernel in pairs]

@@ -77,3 +77,29 @@ def assert_level(pvalues, alpha=0.05, conservative=False):
     rejections = np.count_nonzero(np.array(pvalues) <= alpha)
     assert rejections <= high, f"{rejections} of {len(pvalues)} rejected"
     assert conservative or rejections >= low, f"{rejections} of {len(pvalues)} rejected"
+
+
+def interaction(grams):
+    """n·HSIC² for two variables, and the Lancaster statistic for three."""
+    return math.prod(map(centred, grams)).sum() / len(grams[0])
+
+
+def centred_in_groups(gram, groups):
+    same = groups[:, None] == groups
+    centring = np.eye(len(gram)) - same / same.sum(axis=1)
+    return centring @ gram @ centring
+
+
+def within_groups(grams, groups):
+    """‖Σ_g (n_g/n)(mean_g ⊗φ − ⊗ mean_g φ)‖², one pair of groups at a time."""
+    total = 0.0
+    for first in np.unique(groups):
+        for second in np.unique(groups):
+            blocks = [gram[np.ix_(groups == first, groups == second)] for gram in grams]
+            total += blocks[0].size * (
+                math.prod(blocks).mean()
+                + math.prod(block.mean() for block in blocks)
+                - math.prod(block.mean(axis=0) for block in blocks).mean()
+                - math.prod(block.mean(axis=1) for block in blocks).mean()
+            )
+    return total / len(groups) ** 2

@@ -1,7 +1,7 @@
 """The primitives, on the array API: the reference, and the path that runs on a GPU."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -121,6 +121,33 @@ class ArrayBackend:
         norms = xp.sum(centred * centred, axis=0)
         return centred, xp.sum(centred, axis=1), centred @ norms, xp.sum(norms * norms)
 
+    def smooth_function(
+        self, function: Callable[[Array], Array], low: float, high: float, n: int
+    ) -> Callable[[Array], Array]:
+        """Prepare for ``n`` evaluations of a Gaussian kernel's features of scalar points.
+
+        Most points lie between ``low`` and ``high``.
+        """
+        return function
+
+    def outer_sums(self, codes: Array, count: int, left: Array, right: Array) -> Array:
+        """For each of ``count`` codes, the sum of left[:, i] ⊗ right[:, i] over its rows i."""
+        xp = self.xp
+        order = xp.argsort(codes)
+        bounds = xp.arange(count + 1, dtype=codes.dtype, device=self.like.device)
+        starts = xp.searchsorted(xp.take(codes, order), bounds)
+        left, right = xp.take(left, order, axis=1), xp.take(right, order, axis=1)
+        sums = []
+        for a in range(left.shape[0]):
+            running = xp.cumulative_sum(left[a, :] * right, axis=1, include_initial=True)
+            ends = xp.take(running, starts, axis=1)
+            sums.append((ends[:, 1:] - ends[:, :-1]).T)
+        return xp.stack(sums, axis=1)
+
+    def sums_by_code(self, codes: Array, count: int, values: Array) -> Array:
+        """For each code, the sum of its columns of ``values``; of shape (count, features)."""
+        return self.outer_sums(codes, count, self.xp.ones_like(values[:1, :]), values)[:, 0, :]
+
     def pair_sums(
         self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]
     ) -> tuple[Array, Array, Array, Array]:
@@ -171,6 +198,11 @@ class ArrayBackend:
         """``table[indices]``, for indices of any shape."""
         picked = self.xp.take(table, self.xp.reshape(indices, (-1,)), axis=0)
         return self.xp.reshape(picked, (*indices.shape, *table.shape[1:]))
+
+    def gather_columns(self, table: Array, indices: Array) -> Array:
+        """``table[..., indices]``, for a vector or a matrix and indices of any shape."""
+        picked = self.xp.take(table, self.xp.reshape(indices, (-1,)), axis=table.ndim - 1)
+        return self.xp.reshape(picked, (*table.shape[:-1], *indices.shape))
 
     def _gram_sum(self, grams: Array, order: Array) -> Array:
         xp = self.xp

@@ -1,17 +1,25 @@
 """The primitives as fused Numba loops, for NumPy input."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from nmhsic._backend import kernel_loops, resampling_loops
+from nmhsic._backend import feature_loops, kernel_loops, resampling_loops
 from nmhsic._backend.array import ArrayBackend
-from nmhsic._common.arrays import Array, HostArray
+from nmhsic._common.arrays import Array, HostArray, spans
 from nmhsic.kernels._base import FittedKernel
+from nmhsic.kernels._discrete import FittedConstant, FittedDiscrete
+from nmhsic.kernels._product import FittedProduct
 from nmhsic.kernels._radial import FittedRadial
 
 _BYTES_IN_CACHE = 24 * 10**6
+_TABLE_STEP = 1 / 32
+"""In bandwidths. Cubic interpolation then errs by about 1e-8."""
+_TABLE_REACH = 64.0
+_WIDEST_LOOP = 16
+"""In columns. Beyond, distances from a matrix product are faster."""
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -19,6 +27,10 @@ class FusedBackend(ArrayBackend):
     """Kernels are evaluated in float64; single precision applies to the tables that are kept."""
 
     def precise_gram(self, kernel: FittedKernel, left: Array, right: Array) -> Array:
+        if isinstance(kernel, FittedDiscrete):
+            gram = np.ones((len(left), len(right)))
+            kernel_loops.keep_matches(*_laid_out(left, right), gram)
+            return gram
         if not isinstance(kernel, FittedRadial):
             return np.ascontiguousarray(kernel.gram(left, right))
         if kernel.by_product(left.shape[1], _EPSILON):
@@ -34,30 +46,73 @@ class FusedBackend(ArrayBackend):
 
     def prefers_tables(self, kernels: Sequence[FittedKernel], width: int, size: int) -> bool:
         # One exponential for all variables beats fetching a row for each from main memory.
-        is_cheap = all(map(_is_gaussian, kernels)) and width <= 4 * len(kernels)
+        is_cheap = all(map(_is_fusable, kernels)) and width <= 4 * len(kernels)
         is_uncached = size * self.itemsize > _BYTES_IN_CACHE
         return super().prefers_tables(kernels, width, size) and not (is_cheap and is_uncached)
 
     def product_sums(
         self, kernels: Sequence[FittedKernel], points: Sequence[Array], landmarks: Sequence[Array]
     ) -> Array:
-        gaussians = {m: k for m, k in enumerate(kernels) if _is_gaussian(k)}
-        if len(gaussians) > 1:
+        factors = [
+            own
+            for whole in zip(kernels, points, landmarks, strict=True)
+            for own in _factors(*whole)
+        ]
+        labels = [own for own in factors if isinstance(own[0], FittedDiscrete)]
+        gaussians = [own for own in factors if _is_gaussian(own[0])]
+        others = [own for own in factors if not _is_fusable(own[0])]
+        if gaussians or not others:
             # A product of Gaussians is one Gaussian on all their columns: one exponential.
-            others = [m for m in range(len(kernels)) if m not in gaussians]
-            kernels = [_merged(list(gaussians.values())), *(kernels[m] for m in others)]
-            points, landmarks = (
-                [np.hstack([arrays[m] for m in gaussians]), *(arrays[m] for m in others)]
-                for arrays in (points, landmarks)
-            )
-        kernel, width = kernels[0], points[0].shape[1]
-        if len(kernels) > 1 or not isinstance(kernel, FittedRadial):
-            return super().product_sums(kernels, points, landmarks)
-        if kernel.by_product(width, _EPSILON):
-            return super().product_sums(kernels, points, landmarks)
-        sums = np.zeros(len(landmarks[0]))
-        kernel_loops.radial_sums(*_laid_out(points[0], landmarks[0]), _smoothness(kernel), sums)
+            merged = _merged([kernel for kernel, _, _ in gaussians])
+            others.append((merged, *_side_by_side(gaussians, points[0], landmarks[0], 1)))
+        kernel, left, right = others[0]
+        coded = _side_by_side(labels, left, right, 0)
+        sums = np.zeros(len(right))
+        if len(others) > 1 or not isinstance(kernel, FittedRadial) or left.shape[1] > _WIDEST_LOOP:
+            for rows in spans(len(left), self.tile // len(right)):
+                gram, *more = (self.gram(k, z, x[rows]) for k, x, z in others)
+                for factor in more:
+                    gram *= factor
+                kernel_loops.keep_matches(*_laid_out(coded[1], coded[0][rows]), gram)
+                sums += gram.sum(axis=1)
+            return sums
+        kernel_loops.radial_sums(
+            *_laid_out(left, right), *_laid_out(*coded), _smoothness(kernel), sums
+        )
         return sums
+
+    def smooth_function(
+        self, function: Callable[[Array], Array], low: float, high: float, n: int
+    ) -> Callable[[Array], Array]:
+        start = max(low, -_TABLE_REACH) - 2 * _TABLE_STEP
+        grid = np.arange(start, min(high, _TABLE_REACH) + 3 * _TABLE_STEP, _TABLE_STEP)
+        if len(grid) > n:
+            return function
+        table = np.ascontiguousarray(function(grid[:, None]).T)
+
+        def interpolated(points: Array) -> Array:
+            values = np.empty((table.shape[1], len(points)))
+            column = np.ascontiguousarray(points[:, 0])
+            outside = feature_loops.interpolate(column, start, _TABLE_STEP, table, values)
+            if len(outside):
+                values[:, outside] = function(points[outside])
+            return values
+
+        return interpolated
+
+    def outer_sums(self, codes: Array, count: int, left: Array, right: Array) -> Array:
+        sums = np.zeros((count, len(left), len(right)))
+        feature_loops.outer_sums(*map(np.ascontiguousarray, (codes, left, right)), sums)
+        return sums
+
+    def gather_columns(self, table: Array, indices: Array) -> Array:
+        if table.ndim == 1:
+            return table[indices]
+        picked = np.empty((len(table), indices.size))
+        feature_loops.gather_columns(
+            np.ascontiguousarray(table), _unsigned(indices).ravel(), picked
+        )
+        return picked.reshape(len(table), *indices.shape)
 
     def centre(self, features: Array, reference: Array) -> tuple[Array, Array, Array, Array]:
         features = np.ascontiguousarray(features, dtype=np.float64)
@@ -90,6 +145,25 @@ class FusedBackend(ArrayBackend):
 
 def _is_gaussian(kernel: FittedKernel) -> bool:
     return isinstance(kernel, FittedRadial) and kernel.is_gaussian
+
+
+def _is_fusable(kernel: FittedKernel) -> bool:
+    return _is_gaussian(kernel) or isinstance(kernel, FittedDiscrete)
+
+
+def _factors(kernel: FittedKernel, left: Array, right: Array) -> list[Any]:
+    """The kernels of which this one is the product, each with its own columns."""
+    if not isinstance(kernel, FittedProduct):
+        return [] if isinstance(kernel, FittedConstant) else [(kernel, left, right)]
+    parts = zip(kernel.factors, kernel.split(left), kernel.split(right), strict=True)
+    return [factor for part in parts for factor in _factors(*part)]
+
+
+def _side_by_side(factors: list[Any], left: Array, right: Array, fewest: int) -> list[HostArray]:
+    """The factors' left and right columns; without factors, the ``fewest`` columns of zeros."""
+    if not factors:
+        return [np.zeros((len(left), fewest)), np.zeros((len(right), fewest))]
+    return [np.hstack([own[side] for own in factors]) for side in (1, 2)]
 
 
 def _merged(gaussians: Sequence[Array]) -> FittedRadial:

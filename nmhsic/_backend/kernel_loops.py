@@ -47,6 +47,21 @@ def _profile(values: HostArray, smoothness: float) -> None:
 
 
 @loop
+def _keep_matches(labels: HostArray, right: HostArray, values: HostArray) -> None:
+    for column in range(len(right)):
+        label, others = labels[column], right[column]
+        for j in range(len(values)):
+            values[j] = values[j] if others[j] == label else 0.0
+
+
+@loop
+def keep_matches(left: HostArray, right: HostArray, gram: HostArray) -> None:
+    """Multiply ``gram`` by the discrete kernel, in place."""
+    for i in range(len(left)):
+        _keep_matches(left[i], right, gram[i])
+
+
+@loop
 def radial_gram(left: HostArray, right: HostArray, smoothness: float, out: HostArray) -> None:
     for i in range(len(left)):
         _distances(left[i], right, out[i])
@@ -66,12 +81,23 @@ def radial_from_products(
 
 
 @loop
-def radial_sums(left: HostArray, right: HostArray, smoothness: float, out: HostArray) -> None:
-    """Add to ``out`` the column sums of the Gram matrix, which is never formed."""
+def radial_sums(
+    left: HostArray,
+    right: HostArray,
+    left_labels: HostArray,
+    right_labels: HostArray,
+    smoothness: float,
+    out: HostArray,
+) -> None:
+    """Add to ``out`` the column sums of the Gram matrix, which is never formed.
+
+    The kernel is zero wherever any of the labels differ.
+    """
     row = np.empty(len(out))
     for i in range(len(left)):
         _distances(left[i], right, row)
         _profile(row, smoothness)
+        _keep_matches(left_labels[i], right_labels, row)
         for j in range(len(out)):
             out[j] += row[j]
 

@@ -2,6 +2,7 @@
 
 from nmhsic._estimators.base import Estimator
 from nmhsic._estimators.exact import Exact
+from nmhsic._estimators.features import Features
 from nmhsic._estimators.fourier import RandomFourier
 from nmhsic._estimators.incomplete import Incomplete
 from nmhsic._estimators.nfsic import Nfsic
@@ -11,6 +12,7 @@ from nmhsic._estimators.projected import Projected
 
 _ALL: tuple[type[Estimator], ...] = (
     Exact,
+    Features,
     Nystrom,
     Projected,
     NystromFeatures,

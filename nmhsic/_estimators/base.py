@@ -1,5 +1,6 @@
 """What the testing layer knows of an estimator."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
@@ -19,6 +20,8 @@ class Request:
     redraw_landmarks: bool = False
     limit: str | None = None
     """The null, if its law must be computed: "gamma" or "spectral"."""
+    shares_draws: bool = False
+    """Whether its resamples must be those of other statistics too."""
 
 
 class Estimator(ABC):
@@ -27,7 +30,8 @@ class Estimator(ABC):
     name: ClassVar[str]
     nulls: ClassVar[tuple[str, ...]]
     """The valid nulls, the preferred resampling first."""
-    two_variables_only: ClassVar[bool] = False
+    most_variables: ClassVar[float] = math.inf
+    most_variables_in_groups: ClassVar[float] = math.inf
     streams: ClassVar[bool] = True
     """Whether the statistic is made of sums that add across machines."""
     estimates_hsic: ClassVar[bool] = True
@@ -59,6 +63,11 @@ class Estimator(ABC):
 
     def limit(self) -> Limit:
         raise NotImplementedError
+
+    @property
+    def resamples_in_place(self) -> bool:
+        """Whether permutations need only a few rows at a time, so that they run on Dask."""
+        return False
 
     @property
     def bandwidths(self) -> tuple[float | None, ...]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nmhsic._backend.problem import Problem, require_memory
-from nmhsic._common.arrays import Array, HostArray, as_float64
+from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.pair_sums import pair_means
 from nmhsic._laws.exact import gamma_limit, spectral_limit
@@ -28,11 +28,17 @@ class Exact(Estimator):
         matrices = {"gamma": 0, "spectral": 12}.get(null, problem.n_variables)
         itemsize = 8 if null == "spectral" else problem.backend.itemsize
         needed = matrices * itemsize * problem.n**2
+        if problem.sample.is_grouped:
+            needed += 2 * matrices * 8 * problem.n * len(problem.group_sizes)
         subject = f"The exact test with the {null} null"
         require_memory(problem, needed, subject, 'estimator="auto" or null="gamma"')
 
     def __init__(self, problem: Problem, request: Request) -> None:
         super().__init__(problem, request)
+        if problem.sample.is_grouped:
+            self.within_groups = _within_groups(problem)
+            self.statistic = self.within_groups.observed
+            return
         self.pairs = pair_means(problem)
         self.marginal = float(np.prod(self.pairs.rows.mean(axis=1)))
         cross = float(np.prod(self.pairs.rows, axis=0).mean())
@@ -44,6 +50,8 @@ class Exact(Estimator):
         return build(self.problem, self.pairs)
 
     def resampler(self, null: str) -> Resampler:
+        if self.problem.sample.is_grouped:
+            return self.within_groups
         problem, backend = self.problem, self.problem.backend
         xp, n, count = backend.xp, problem.n, problem.n_variables
         points = problem.all_points()
@@ -68,3 +76,37 @@ class Exact(Estimator):
 
         tolerance = backend.rounding * self.size_of_terms
         return Resampler(evaluate, self.statistic, tolerance, cost=(count - 1) * n**2 / 2)
+
+
+def _within_groups(problem: Problem) -> Resampler:
+    """n‖Σ_g (n_g/n)(mean_g ⊗φ − ⊗ mean_g φ)‖², whose three terms are those above by group."""
+    backend, n, count = problem.backend, problem.n, problem.n_variables
+    xp, points = backend.xp, problem.all_points()
+    grams = backend.tables(problem.kernels, points, points)
+    groups = backend.upload(np.asarray(problem.all_groups()))
+    sizes = backend.upload(problem.group_sizes.astype(np.float64))
+
+    def by_group(values: Array) -> Array:
+        """Each row's mean over each group's columns."""
+        strips = (as_float64(values[rows, :]) for rows in spans(values.shape[0], backend.tile // n))
+        return (
+            xp.concat([backend.sums_by_code(groups, sizes.shape[0], own).T for own in strips])
+            / sizes
+        )
+
+    row_means = xp.stack([by_group(grams[m, :, :]) for m in range(count)])
+    blocks: Array = math.prod(by_group(row_means[m, :, :].T) for m in range(count))
+    marginal = sizes @ blocks @ sizes
+
+    def terms(orders: HostArray) -> tuple[Array, Array]:
+        cross = backend.permuted_product_sums(row_means, orders) @ sizes
+        return (backend.permuted_gram_sums(grams, orders) + marginal) / n, 2 * cross / n
+
+    def evaluate(orders: HostArray) -> Array:
+        return xp.subtract(*terms(orders))
+
+    plus, minus = (
+        float(to_host(own)[0]) for own in terms(np.tile(np.arange(n), (1, count - 1, 1)))
+    )
+    cost = (count - 1) * n * (n / 2 + sizes.shape[0])
+    return Resampler(evaluate, plus - minus, backend.rounding * (plus + abs(minus)), cost)

@@ -19,7 +19,7 @@ class Incomplete(Estimator):
 
     name = "incomplete"
     nulls = ("wild-bootstrap",)
-    two_variables_only = True
+    most_variables = 2
     streams = False
     is_a_norm = False
     takes = ("n_landmarks",)

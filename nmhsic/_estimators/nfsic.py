@@ -1,7 +1,7 @@
 """NFSIC, with optimised locations and widths (Jitkrittum, Szabó and Gretton 2017)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Nfsic(Estimator):
 
     name = "nfsic"
     nulls = ("permutation", "spectral")
-    two_variables_only = True
+    most_variables = 2
     streams = False
     estimates_hsic = False
     takes = ("n_landmarks",)
@@ -56,11 +56,12 @@ class Nfsic(Estimator):
                 f'"nfsic" with {self.n_landmarks} locations (`n_landmarks`) needs at least '
                 f"{2 * self.n_landmarks} rows; got {problem.n}."
             )
-        locations, log_widths = _optimise(problem.points_at([self.training] * 2), self.n_landmarks)
+        locations, log_widths = _optimise(problem, self.training, self.n_landmarks)
         self.widths = [math.exp(float(to_host(own))) for own in log_widths]
         points = problem.points_at([self.testing] * 2)
+        centre = _centring(problem, self.testing)
         self.centred = [
-            _centred(_kernel(*own)[0]) for own in zip(points, locations, log_widths, strict=True)
+            centre(_kernel(*own)[0]) for own in zip(points, locations, log_widths, strict=True)
         ]
         self.statistic = float(to_host(_solve(self.centred[0] * self.centred[1])[0]))
 
@@ -93,25 +94,29 @@ class Nfsic(Estimator):
 
 
 def objective_and_gradients(
-    points: Sequence[Array], locations: Sequence[Array], log_widths: Sequence[Array]
+    points: Sequence[Array],
+    locations: Sequence[Array],
+    log_widths: Sequence[Array],
+    centre: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, list[Array]]:
     """uᵀ(Σ + γI)⁻¹u, and its gradients for both sets of locations, then both log widths."""
     xp = namespace(points[0])
-    n = points[0].shape[0]
+    n, centre = points[0].shape[0], centre or _centred
     kernels = [_kernel(*own) for own in zip(points, locations, log_widths, strict=True)]
-    centred = [_centred(values) for values, _ in kernels]
+    centred = [centre(values) for values, _ in kernels]
     statistic, deviations, beta = _solve(centred[0] * centred[1])
     by_product = 2 * (1 - deviations @ beta) * beta.T / n
     for_locations, for_widths = [], []
     for m, (values, squared) in enumerate(kernels):
-        pull = _centred(by_product * centred[1 - m]) * values * xp.exp(-2 * log_widths[m])
+        pull = centre(by_product * centred[1 - m]) * values * xp.exp(-2 * log_widths[m])
         for_locations.append(pull.T @ points[m] - xp.sum(pull, axis=0)[:, None] * locations[m])
         for_widths.append(xp.sum(pull * squared))
     return statistic / n, for_locations + for_widths
 
 
-def _optimise(points: list[Array], count: int) -> tuple[list[Array], list[Array]]:
+def _optimise(problem: Problem, training: HostArray, count: int) -> tuple[list[Array], list[Array]]:
     """Adam, from the first rows, for a fixed number of steps: nothing waits for the device."""
+    points, centre = problem.points_at([training] * 2), _centring(problem, training)
     xp = namespace(points[0])
     zero = xp.zeros_like(points[0][0, 0])
     parameters = [own[:count, :] for own in points] + [zero, zero]
@@ -122,8 +127,8 @@ def _optimise(points: list[Array], count: int) -> tuple[list[Array], list[Array]
         batch = points
         if n > _ROWS_PER_STEP:
             rows = (step * _ROWS_PER_STEP + np.arange(_ROWS_PER_STEP)) % n
-            batch = [take(own, rows) for own in points]
-        _, gradients = objective_and_gradients(batch, parameters[:2], parameters[2:])
+            batch, centre = [take(own, rows) for own in points], _centring(problem, training[rows])
+        _, gradients = objective_and_gradients(batch, parameters[:2], parameters[2:], centre)
         rate = _LEARNING_RATE * math.sqrt(1 - 0.99**step) / (1 - 0.8**step)
         for i, gradient in enumerate(gradients):
             momenta[i] = 0.8 * momenta[i] + 0.2 * gradient
@@ -144,6 +149,21 @@ def _kernel(points: Array, locations: Array, log_width: Array) -> tuple[Array, A
 
 def _centred(values: Array) -> Array:
     return values - namespace(values).mean(values, axis=-2, keepdims=True)
+
+
+def _centring(problem: Problem, rows: HostArray) -> Callable[[Array], Array]:
+    """For values of these rows: within each group, if there are groups."""
+    backend, groups = problem.backend, problem.all_groups()
+    if groups is None:
+        return _centred
+    _, positions, counts = np.unique(groups[rows], return_inverse=True, return_counts=True)
+    codes, sizes = backend.upload(positions), backend.upload(counts[:, None].astype(np.float64))
+
+    def centre(values: Array) -> Array:
+        means = backend.sums_by_code(codes, len(counts), values.T) / sizes
+        return values - backend.xp.take(means, codes, axis=0)
+
+    return centre
 
 
 def _solve(products: Array) -> tuple[Array, Array, Array]:

@@ -46,7 +46,8 @@ class Nystrom(Estimator):
         self.n_landmarks = len(rows)
 
         # The kernel means at the landmarks: a of the joint distribution, b_m of each marginal.
-        self.means = means = JointMeans(problem, [rows] * problem.n_variables, bool(request.limit))
+        means = JointMeans(problem, [rows] * problem.n_variables, rows, bool(request.limit))
+        self.means, n = means, means.problem.n
         a, c = means.joint, means.independent  # c = ∘_m b_m = ∘_m G_mα_m
 
         # The middle term, Π_m b_mᵀG_m⁺b_m.
@@ -55,17 +56,17 @@ class Nystrom(Estimator):
             for span, moments in zip(means.spans, means.moments, strict=True)
         )
         # The other two are aᵀG⁺a − 2aᵀG⁺c. Completing that square saves digits, and sets apart
-        # an offset that no permutation changes.
-        self.offset = problem.n * (marginal - means.squared_norm(c))
-        self.statistic = problem.n * means.squared_norm(a - c) + self.offset
+        # an offset that no permutation changes. Groups have no one marginal, and so no offset.
+        self.offset = 0.0 if problem.sample.is_grouped else n * (marginal - means.squared_norm(c))
+        self.statistic = n * means.squared_norm(a - c) + self.offset
 
     def limit(self) -> Limit:
-        return joint_limit(self.means, self.held_rows, self.offset)
+        return joint_limit(self.means, self.offset)
 
     def resampler(self, null: str) -> Resampler:
         if self.request.redraw_landmarks:
             return self._with_new_landmarks()
-        return joint_resampler(self.means, self.held_rows, self.offset)
+        return joint_resampler(self.means, self.offset)
 
     def _with_new_landmarks(self) -> Resampler:
         """The paper's own permutation test."""

@@ -10,9 +10,10 @@ from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.landmarks import independent_rows, nystrom_features
 from nmhsic._features.moments import FeatureMap, Moments, is_cheap, sum_features, with_covariances
 from nmhsic._input.sample import Sums
+from nmhsic._laws.grouped import pair_limit_in_groups
 from nmhsic._laws.limit import Limit
 from nmhsic._laws.mixture import ChiSquareMixture
-from nmhsic._laws.resampler import Resampler, free_rows, norm_tolerance
+from nmhsic._laws.resampler import Resampler, norm_tolerance
 
 _MOST_DEFAULT_LANDMARKS = 512
 
@@ -22,7 +23,7 @@ class NystromFeatures(Estimator):
 
     name = "nystrom-features"
     nulls = ("permutation", "shift", "spectral")
-    two_variables_only = True
+    most_variables = 2
 
     @classmethod
     def default_landmarks(cls, n: int) -> int:
@@ -44,9 +45,16 @@ class NystromFeatures(Estimator):
         cheap = [is_cheap(own, problem.n) for own in maps]
         # If both are large, their cross product already costs as much as their covariances.
         wanted = [bool(request.limit) and (own or not any(cheap)) for own in cheap]
-        self.moments, sums = sum_features(problem, maps, wanted, cross)
-        covariance = self.moments[0].covariance_with(self.moments[1], sums["cross"])
-        self.statistic = problem.n * float(np.sum(covariance**2))
+        if problem.sample.is_grouped:  # without the held rows, the covariance has mean zero
+            self.rows = rows = problem.without(self.held_rows)
+            self.moments, sums = sum_features(rows, maps, [False, False], cross)
+            x, y = self.moments
+            covariance = x.covariance_within_groups(y, sums["cross"], rows.group_sizes)
+        else:
+            self.rows = problem
+            self.moments, sums = sum_features(problem, maps, wanted, cross)
+            covariance = self.moments[0].covariance_with(self.moments[1], sums["cross"])
+        self.statistic = self.rows.n * float(np.sum(covariance**2))
 
     def _feature_maps(self, count: int) -> list[FeatureMap]:
         problem = self.problem
@@ -55,6 +63,8 @@ class NystromFeatures(Estimator):
         return nystrom_features(problem, rows)
 
     def limit(self) -> Limit:
+        if self.rows.sample.is_grouped:
+            return pair_limit_in_groups(self.rows, self.moments)
         n, moments = self.problem.n, with_covariances(self.problem, self.moments)
         weights = np.outer(*(np.linalg.eigvalsh(own.covariance).clip(0) for own in moments))
         law = ChiSquareMixture.of_squares(weights.ravel())
@@ -66,16 +76,16 @@ class NystromFeatures(Estimator):
         return Limit(law, [own.kurtosis for own in moments], excess_variance=excess)
 
     def resampler(self, null: str) -> Resampler:
-        problem, backend = self.problem, self.problem.backend
+        problem, backend = self.rows, self.rows.backend
         xp, n = backend.xp, problem.n
         sizes = [len(own.mean) for own in self.moments]
         needed = backend.itemsize * n * sum(sizes)
         require_memory(problem, needed, "Resampling the features", "fewer `n_landmarks`")
         fixed, moved = map(self._centred_features, self.moments, problem.all_points())
         held_cross: Array = 0.0
-        if self.held_rows is not None:
+        if self.held_rows is not None and not problem.sample.is_grouped:
             held_cross = as_float64(take(fixed, self.held_rows).T @ take(moved, self.held_rows))
-            fixed, moved = (take(own, free_rows(n, self.held_rows)) for own in (fixed, moved))
+            fixed, moved = (take(own, problem.free_rows(self.held_rows)) for own in (fixed, moved))
         width, n_free = max(*sizes, 1), fixed.shape[0]
         blocks = spans(n_free, max(backend.tile // width, 256))
 
@@ -97,11 +107,14 @@ class NystromFeatures(Estimator):
 
     def _centred_features(self, moments: Moments, points: Array) -> Array:
         backend, features = self.problem.backend, moments.features
-        raw_mean = backend.upload(features.reference + moments.first / moments.count)
+        groups = self.rows.all_groups()
+        means = moments.first[:, None] / moments.count if groups is None else moments.group_means
+        raw_means = backend.upload(np.transpose(features.reference[:, None] + means))
         expansion = None if features.expansion is None else backend.upload(features.expansion.T)
         shape = (moments.count, len(moments.mean))
         table = backend.xp.empty(shape, dtype=backend.dtype, device=backend.like.device)
         for rows in spans(moments.count, backend.tile // features.size):
-            block = as_float64(features.evaluate(points[rows, :])).T - raw_mean
+            centres = raw_means if groups is None else take(raw_means, groups[rows])
+            block = as_float64(features.evaluate(points[rows, :])).T - centres
             table[rows, :] = backend.working(block if expansion is None else block @ expansion)
         return table

@@ -39,11 +39,11 @@ class Projected(Estimator):
             self.held_rows = np.unique(request.landmarks)
             rows = [self.held_rows] * problem.n_variables
         self.n_landmarks = len(rows[0])
-        self.means = means = JointMeans(problem, rows, bool(request.limit))
-        self.statistic = problem.n * means.squared_norm(means.joint - means.independent)
+        self.means = means = JointMeans(problem, rows, self.held_rows, bool(request.limit))
+        self.statistic = means.problem.n * means.squared_norm(means.joint - means.independent)
 
     def resampler(self, null: str) -> Resampler:
-        return joint_resampler(self.means, self.held_rows, offset=0.0)
+        return joint_resampler(self.means)
 
     def limit(self) -> Limit:
-        return joint_limit(self.means, self.held_rows, offset=0.0)
+        return joint_limit(self.means)

@@ -6,18 +6,31 @@ from collections.abc import Sequence
 import numpy as np
 
 from nmhsic._backend.problem import Problem
-from nmhsic._common.arrays import Array, HostArray
+from nmhsic._common.arrays import Array, HostArray, spans
 from nmhsic._features.landmarks import spans_at, whitener
 from nmhsic._features.moments import Moments, is_cheap, sum_features
 from nmhsic._input.sample import Sums
 
+_GROUPS_AT_ONCE = 256
+
 
 class JointMeans:
-    """One pass over the rows. ``rows`` lists each variable's landmarks."""
+    """One pass over the rows. ``rows`` lists each variable's landmarks.
 
-    def __init__(self, problem: Problem, rows: Sequence[HostArray], for_limit: bool) -> None:
-        self.problem, self.for_limit = problem, for_limit
+    With groups the held rows are left out, so that the means agree on average under the null.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        rows: Sequence[HostArray],
+        held_rows: HostArray | None,
+        for_limit: bool,
+    ) -> None:
         self.spans = spans_at(problem, rows)
+        if problem.sample.is_grouped:
+            problem, for_limit = problem.without(held_rows), False
+        self.problem, self.held_rows, self.for_limit = problem, held_rows, for_limit
         joint_gram: Array = math.prod(span.gram for span in self.spans)
         distinct = _distinct(joint_gram)
         if len(distinct) < len(joint_gram):
@@ -30,7 +43,7 @@ class JointMeans:
         self.moments, sums = self.sum_rows(problem)
         self.joint = sums / problem.n
         """a, the mean of the product kernel at each landmark."""
-        self.independent: Array = math.prod(own.mean for own in self.moments)
+        self.independent: Array = self._product_of_marginals()
         """c, what independence would make it: the product of the marginal means b_m."""
 
     def sum_rows(self, problem: Problem) -> tuple[list[Moments], HostArray]:
@@ -43,6 +56,16 @@ class JointMeans:
         wanted = [self.for_limit and is_cheap(own, self.problem.n) for own in self.maps]
         moments, sums = sum_features(problem, self.maps, wanted, joint)
         return moments, sums["joint"]
+
+    def _product_of_marginals(self) -> Array:
+        """With groups, the mean over the rows of their own group's product."""
+        if not self.problem.sample.is_grouped:
+            return math.prod(own.mean for own in self.moments)
+        shares = self.problem.group_sizes / self.problem.n
+        return sum(
+            math.prod(own.means_in(some) for own in self.moments) @ shares[some]
+            for some in spans(len(shares), _GROUPS_AT_ONCE)
+        )
 
     def squared_norm(self, values: HostArray) -> float:
         """vᵀG⁺v: of the function in the landmarks' span that takes these values at them."""

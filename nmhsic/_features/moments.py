@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from nmhsic._backend.problem import Problem
+from nmhsic._backend.problem import Problem, require_memory
 from nmhsic._common.arrays import Array, HostArray, to_host
 from nmhsic._common.random import random_rows, stream
+from nmhsic._features.cells import cell_sums
 from nmhsic._input.sample import Sums
 
 _POWERS = ("first", "third", "fourth")
@@ -46,10 +47,17 @@ class Moments:
     third: HostArray
     fourth: HostArray
     second: HostArray | None
+    group_means: HostArray | None = None
+    """Of the raw features less their reference, with a column for each group."""
 
     @property
     def mean(self) -> HostArray:
         return self.features.expand(self.features.reference + self.first / self.count)
+
+    def means_in(self, groups: slice | HostArray) -> HostArray:
+        """With a column for each of these groups."""
+        raw = np.asarray(self.group_means)[:, groups] + self.features.reference[:, None]
+        return self.features.expand(raw)
 
     @cached_property
     def covariance(self) -> HostArray:
@@ -77,6 +85,14 @@ class Moments:
         raw = (product_sums - np.outer(self.first, other.first) / self.count) / self.count
         return other.features.expand(self.features.expand(raw).T).T
 
+    def covariance_within_groups(
+        self, other: "Moments", product_sums: HostArray, sizes: HostArray
+    ) -> HostArray:
+        between = (np.asarray(self.group_means) * sizes) @ np.asarray(other.group_means).T
+        return other.features.expand(
+            self.features.expand((product_sums - between) / self.count).T
+        ).T
+
     def without(self, part: "Moments") -> "Moments":
         second = None if self.second is None or part.second is None else self.second - part.second
         sums = self.first - part.first, self.third - part.third, self.fourth - part.fourth
@@ -98,7 +114,13 @@ def sum_features(
     backend = problem.backend
     references = [backend.upload(features.reference) for features in maps]
 
-    def summarise(points: list[Array]) -> Sums:
+    is_grouped, sizes = problem.sample.is_grouped, problem.group_sizes
+    if is_grouped:
+        needed = 4 * 8 * len(sizes) * sum(features.size for features in maps)
+        subject = f"Working with {len(sizes):,} groups"
+        require_memory(problem, needed, subject, "fewer `n_landmarks`")
+
+    def summarise(points: list[Array], groups: Array | None) -> Sums:
         sums: Sums = {}
         centred = []
         for m, features in enumerate(maps):
@@ -107,15 +129,24 @@ def sum_features(
             sums |= {(power, m): total for power, total in zip(_POWERS, powers, strict=True)}
             if with_covariance[m]:
                 sums["second", m] = block @ block.T
+            if groups is not None:
+                codes = [(groups[None, :], len(sizes))]
+                sums["groups", m] = cell_sums(backend, codes, [], [block[:, None, :]])
             centred.append(block)
         return sums | (also(points, centred) if also else {})
 
     totals = problem.sum_blocks(summarise, max(features.size for features in maps))
+    by_group = [
+        totals.pop(("groups", m)).whole()[:, 0].T / np.maximum(sizes, 1) if is_grouped else None
+        for m in range(len(maps))
+    ]
     sums = {key: to_host(total) for key, total in totals.items()}
     moments = []
     for m, features in enumerate(maps):
         first, third, fourth = (sums[power, m] for power in _POWERS)
-        moments.append(Moments(features, problem.n, first, third, fourth, sums.get(("second", m))))
+        moments.append(
+            Moments(features, problem.n, first, third, fourth, sums.get(("second", m)), by_group[m])
+        )
     return moments, sums
 
 

@@ -1,40 +1,54 @@
 """The one door for input: Python, R and Dask data all pass this validation, once."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray, namespace, to_host, upload
+from nmhsic._common.arrays import namespace, to_host, upload
 from nmhsic._common.checks import check_choice
 from nmhsic._input.coding import choose_coding
 from nmhsic._input.columns import Domain
 from nmhsic._input.gram import read_gram
+from nmhsic._input.levels import count_levels
 from nmhsic._input.partition import read_partition
 from nmhsic._input.sample import MemorySample, Sample, Variable
 from nmhsic._input.tables import library_of
 
 
 def read_sample(
-    named: Sequence[tuple[str, Any]], domains: Sequence[Domain], nan_policy: str, groups: Any = None
+    named: Sequence[tuple[str, Any]],
+    domains: Sequence[Domain],
+    nan_policy: str,
+    groups: Any = None,
+    enough_rows: float = math.inf,
 ) -> Sample:
+    """Two rows are needed for each variable, unless there are ``enough_rows``."""
     check_choice("nan_policy", nan_policy, ("raise", "omit"))
-    if any(library_of(value) == "dask" for _, value in named):
-        if groups is not None or "gram" in domains:
+    columns, domains = list(named), list(domains)
+    if groups is not None:
+        columns.append(("groups", groups))
+        domains.append("labels")
+    if any(library_of(value) == "dask" for _, value in columns):
+        if "gram" in domains:
             raise ValueError(
-                "`groups` and precomputed kernels need all rows in one place, "
-                "so they do not take Dask input. Call .compute() on it first."
+                "Precomputed kernels need all rows in one place, so they do not take Dask input. "
+                "Call .compute() on it first."
             )
         from nmhsic._input.distributed import read_dask
 
-        sample: Sample = read_dask(named, domains, nan_policy)
+        sample: Sample = read_dask(columns, domains, nan_policy)
     else:
-        sample = _read_memory(list(named), list(domains), nan_policy, groups)
-    if sample.n < 2 * len(named):
+        sample = _read_memory(columns, domains, nan_policy)
+    if groups is not None:
+        sample = _with_groups(sample)
+    needed = min(2 * len(named), enough_rows)
+    if sample.n < needed:
         dropped = f" after dropping {sample.n_dropped:,}" if sample.n_dropped else ""
         raise ValueError(
-            f"{len(named):,} variables need at least {2 * len(named):,} rows; got {sample.n:,}"
+            f"{len(named):,} variables need at least {needed:,} rows; got {sample.n:,}"
             f"{dropped}. Rows are observations, and the columns of a lone table are variables."
         )
     variables = [
@@ -45,36 +59,32 @@ def read_sample(
 
 
 def _read_memory(
-    named: list[tuple[str, Any]], domains: list[Domain], nan_policy: str, groups: Any
+    named: list[tuple[str, Any]], domains: list[Domain], nan_policy: str
 ) -> MemorySample:
-    n_variables = len(named)
     grams = {i: read_gram(*named[i]) for i, domain in enumerate(domains) if domain == "gram"}
     for i, gram in grams.items():
         named[i] = (named[i][0], upload(np.arange(gram.shape[0]), gram))
-    if groups is not None:
-        named.append(("groups", groups))
-        domains.append("labels")
     partition = read_partition(named, domains)
     survey = partition.survey()
     coding = choose_coding([name for name, _ in named], domains, [survey], nan_policy)
     arrays = coding.apply(partition)
-    variables = list(coding.variables[:n_variables])
+    variables = list(coding.variables)
     for i, gram in grams.items():
         xp = namespace(gram)
         low, high = to_host(xp.min(gram))[None], to_host(xp.max(gram))[None]
         variables[i] = replace(variables[i], gram=gram, low=low, high=high)
-    codes = None
-    if groups is not None:
-        codes = _in_order_of_appearance(to_host(arrays.pop()))
-        if codes.max() + 1 == survey.n:
-            raise ValueError("Every row is alone in its group, so `groups` leaves nothing to test.")
-    return MemorySample(tuple(variables), survey.n, survey.n_dropped, arrays, groups=codes)
+    return MemorySample(tuple(variables), survey.n, survey.n_dropped, arrays)
 
 
-def _in_order_of_appearance(labels: HostArray) -> HostArray:
-    """Number the groups so that the draws do not depend on what they are called."""
-    _, first_rows, codes = np.unique(labels, axis=0, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first_rows))[codes.ravel()]
+def _with_groups(sample: Sample) -> Sample:
+    """Turn the last variable into the rows' group numbers."""
+    last = len(sample.variables) - 1
+    levels = count_levels(sample, [last])[last]
+    if len(levels.counts) == sample.n:
+        raise ValueError("Every row is alone in its group, so `groups` leaves nothing to test.")
+    code = levels.coder(sample.like)
+    coded = sample.transformed(lambda arrays: [*arrays[:last], code(arrays[last])[:, None]])
+    return replace(coded, variables=sample.variables[:last], group_sizes=levels.counts)
 
 
 def _is_vector(variable: Variable, value: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask
@@ -26,26 +26,32 @@ class DaskSample(Sample):
     """Delayed lists of raw values, one for each variable."""
     lengths: list[int]
     load: Callable[[list[Any]], list[Array]]
+    left_out: dict[int, HostArray] = field(default_factory=dict)
+    """By partition, rows that do not count."""
 
     def take(self, rows: Sequence[HostArray]) -> list[Array]:
-        ends = np.cumsum(self.lengths)
-        owners = [np.searchsorted(ends, chosen, side="right") for chosen in rows]
+        located = [self._locate(chosen) for chosen in rows]
         pick = _task(functools.partial(_pick, self.load))
-        tasks = []
-        for i in np.unique(np.concatenate(owners)):
-            start = ends[i] - self.lengths[i]
-            local = [chosen[owner == i] - start for chosen, owner in zip(rows, owners, strict=True)]
-            tasks.append(pick(self.partitions[i], local))
+        tasks = [
+            pick(
+                self.partitions[i], self.left_out.get(i), [at[owner == i] for owner, at in located]
+            )
+            for i in np.unique(np.concatenate([owner for owner, _ in located]))
+        ]
         by_variable = zip(*dask.compute(*tasks), strict=True)
         return [
             np.concatenate(pieces)[np.argsort(np.argsort(owner, kind="stable"))]
-            for pieces, owner in zip(by_variable, owners, strict=True)
+            for pieces, (owner, _) in zip(by_variable, located, strict=True)
         ]
 
     def sum_partitions(self, summarise: Callable[[list[Array]], Sums]) -> Sums:
         load = self.load
-        first = _task(lambda values: summarise(load(values)))
-        tasks = [first(partition) for partition in self.partitions]
+        first = _task(lambda values, left_out: summarise(_rows(load, values, left_out)))
+        tasks = [
+            first(partition, self.left_out.get(i))
+            for i, partition in enumerate(self.partitions)
+            if self.lengths[i]
+        ]
         while len(tasks) > 1:
             tasks = [
                 dask.delayed(add_sums)(tasks[i : i + _SUMS_PER_TASK])
@@ -53,9 +59,21 @@ class DaskSample(Sample):
             ]
         return tasks[0].compute()
 
-    def _transform(self, change: Callable[[list[Array]], list[Array]]) -> Sample:
+    def transformed(self, change: Callable[[list[Array]], list[Array]]) -> Sample:
         load = self.load
         return replace(self, load=lambda values: change(load(values)))
+
+    def _without(self, rows: HostArray) -> Sample:
+        owner, at = self._locate(rows)
+        lengths = self.lengths - np.bincount(owner, minlength=len(self.lengths))
+        left_out = {int(i): at[owner == i] for i in np.unique(owner)}
+        return replace(self, lengths=lengths.tolist(), left_out=left_out)
+
+    def _locate(self, rows: HostArray) -> tuple[HostArray, HostArray]:
+        """Each row's partition, and its position there."""
+        ends = np.cumsum(self.lengths)
+        owner = np.searchsorted(ends, rows, side="right")
+        return owner, rows - (ends - self.lengths)[owner]
 
 
 def read_dask(
@@ -77,6 +95,7 @@ def read_dask(
 
 
 def _partitions(named: Sequence[tuple[str, Any]]) -> list[Any]:
+    named = _with_lazy_groups(named)
     for name, value in named:
         if library_of(value) != "dask":
             raise ValueError(f"Variable {name!r} is in memory, but others are in Dask. Convert it.")
@@ -102,6 +121,16 @@ def _partitions(named: Sequence[tuple[str, Any]]) -> list[Any]:
                 "Take them from one data frame, or repartition them alike."
             )
     return [list(values) for values in zip(*pieces, strict=True)]
+
+
+def _with_lazy_groups(named: Sequence[tuple[str, Any]]) -> Sequence[tuple[str, Any]]:
+    """One label for each row of a Dask array may well fit in memory."""
+    (_, first), (name, labels) = named[0], named[-1]
+    if name != "groups" or library_of(labels) == "dask" or not hasattr(first, "chunks"):
+        return named
+    from dask.array import from_array
+
+    return [*named[:-1], (name, from_array(np.asarray(labels), chunks=-1))]
 
 
 def _task(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -131,7 +160,12 @@ def _load(
     return coding.apply(read_partition(list(zip(names, values, strict=True)), domains))
 
 
+def _rows(load: Callable[..., list[Array]], values: list[Any], left_out: Any) -> list[Array]:
+    arrays = load(values)
+    return arrays if left_out is None else [np.delete(own, left_out, axis=0) for own in arrays]
+
+
 def _pick(
-    load: Callable[[list[Any]], list[Array]], values: list[Any], rows: Sequence[HostArray]
+    load: Callable[..., list[Array]], values: list[Any], left_out: Any, rows: Sequence[HostArray]
 ) -> list[Array]:
-    return [array[chosen] for array, chosen in zip(load(values), rows, strict=True)]
+    return [own[chosen] for own, chosen in zip(_rows(load, values, left_out), rows, strict=False)]

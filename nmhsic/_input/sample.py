@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, take
+from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, take, to_host
 
 Sums: TypeAlias = dict[Hashable, Array]
 """Named sums over rows, which add across blocks and machines."""
@@ -57,8 +57,12 @@ class Sample:
     variables: tuple[Variable, ...]
     n: int
     n_dropped: int
-    groups: HostArray | None = field(default=None, kw_only=True)
-    """Each row's group, coded from 0, where resampling must keep within groups."""
+    group_sizes: HostArray | None = field(default=None, kw_only=True)
+    """If the rows come in groups, one more array follows the variables: the group numbers."""
+
+    @property
+    def is_grouped(self) -> bool:
+        return self.group_sizes is not None
 
     @property
     def like(self) -> Array:
@@ -66,26 +70,43 @@ class Sample:
         return np.empty(0)
 
     def take(self, rows: Sequence[HostArray]) -> list[Array]:
-        """Some rows of each variable; each has its own list."""
+        """Some rows of each variable, and perhaps of the groups; each has its own list."""
         raise NotImplementedError
 
     def sum_partitions(self, summarise: Callable[[list[Array]], Sums]) -> Sums:
         """Add up ``summarise`` over the pieces in which the rows are stored."""
         raise NotImplementedError
 
-    def _transform(self, change: Callable[[list[Array]], list[Array]]) -> "Sample":
+    def transformed(self, change: Callable[[list[Array]], list[Array]]) -> "Sample":
+        raise NotImplementedError
+
+    def _without(self, rows: HostArray) -> "Sample":
         raise NotImplementedError
 
     def collect(self, rows: Sequence[HostArray]) -> "MemorySample":
-        return MemorySample(self.variables, len(rows[0]), self.n_dropped, self.take(rows))
+        """Some rows of each variable, in one place. The groups are those of the first's rows."""
+        arrays = self.take([*rows, rows[0]] if self.is_grouped else rows)
+        sizes = None if self.group_sizes is None else self._sizes_of(arrays[-1])
+        return MemorySample(self.variables, len(rows[0]), self.n_dropped, arrays, group_sizes=sizes)
+
+    def without(self, rows: HostArray) -> "Sample":
+        """All but these distinct rows."""
+        sizes = self.group_sizes
+        if sizes is not None:
+            sizes = sizes - self._sizes_of(self.take([rows] * (len(self.variables) + 1))[-1])
+        return replace(self._without(rows), n=self.n - len(rows), group_sizes=sizes)
 
     def regroup(self, members: Sequence[Sequence[int]]) -> "Sample":
         """A sample whose every variable joins some of these."""
         variables = tuple(_join([self.variables[i] for i in group]) for group in members)
-        joined = self._transform(
+        members = [*members, [-1]] if self.is_grouped else members
+        joined = self.transformed(
             lambda arrays: [side_by_side([arrays[i] for i in group]) for group in members]
         )
         return replace(joined, variables=variables)
+
+    def _sizes_of(self, groups: Array) -> HostArray:
+        return np.bincount(to_host(groups)[:, 0], minlength=np.asarray(self.group_sizes).size)
 
 
 @dataclass(frozen=True)
@@ -98,14 +119,22 @@ class MemorySample(Sample):
     def like(self) -> Array:
         return self.arrays[0]
 
+    @functools.cached_property
+    def groups(self) -> HostArray | None:
+        return to_host(self.arrays[-1])[:, 0] if self.is_grouped else None
+
     def take(self, rows: Sequence[HostArray]) -> list[Array]:
-        return [take(array, chosen) for array, chosen in zip(self.arrays, rows, strict=True)]
+        return [take(array, chosen) for array, chosen in zip(self.arrays, rows, strict=False)]
 
     def sum_partitions(self, summarise: Callable[[list[Array]], Sums]) -> Sums:
         return summarise(self.arrays)
 
-    def _transform(self, change: Callable[[list[Array]], list[Array]]) -> Sample:
+    def transformed(self, change: Callable[[list[Array]], list[Array]]) -> Sample:
         return replace(self, arrays=change(self.arrays))
+
+    def _without(self, rows: HostArray) -> Sample:
+        kept = np.delete(np.arange(self.n), rows)
+        return replace(self, arrays=[take(array, kept) for array in self.arrays])
 
 
 def side_by_side(arrays: Sequence[Array]) -> Array:

@@ -10,17 +10,18 @@ from nmhsic._common.arrays import Array, HostArray, take, to_host
 from nmhsic._features.joint import JointMeans
 from nmhsic._features.landmarks import Span
 from nmhsic._features.moments import Moments, with_covariances
-from nmhsic._laws.limit import Limit
+from nmhsic._laws.grouped import joint_limit_in_groups
+from nmhsic._laws.limit import Limit, share_near_landmarks
 from nmhsic._laws.mixture import ChiSquareMixture
-from nmhsic._laws.resampler import Resampler, check_rows_are_left, free_rows, norm_tolerance
+from nmhsic._laws.resampler import Resampler, norm_tolerance
 
 
-def joint_resampler(means: JointMeans, held_rows: HostArray | None, offset: float) -> Resampler:
-    problem, backend = means.problem, means.problem.backend
+def joint_resampler(means: JointMeans, offset: float = 0.0) -> Resampler:
+    problem, backend, held_rows = means.problem, means.problem.backend, means.held_rows
     xp, n = backend.xp, problem.n
     points, held_sums = problem.all_points(), 0.0
-    if held_rows is not None:  # their share of the sums never changes
-        free = free_rows(n, held_rows)
+    if held_rows is not None and not problem.sample.is_grouped:  # their sums never change
+        free = problem.free_rows(held_rows)
         held = [take(own, held_rows) for own in points]
         held_sums = backend.product_sums(problem.kernels, held, means.landmarks)
         points = [take(own, free) for own in points]
@@ -52,12 +53,14 @@ def joint_resampler(means: JointMeans, held_rows: HostArray | None, offset: floa
     return Resampler(evaluate, observed, tolerance, size, held_rows)
 
 
-def joint_limit(means: JointMeans, held_rows: HostArray | None, offset: float) -> Limit:
-    problem, n = means.problem, means.problem.n
+def joint_limit(means: JointMeans, offset: float = 0.0) -> Limit:
+    problem, n, held_rows = means.problem, means.problem.n, means.held_rows
+    if problem.sample.is_grouped:
+        return joint_limit_in_groups(means)
     free, shift = means.moments, None
     if held_rows is not None:
         # Only the other rows are permuted, so the held ones add a constant to the sums.
-        check_rows_are_left(n, held_rows)
+        problem.check_rows_are_left(held_rows)
         held, held_sums = means.sum_rows(problem.restricted([held_rows] * problem.n_variables))
         free = [own.without(part) for own, part in zip(free, held, strict=True)]
         expected = held_sums + free[0].count * math.prod(own.mean for own in free)
@@ -76,16 +79,9 @@ def joint_limit(means: JointMeans, held_rows: HostArray | None, offset: float) -
         variances, directions = np.linalg.eigh(covariance)
         law = ChiSquareMixture.of_squares(variances, directions.T @ shift, offset)
     neighbours = n_free * share_near_landmarks(means.independent, squares)
-    return Limit(law, [own.kurtosis for own in free], neighbours, excess)
-
-
-def share_near_landmarks(means: HostArray, squares: HostArray) -> float:
-    """Of the rows, from the mean and the mean square of the product kernel at each landmark."""
-    reached = (squares > 0) & (means != 0)
-    if not reached.any():
-        return 0.0
-    inverse_shares = squares[reached] / means[reached] / means[reached]
-    return float(1 / np.average(inverse_shares, weights=(squares[reached] / squares.max()) ** 2))
+    weights = [np.trace(own.covariance) / max(own.mean @ own.mean, 1e-300) for own in free]
+    kurtoses = [own.kurtosis for own in free]
+    return Limit(law, kurtoses, weights, neighbours=neighbours, excess_variance=excess)
 
 
 def _own_share(n: int, span: Span, moments: Moments) -> float:

@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,23 +33,28 @@ class ChiSquareMixture:
 
     @classmethod
     def of_squares(
-        cls, variances: HostArray, means: HostArray | None = None, offset: float = 0.0
+        cls,
+        variances: HostArray,
+        means: HostArray | None = None,
+        offset: float = 0.0,
+        repeats: HostArray | None = None,
     ) -> "ChiSquareMixture":
-        """The law of offset + Σ_j N(means[j], variances[j])².
+        """The law of offset + Σ_j N(means[j], variances[j])², with ``repeats`` of each term.
 
         Small terms of nearly equal variance are merged, keeping their mean and variance.
         """
         order = np.argsort(variances)[::-1]
         weights = np.maximum(variances[order], 0)
         shifts = np.zeros_like(weights) if means is None else means[order] ** 2
+        masses = weights if repeats is None else weights * repeats[order]
         count = np.count_nonzero(weights > _NEGLIGIBLE * weights.max(initial=0))
-        offset += float(weights[count:].sum() + shifts[count:].sum())
-        weights, shifts = weights[:count], shifts[:count]
+        offset += float(masses[count:].sum() + shifts[count:].sum())
+        weights, masses, shifts = weights[:count], masses[:count], shifts[:count]
         bins = np.floor(np.log(weights / weights[:1]) / math.log(_BIN_RATIO))
         is_first = (np.arange(count) <= _TERMS_KEPT_EXACTLY) | (np.diff(bins, prepend=0) != 0)
         term = np.cumsum(is_first) - 1
-        total = np.bincount(term, weights)
-        merged = np.bincount(term, weights**2) / total
+        total = np.bincount(term, masses)
+        merged = np.bincount(term, weights * masses) / total
         return cls(merged, total / merged, np.bincount(term, shifts), offset)
 
     @classmethod
@@ -58,6 +63,31 @@ class ChiSquareMixture:
             return cls.of_squares(np.empty(0))
         weight = variance / (2 * mean)
         return cls(np.array([weight]), np.array([mean / weight]), np.zeros(1))
+
+    @classmethod
+    def of_products(cls, spectra: Sequence[HostArray]) -> "ChiSquareMixture":
+        """Its weights are all products of one eigenvalue from each spectrum."""
+        law, *others = map(cls.of_squares, spectra)
+        for other in others:
+            weights, dof = np.outer(law.weights, other.weights), np.outer(law.dof, other.dof)
+            law = cls.of_squares(weights.ravel(), repeats=dof.ravel())
+        return law
+
+    def completed(self, mean: float, variance: float) -> "ChiSquareMixture":
+        """From leading terms to a law with these moments, by one gamma term for all the rest."""
+        rest = self.gamma(mean - self.mean, variance - self.variance)
+        if not rest.weights.size or rest.weights[0] > self.weights.max(initial=0.0):
+            return self.matched(mean, variance)
+        weights, dof = np.append(self.weights, rest.weights), np.append(self.dof, rest.dof)
+        return ChiSquareMixture(weights, dof, np.append(self.shifts, 0.0), self.offset)
+
+    def matched(self, mean: float, variance: float) -> "ChiSquareMixture":
+        """Shifted and scaled to these moments."""
+        if self.variance <= 0 or variance <= 0:
+            return self.of_squares(np.empty(0))
+        scale = math.sqrt(variance / self.variance)
+        offset = mean - scale * (self.mean - self.offset)
+        return ChiSquareMixture(scale * self.weights, self.dof, scale * self.shifts, offset)
 
     @property
     def mean(self) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from nmhsic._common.arrays import Array, HostArray
 
 @dataclass(frozen=True)
 class Resampler:
-    evaluate: Callable[[HostArray], Array]
+    evaluate: Callable[[Any], Array]
     """From a batch of draws to their statistics, which stay on the device."""
     observed: float
     tolerance: float
@@ -23,19 +24,12 @@ class Resampler:
 
     Draws then reorder only the other rows, numbered from 0 in their original order.
     """
-
-
-def check_rows_are_left(n: int, held_rows: HostArray) -> None:
-    if n - len(held_rows) < 2:
-        raise ValueError(
-            f"A test holds its {len(held_rows):,} landmark rows in place, which leaves none of "
-            f'the {n:,} rows to permute. Use fewer landmarks, or estimator="exact".'
-        )
-
-
-def free_rows(n: int, held_rows: HostArray) -> HostArray:
-    check_rows_are_left(n, held_rows)
-    return np.delete(np.arange(n), held_rows)
+    n_variables: int | None = None
+    """How many variables the draws are for, if not for all."""
+    draw: Callable[[np.random.Generator, int], Any] | None = None
+    """Its own way to draw a batch, in place of orders of all the rows."""
+    batch: int | None = None
+    """The draws to evaluate at once, if it knows best."""
 
 
 def norm_tolerance(n: int, statistic: float, error: float) -> float:

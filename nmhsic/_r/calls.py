@@ -133,7 +133,7 @@ def _on_device(
     named = list(variables.items())
     sample: Any = read_sample(named, [own._domain for own in kernels], nan_policy, groups)
     moved, kernel = {}, list(kernel)
-    for m, (variable, array) in enumerate(zip(sample.variables, sample.arrays, strict=True)):
+    for m, (variable, array) in enumerate(zip(sample.variables, sample.arrays, strict=False)):
         is_labels = all(levels is not None for levels in variable.levels)
         if callable(kernel[m]) or not (variable.is_numeric or is_labels):
             raise ValueError(

@@ -1,6 +1,7 @@
 """From the user's arguments to a problem that an estimator can work on."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,15 +10,15 @@ import numpy as np
 
 from nmhsic._backend import select_backend
 from nmhsic._backend.problem import Problem
-from nmhsic._common.arrays import on_device_of
+from nmhsic._common.arrays import Array, on_device_of
 from nmhsic._common.random import draw_seed
 from nmhsic._common.runner import Runner, one_blas_thread
 from nmhsic._common.warnings import warn
 from nmhsic._input import read_sample
-from nmhsic._input.sample import MemorySample, Sample
+from nmhsic._input.sample import Sample
 from nmhsic._testing.options import Resources
 from nmhsic.kernels._base import FittedKernel, Kernel
-from nmhsic.kernels._fitting import KernelArgument, fit_kernels, resolve_kernels
+from nmhsic.kernels._fitting import KernelArgument, draw_pilot, fit_kernels, resolve_kernels
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Inputs:
     sample: Sample
     kernels: Sequence[Kernel]
     fitted: Sequence[FittedKernel]
+    pilot: Sequence[Array]
     seed: int
     resources: Resources
 
@@ -40,15 +42,14 @@ class Inputs:
 
     def problem(self, work: float, collect: bool = False) -> Problem:
         sample, resources = self.sample, self.resources
-        if collect and not isinstance(sample, MemorySample):
-            sample = sample.collect([np.arange(sample.n)] * len(self.fitted))
         is_threaded = isinstance(sample.like, np.ndarray) and all(
             kernel.is_thread_safe for kernel in self.fitted
         )
         runner = Runner(resources.threads if is_threaded else 1, resources.progress)
         single_precision = resources.dtype == "float32"
         backend = select_backend(sample.like, work, runner, resources.max_memory, single_precision)
-        return Problem(sample, self.fitted, backend, self.seed)
+        problem = Problem(sample, self.fitted, self.pilot, backend, self.seed)
+        return problem.in_memory() if collect else problem
 
 
 @contextlib.contextmanager
@@ -59,14 +60,16 @@ def open_inputs(
     rng: Any,
     resources: Resources,
     groups: Any = None,
+    enough_rows: float = math.inf,
 ) -> Iterator[Inputs]:
     """Validate the data and fit its kernels; the caller computes inside the block."""
     seed = draw_seed(rng)
     kernels = resolve_kernels(kernel, [name for name, _ in named])
-    sample = read_sample(named, [own._domain for own in kernels], nan_policy, groups)
+    sample = read_sample(named, [own._domain for own in kernels], nan_policy, groups, enough_rows)
     for variable in sample.variables:
         if variable.is_constant:
             warn(f"Variable {variable.name!r} is constant, so it is independent of everything.")
     # Kernel values far below 1e-308 are meant to become zero.
     with one_blas_thread(), on_device_of(sample.like), np.errstate(under="ignore"):
-        yield Inputs(sample, kernels, fit_kernels(sample, kernels, seed), seed, resources)
+        pilot = draw_pilot(sample, seed)
+        yield Inputs(sample, kernels, fit_kernels(sample, kernels, pilot), pilot, seed, resources)

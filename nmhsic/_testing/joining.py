@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from nmhsic._testing.inputs import Inputs
 from nmhsic.kernels._base import FittedKernel, Kernel
-from nmhsic.kernels._fitting import fit_kernels
+from nmhsic.kernels._fitting import draw_pilot, fit_kernels
 from nmhsic.kernels._product import Default, FittedProduct
 from nmhsic.kernels._radial import Gaussian
 
@@ -25,11 +25,13 @@ def join_variables(
         if not others:
             fitted.append(inputs.fitted[group[0]])
         elif isinstance(first, side_by_side) and all(other == first for other in others):
-            fitted += fit_kernels(inputs.sample.regroup([group]), [first], inputs.seed)
+            alone = inputs.sample.regroup([group])
+            fitted += fit_kernels(alone, [first], draw_pilot(alone, inputs.seed))
         else:
             widths = [inputs.sample.variables[m].width for m in group]
             fitted.append(FittedProduct.of_adjacent([inputs.fitted[m] for m in group], widths))
-    return replace(inputs, sample=sample, kernels=[Default()] * len(members), fitted=fitted)
+    kernels, pilot = [Default()] * len(members), draw_pilot(sample, inputs.seed)
+    return replace(inputs, sample=sample, kernels=kernels, fitted=fitted, pilot=pilot)
 
 
 def _effective_kernel(inputs: Inputs, m: int) -> Kernel:

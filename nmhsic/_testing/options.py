@@ -76,6 +76,7 @@ class NullOptions:
     pairwise: bool
     aggregate: Any
     redraw_landmarks: bool
+    interactions: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("null", self.null, ("auto", *RESAMPLING, *ASYMPTOTIC))
@@ -83,6 +84,10 @@ class NullOptions:
         self.alpha = check_probability("alpha", self.alpha)
         self.pairwise = check_flag("pairwise", self.pairwise)
         self.redraw_landmarks = check_flag("redraw_landmarks", self.redraw_landmarks)
+        if self.interactions is not None:
+            self.interactions = check_flag("interactions", self.interactions)
+        if self.interactions and self.pairwise:
+            raise ValueError("`interactions` and `pairwise` are different tests. Choose one.")
 
     def bandwidth_factors(self, n_variables: int) -> list[tuple[float, ...]]:
         """For each test to aggregate, a factor for each variable; empty for a single test."""

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from nmhsic._testing.inputs import Inputs
 from nmhsic._testing.joining import join_variables
+from nmhsic._testing.joint import joint_test
 from nmhsic._testing.options import EstimatorOptions, NullOptions
-from nmhsic._testing.plain import joint_test
 from nmhsic._testing.result import IndependenceResult
 from nmhsic.kernels._linear import Linear
 from nmhsic.kernels._radial import _Radial

@@ -1,127 +1,128 @@
-"""Carry out a plan: estimate HSIC, or run one test of joint independence."""
+"""The plain test: the HSIC of all variables, against its null."""
 
 import math
 from dataclasses import replace
 
 from nmhsic._backend.problem import Problem
 from nmhsic._common.warnings import warn_of_doubt
-from nmhsic._estimators.base import Estimator, Request
+from nmhsic._estimators.base import Estimator
+from nmhsic._laws.mixture import ChiSquareMixture
+from nmhsic._laws.resampler import Resampler
+from nmhsic._testing import doubts
 from nmhsic._testing.inputs import Inputs
 from nmhsic._testing.nulls import ASYMPTOTIC
-from nmhsic._testing.nulls.aggregate import aggregated_test
-from nmhsic._testing.nulls.asymptotic import asymptotic_test
+from nmhsic._testing.nulls.aggregate import Aggregate
+from nmhsic._testing.nulls.asymptotic import asymptotic_outcome
 from nmhsic._testing.nulls.outcome import Outcome
-from nmhsic._testing.nulls.resampling import resampling_test
-from nmhsic._testing.options import EstimatorOptions, NullOptions
-from nmhsic._testing.plan import Plan, plan_statistic, plan_test
-from nmhsic._testing.result import IndependenceResult
+from nmhsic._testing.nulls.resampling import Replicates, replicate, resampling_outcome
+from nmhsic._testing.options import NullOptions
+from nmhsic._testing.plan import Plan
+
+_WORK_WORTH_STOPPING = 1e9
+_ENOUGH_TO_STOP = 20
 
 
-def estimate_hsic(inputs: Inputs, options: EstimatorOptions) -> float:
-    sample = inputs.sample
-    plan = plan_statistic(sample, options)
-    if inputs.is_trivial:
-        return 0.0
-    work = plan.estimator.work(sample.n, len(sample.variables), plan.request, 0)
-    problem = inputs.problem(work, plan.collect)
-    return _reported(_prepare(plan.estimator, problem, plan.request)) / sample.n
+class PlainTest:
+    """Computes the statistic and settles the null at once; resamples only when asked."""
 
+    def __init__(self, inputs: Inputs, plan: Plan, test: NullOptions) -> None:
+        self.inputs, self.test = inputs, test
+        self.factors = test.bandwidth_factors(len(inputs.fitted))
+        self.law: ChiSquareMixture | None = None
+        self.doubt: str | None = None
+        self.has_fallen_back = False
+        self._prepare(plan, self._problem(plan))
+        if plan.request.limit:
+            limit = self.estimator.limit()
+            self.law, self.doubt = limit.law, doubts.about_limit(self.problem, limit)
+        else:
+            self.doubt = doubts.about_resampling(self.problem, plan.null)
 
-def joint_test(inputs: Inputs, options: EstimatorOptions, test: NullOptions) -> IndependenceResult:
-    plan = plan_test(inputs.sample, options, test)
-    factors = test.bandwidth_factors(len(inputs.fitted))
-    if inputs.is_trivial:
-        return _result(inputs, plan, test, factors, None)
-    outcome = _run(inputs, plan, test, factors)
-    if outcome.doubt and plan.fallback:
-        plan = plan.fallback
-        outcome = _run(inputs, plan, test, factors)
-    elif outcome.doubt and test.null == "auto":
-        raise ValueError(
-            f"The spectral null may be inaccurate here, because {outcome.doubt}, and Dask input "
-            'cannot be permuted. Call .compute() first, or accept it with null="spectral".'
+    @property
+    def must_resample(self) -> bool:
+        return self.law is None or bool(self.doubt and self.plan.fallback)
+
+    def outcome(self, alpha: float, enough: int | None = None) -> Outcome:
+        """Resampling stops once ``enough`` resamples have reached the statistic."""
+        if self.doubt and self.plan.fallback:
+            self._fall_back(self.plan.fallback)
+        if self.doubt:
+            warn_of_doubt(doubts.message(self.plan.null, self.doubt, self.problem))
+        if self.law is not None:
+            return asymptotic_outcome(self.estimator.statistic, self.law, alpha)
+        if self.factors:
+            runs = self.replicates()
+            return self.strongest(Aggregate(runs, [1.0] * len(runs)), alpha)
+        resampler = self.estimator.resampler(self.plan.null)
+        is_costly = resampler.cost * self.test.n_resamples > _WORK_WORTH_STOPPING
+        if self.has_fallen_back and is_costly:
+            enough = enough or _ENOUGH_TO_STOP
+        return resampling_outcome(self._replicate(resampler, enough), alpha)
+
+    def replicates(self) -> list[Replicates]:
+        """For each bandwidth. The estimators share a seed, and hence their draws."""
+        runs = []
+        for estimator in self.estimators:
+            resampler = estimator.resampler(self.plan.null)
+            self.held_rows = resampler.held_rows
+            runs.append(self._replicate(resampler, None))
+        return runs
+
+    def strongest(self, aggregate: Aggregate, alpha: float) -> Outcome:
+        """Of the bandwidths, which come first in ``aggregate``. It becomes the one reported."""
+        best = int(aggregate.observed[: len(self.estimators)].argmin())
+        self.estimator = self.estimators[best]
+        return aggregate.outcome(best, alpha)
+
+    def _replicate(self, resampler: Resampler, enough: int | None) -> Replicates:
+        return replicate(self.problem, resampler, self.plan.null, self.test.n_resamples, enough)
+
+    def _problem(self, plan: Plan) -> Problem:
+        n_resamples = 0 if plan.null in ASYMPTOTIC else self.test.n_resamples
+        work = plan.estimator.work(
+            self.inputs.sample.n, len(self.inputs.fitted), plan.request, n_resamples
         )
-    elif outcome.doubt:
-        warn_of_doubt(
-            f"The {plan.null} null may be inaccurate here, because {outcome.doubt}. "
-            'With null="permutation" the level is exact.'
-        )
-    return _result(inputs, plan, test, factors, outcome)
+        return self.inputs.problem(work * max(len(self.factors), 1), plan.collect)
 
-
-def _run(
-    inputs: Inputs, plan: Plan, test: NullOptions, factors: list[tuple[float, ...]]
-) -> Outcome:
-    n_resamples = 0 if plan.null in ASYMPTOTIC else test.n_resamples
-    work = plan.estimator.work(inputs.sample.n, len(inputs.fitted), plan.request, n_resamples)
-    problem = inputs.problem(work * max(len(factors), 1), plan.collect)
-    plan.estimator.check_affordable(problem, plan.null)
-    if factors:
-        if not any(kernel.rescaled(2.0) is not kernel for kernel in problem.kernels):
+    def _prepare(self, plan: Plan, problem: Problem) -> None:
+        self.plan, self.problem = plan, problem
+        plan.estimator.check_affordable(problem, plan.null)
+        if self.factors and all(kernel.rescaled(2.0) is kernel for kernel in problem.kernels):
             raise ValueError("`aggregate` varies bandwidths, but no kernel here has one.")
-        estimators = (
-            _prepare(plan.estimator, _rescaled(problem, own), plan.request) for own in factors
+        problems = [_rescaled(problem, own) for own in self.factors] or [problem]
+        self.estimators = [prepare(plan, own) for own in problems]
+        self.estimator = self.estimators[0]
+
+    def _fall_back(self, plan: Plan) -> None:
+        """To permutations, unless they need more rows of a Dask table than fit in one place."""
+        problem, estimator = self._problem(plan), self.estimator
+        if problem.fits_in_memory:
+            problem = problem.in_memory()
+        is_ready = (
+            isinstance(estimator, plan.estimator)
+            and estimator.request.n_landmarks == plan.request.n_landmarks
+            and type(problem.backend) is type(self.problem.backend)
+            and problem.is_in_memory == self.problem.is_in_memory
         )
-        return aggregated_test(estimators, plan.null, n_resamples, test.alpha)
-    estimator = _prepare(plan.estimator, problem, plan.request)
-    if plan.null in ASYMPTOTIC:
-        return asymptotic_test(estimator, test.alpha)
-    return resampling_test(estimator, plan.null, n_resamples, test.alpha)
+        if not is_ready:
+            estimator = prepare(plan, problem)
+        if problem.is_in_memory or estimator.resamples_in_place:
+            self.plan, self.problem, self.estimator = plan, problem, estimator
+            self.law, self.doubt, self.has_fallen_back = None, None, True
 
 
-def _prepare(kind: type[Estimator], problem: Problem, request: Request) -> Estimator:
-    estimator = kind(problem, request)
+def prepare(plan: Plan, problem: Problem) -> Estimator:
+    estimator = plan.estimator(problem, plan.request)
     if not math.isfinite(estimator.statistic):
         raise ValueError("The statistic is not finite. Check the kernels' values and their scale.")
     return estimator
 
 
-def _rescaled(problem: Problem, factors: tuple[float, ...]) -> Problem:
-    pairs = zip(problem.kernels, factors, strict=True)
-    return replace(problem, kernels=[kernel.rescaled(factor) for kernel, factor in pairs])
-
-
-def _reported(estimator: Estimator) -> float:
+def reported(estimator: Estimator) -> float:
     """A squared norm can come out below zero by rounding alone."""
     return max(estimator.statistic, 0.0) if estimator.is_a_norm else estimator.statistic
 
 
-def _result(
-    inputs: Inputs,
-    plan: Plan,
-    test: NullOptions,
-    factors: list[tuple[float, ...]],
-    outcome: Outcome | None,
-) -> IndependenceResult:
-    sample = inputs.sample
-    trivial = IndependenceResult(
-        statistic=0.0,
-        pvalue=1.0,
-        log_pvalue=0.0,
-        critical_value=math.inf,
-        alpha=test.alpha,
-        n=sample.n,
-        n_dropped=sample.n_dropped,
-        names=tuple(variable.name for variable in sample.variables),
-        estimator=plan.estimator.name,
-        null=plan.null,
-        kernels=tuple(kernel.label for kernel in inputs.fitted),
-        bandwidths=tuple(kernel.bandwidth for kernel in inputs.fitted),
-        n_groups=None if sample.groups is None else int(sample.groups.max()) + 1,
-        n_aggregated=len(factors) or None,
-        redraw_landmarks=test.redraw_landmarks,
-    )
-    if outcome is None:
-        return trivial
-    return replace(
-        trivial,
-        statistic=_reported(outcome.estimator),
-        pvalue=outcome.pvalue,
-        log_pvalue=outcome.log_pvalue,
-        critical_value=outcome.critical_value,
-        bandwidths=outcome.estimator.bandwidths,
-        n_landmarks=outcome.estimator.n_landmarks,
-        n_resamples=None if outcome.resamples is None else len(outcome.resamples),
-        resamples=outcome.resamples,
-        _law=None if outcome.law is None else vars(outcome.law),
-    )
+def _rescaled(problem: Problem, factors: tuple[float, ...]) -> Problem:
+    pairs = zip(problem.kernels, factors, strict=True)
+    return replace(problem, kernels=[kernel.rescaled(factor) for kernel, factor in pairs])

@@ -1,6 +1,7 @@
-"""Which estimator and null to use: the rule behind "auto", and the refusal of invalid pairs.
+"""Which test to run: the rule behind "auto", and the refusal of invalid combinations.
 
-Choices depend on shapes and options alone, never on timings or on how the rows are paired.
+Choices depend on shapes, options and each variable alone, never on timings or on how the rows are
+paired.
 """
 
 import math
@@ -9,19 +10,25 @@ from dataclasses import dataclass, replace
 from nmhsic._common.checks import quoted
 from nmhsic._estimators import ESTIMATORS
 from nmhsic._estimators.base import Estimator, Request
+from nmhsic._estimators.features import Features
 from nmhsic._estimators.nystrom import Nystrom
 from nmhsic._input.sample import MemorySample, Sample
-from nmhsic._testing.doubts import MOST_VARIABLES
+from nmhsic._testing import doubts
+from nmhsic._testing.inputs import Inputs
 from nmhsic._testing.nulls import ASYMPTOTIC
 from nmhsic._testing.options import EstimatorOptions, NullOptions
+from nmhsic.kernels._discrete import FittedDiscrete
+from nmhsic.kernels._radial import FittedRadial
 
 MOST_ROWS_FOR_PERMUTATIONS = 2000
+ENOUGH_ROWS_FOR_PAIRS = 20
+"""However many variables there are. With fewer, the table is probably transposed."""
 _MOST_PAIRS_FOR_EXACT_TEST = 2000**2
 _MOST_PAIRS_FOR_EXACT_STATISTIC = 2 * 10_000**2
 _MOST_LANDMARK_PAIRS = 10 * 2000**2
-_LANDMARKS_FOR_LONG_RESAMPLING = 256
+_FEWEST_VARIABLES_FOR_INTERACTIONS = 5
 _FEW_COLUMNS = 5
-_LANDMARKS_FOR_FEW_COLUMNS = 512
+_FEW_LANDMARKS, _MANY_LANDMARKS = 256, 512
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,9 @@ class Plan:
     """What "auto" does instead if the marginals cast doubt on a large-sample null."""
     collect: bool = False
     """Whether Dask input is so small that "auto" treats it as it would in memory."""
+    interactions: bool = False
+    is_blind: bool = False
+    """Whether the product of all the kernels has lost its power."""
 
 
 def plan_statistic(sample: Sample, options: EstimatorOptions) -> Plan:
@@ -52,66 +62,116 @@ def plan_statistic(sample: Sample, options: EstimatorOptions) -> Plan:
     return Plan(estimator, request, collect=is_small and not estimator.streams)
 
 
-def plan_test(sample: Sample, options: EstimatorOptions, test: NullOptions) -> Plan:
+def plan_test(inputs: Inputs, options: EstimatorOptions, test: NullOptions) -> Plan:
+    sample, count = inputs.sample, len(inputs.fitted)
     request = replace(_request(sample, options), redraw_landmarks=test.redraw_landmarks)
     is_small = sample.n <= MOST_ROWS_FOR_PERMUTATIONS
     collect = is_small and test.null == "auto"
-    name = options.estimator
-    if name == "auto":
-        name = _choose_estimator(sample, request, test.null)
+    is_blind = doubts.is_blind(inputs.fitted, inputs.pilot)
+    is_auto = options.estimator == "auto"
+    name = _choose_estimator(inputs, request, test) if is_auto else options.estimator
     estimator = _checked(name, sample, request, collect)
     valid = _valid_nulls(estimator, sample, request, test, collect)
+    interactions = wants_interactions(count, options, test)
 
-    def plan(null: str) -> Plan:
+    def plan(null: str, kind: type[Estimator] = estimator) -> Plan:
         own = replace(request, limit=null if null in ASYMPTOTIC else None)
-        if options.estimator == "auto" and name in ("projected", "nystrom-features"):
-            own = replace(own, n_landmarks=own.n_landmarks or _choose_landmarks(sample, null))
-        return Plan(estimator, own, null, collect=collect)
+        if is_auto and kind.name in ("projected", "nystrom-features"):
+            chosen = _choose_landmarks(sample, null, is_blind)
+            own = replace(own, n_landmarks=own.n_landmarks or chosen)
+        return Plan(kind, own, null, collect=collect, interactions=interactions, is_blind=is_blind)
 
     if test.null != "auto":
         return plan(test.null)
-    resampling = next((plan(null) for null in valid if null not in ASYMPTOTIC), None)
-    is_calibrated = not is_small and len(sample.variables) <= MOST_VARIABLES and estimator.streams
-    if resampling is None or (is_calibrated and "spectral" in valid):
-        return replace(plan("spectral"), fallback=resampling)
-    return resampling
+    resampling = next((null for null in valid if null not in ASYMPTOTIC), None)
+    is_calibrated = not is_small and count <= doubts.MOST_VARIABLES and estimator.streams
+    if resampling and not (is_calibrated and "spectral" in valid):
+        return plan(resampling)
+    is_free = is_auto and request == Request() and _takes_so_many(Features, sample)
+    return replace(
+        plan("spectral"), fallback=plan("permutation", Features if is_free else estimator)
+    )
 
 
 def _request(sample: Sample, options: EstimatorOptions) -> Request:
     return Request(options.n_landmarks, options.landmarks_within(sample.n, sample.n_dropped))
 
 
-def _choose_estimator(sample: Sample, request: Request, null: str) -> str:
+def wants_interactions(count: int, options: EstimatorOptions, test: NullOptions) -> bool:
+    if test.interactions is not None:
+        return test.interactions and count > 2
+    names_the_test = (
+        (options.estimator, test.null) != ("auto", "auto")
+        or options.n_landmarks is not None
+        or options.landmarks is not None
+        or bool(test.bandwidth_factors(count))
+        or test.redraw_landmarks
+        or test.pairwise
+    )
+    return count >= _FEWEST_VARIABLES_FOR_INTERACTIONS and not names_the_test
+
+
+def _choose_estimator(inputs: Inputs, request: Request, test: NullOptions) -> str:
+    sample, count = inputs.sample, len(inputs.fitted)
     if request.landmarks is not None or request.redraw_landmarks:
         return "nystrom"
-    if null == "wild-bootstrap":
+    if test.null == "wild-bootstrap":
         return "incomplete"
-    count = len(sample.variables)
-    is_quick = sample.n**2 * (count - 1) <= _MOST_PAIRS_FOR_EXACT_TEST
-    if null in ("gamma", "bootstrap") or (
-        is_quick and request.n_landmarks is None and null != "spectral"
+    is_quick = (
+        sample.n**2 * (count - 1) * (4 if sample.is_grouped else 1) <= _MOST_PAIRS_FOR_EXACT_TEST
+    )
+    if test.null in ("gamma", "bootstrap") or (
+        is_quick and request.n_landmarks is None and test.null != "spectral"
     ):
         return "exact"
+    is_free = request.n_landmarks is None and not test.bandwidth_factors(count)
+    if is_free and _takes_so_many(Features, sample) and _suits_features(inputs):
+        return "features"
     return "nystrom-features" if count == 2 else "projected"
 
 
-def _choose_landmarks(sample: Sample, null: str) -> int | None:
+def _suits_features(inputs: Inputs) -> bool:
+    """Landmarks miss a category's rarer levels, but serve a variable of many columns better."""
+    kernels = zip(inputs.fitted, inputs.sample.variables, strict=True)
+    return any(isinstance(kernel, FittedDiscrete) for kernel in inputs.fitted) or all(
+        variable.is_constant or (isinstance(kernel, FittedRadial) and variable.width == 1)
+        for kernel, variable in kernels
+    )
+
+
+def _takes_so_many(estimator: type[Estimator], sample: Sample) -> bool:
+    in_groups = estimator.most_variables_in_groups if sample.is_grouped else math.inf
+    return len(sample.variables) <= min(estimator.most_variables, in_groups)
+
+
+def _choose_landmarks(sample: Sample, null: str, is_blind: bool) -> int | None:
     """Fewer than the estimator's default, to save time. `make power` measures what is kept."""
+    count = len(sample.variables)
     if sample.n <= MOST_ROWS_FOR_PERMUTATIONS:
         return None
-    if null not in ASYMPTOTIC:
-        return _LANDMARKS_FOR_LONG_RESAMPLING
-    if sum(variable.width for variable in sample.variables) <= _FEW_COLUMNS:
-        return min(_LANDMARKS_FOR_FEW_COLUMNS, round(8 * sample.n**0.5))
-    return None
+    if is_blind or count > doubts.MOST_VARIABLES:
+        return _FEW_LANDMARKS // 2 if is_blind else _FEW_LANDMARKS
+    is_wide = sum(variable.width for variable in sample.variables) > _FEW_COLUMNS
+    if count < _FEWEST_VARIABLES_FOR_INTERACTIONS and null not in ASYMPTOTIC:
+        return _FEW_LANDMARKS
+    if count < _FEWEST_VARIABLES_FOR_INTERACTIONS and is_wide:
+        return None
+    per_root = 8 if count < _FEWEST_VARIABLES_FOR_INTERACTIONS else 4
+    return min(_MANY_LANDMARKS, round(per_root * sample.n**0.5))
 
 
 def _checked(name: str, sample: Sample, request: Request, collect: bool) -> type[Estimator]:
     estimator = ESTIMATORS[name]
-    if estimator.two_variables_only and len(sample.variables) != 2:
-        general = [other.name for other in ESTIMATORS.values() if not other.two_variables_only]
+    if not _takes_so_many(estimator, sample):
+        count, general = (
+            len(sample.variables),
+            [e.name for e in ESTIMATORS.values() if _takes_so_many(e, sample)],
+        )
+        most = "two variables" if estimator.most_variables == 2 else "up to four variables"
+        if count <= estimator.most_variables:
+            most = "two variables with `groups`"
         raise ValueError(
-            f'The "{name}" estimator takes two variables, not {len(sample.variables)}. '
+            f'The "{name}" estimator takes {most}, not {count}. '
             f"For more, use one of {quoted(general)}."
         )
     for option in ("n_landmarks", "landmarks", "redraw_landmarks"):
@@ -135,8 +195,8 @@ def _valid_nulls(
 ) -> list[str]:
     """The estimator's nulls that suit these options; an error if the one asked for does not."""
     rules: dict[str, tuple[str, ...]] = {}
-    if sample.groups is not None:
-        rules["`groups`"] = ("permutation", "shift")
+    if sample.is_grouped:
+        rules["`groups`"] = ("permutation", "shift", *["spectral"] * estimator.streams)
     if not (collect or isinstance(sample, MemorySample)):
         rules["Dask input, whose rows are not in one place"] = ("spectral",)
     if test.aggregate is not False:
@@ -145,7 +205,7 @@ def _valid_nulls(
         rules["`redraw_landmarks`"] = ("permutation",)
     if request.landmarks is not None:
         # Only the joint-landmark estimators know their limit with rows held in place.
-        held = ("permutation",) if estimator.two_variables_only else ("permutation", "spectral")
+        held = ("permutation",) if estimator.most_variables == 2 else ("permutation", "spectral")
         rules["`landmarks`"] = held
     valid = [null for null in estimator.nulls if all(null in own for own in rules.values())]
     subject = " with ".join([f'the "{estimator.name}" estimator', *rules])

@@ -1,6 +1,8 @@
 """The result of a test, and its report."""
 
+import math
 import textwrap
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,9 +11,14 @@ import numpy as np
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.text import format_pvalue
 from nmhsic._laws.mixture import ChiSquareMixture
-from nmhsic._testing.plots import plot_null
+from nmhsic._testing.plots import plot_null, plot_parts
 
 _LANDMARK_NOUNS = {"rff": "frequencies", "nfsic": "locations", "incomplete": "off-diagonals"}
+_MOST_LISTED = 12
+_ORDER_OF_PARTS = (
+    "pairs", "sum of pairs", "triples", "all variables",
+    "pairs in each group", "triples in each group", "quadruples in each group",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -27,7 +34,10 @@ class IndependenceResult:
     log_pvalue: float
     """Its natural logarithm, which stays finite where `pvalue` underflows to 0."""
     critical_value: float
-    """The statistic above which the test rejects; infinite if the resamples are too few."""
+    """The statistic above which the test rejects; infinite if the resamples are too few.
+
+    With `parts`, it is −∞ where another part rejects, and ∞ where that of all variables is not run.
+    """
     alpha: float
     """The level."""
     n: int
@@ -58,17 +68,27 @@ class IndependenceResult:
     """Whether every resample drew new landmarks."""
     comparisons: tuple["IndependenceResult", ...] = ()
     """The two-variable tests behind a pairwise test, each with its own bandwidths."""
+    interactions: bool = False
+    """Whether pairs and triples were tested too."""
+    parts: tuple[dict[str, Any], ...] = field(default=(), compare=False)
+    """With `interactions` or groups, the tests combined, the strongest first.
+
+    Each is a dict of ``part``, its most significant ``variables``, ``null``, and a ``pvalue`` and
+    ``log_pvalue`` that allow for all parts. `statistic`, `resamples` and `estimator` describe the
+    part "all variables".
+    """
     _law: dict[str, Any] | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         verdict = "rejected" if self.pvalue <= self.alpha else "not rejected"
         dropped = f" ({self.n_dropped:,} dropped for missing values)" if self.n_dropped else ""
         lines = {
-            "variables": ", ".join(self.names),
+            "variables": _listed(self.names),
             "n": f"{self.n:,}{dropped}",
-            "statistic": f"{self.statistic:.5g} (critical value {self.critical_value:.5g})",
+            "statistic": self._describe_statistic(),
             "p-value": self._describe_pvalue(),
             "conclusion": f"independence is {verdict} at level {self.alpha:g}",
+            **self._describe_parts(),
             "estimator": self._describe_estimator(),
             "null": self._describe_null(),
             "kernels": self._describe_kernels(),
@@ -84,10 +104,18 @@ class IndependenceResult:
         return "\n".join(["HSIC test of joint independence", *body])
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the null distribution and the observed statistic; returns the Matplotlib axes."""
+        """Draw the null distribution and the observed statistic; returns the Matplotlib axes.
+
+        Where another of the `parts` may be the strongest, it draws their p-values instead.
+        """
         title = (
             f"{textwrap.shorten(', '.join(self.names), 50)}: p = {format_pvalue(self.log_pvalue)}"
         )
+        if self.parts and (self.interactions or self.parts[0]["part"] != "all variables"):
+            labels = [_describe_part(own) for own in self.parts]
+            return plot_parts(
+                ax, title, labels, [own["log_pvalue"] for own in self.parts], self.alpha
+            )
         return plot_null(ax, title, self.statistic, self.critical_value, self._null_histogram())
 
     def _null_histogram(self) -> tuple[HostArray, HostArray] | None:
@@ -98,6 +126,18 @@ class IndependenceResult:
         if self._law is not None and self._law["weights"].size:
             return ChiSquareMixture(**self._law).histogram()
         return None
+
+    def _describe_statistic(self) -> str:
+        if self.parts and math.isinf(self.critical_value):
+            return f"{self.statistic:.5g} (of all variables together)"
+        return f"{self.statistic:.5g} (critical value {self.critical_value:.5g})"
+
+    def _describe_parts(self) -> dict[str, str]:
+        if not self.parts:
+            return {}
+        searched = sorted((own["part"] for own in self.parts), key=_ORDER_OF_PARTS.index)
+        strongest = _describe_part(self.parts[0]) if self.pvalue < 1 else "none stands out"
+        return {"strongest": strongest, "searched": ", ".join(searched)}
 
     def _describe_pvalue(self) -> str:
         text = format_pvalue(self.log_pvalue)
@@ -121,7 +161,21 @@ class IndependenceResult:
         return ", ".join([self.null, *(detail for detail in details if detail)])
 
     def _describe_kernels(self) -> str:
+        if len(self.kernels) > _MOST_LISTED or self.interactions:
+            return ", ".join(f"{count} {name}" for name, count in Counter(self.kernels).items())
         return ", ".join(
             kernel if bandwidth is None else f"{kernel} (bandwidth {bandwidth:.4g})"
             for kernel, bandwidth in zip(self.kernels, self.bandwidths, strict=True)
         )
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    shown = ", ".join(names[:_MOST_LISTED])
+    return shown if len(names) <= _MOST_LISTED else f"{shown}, ... ({len(names):,} in all)"
+
+
+def _describe_part(part: dict[str, Any]) -> str:
+    if part["part"] == "all variables" or not part["variables"]:
+        return str(part["part"])
+    link = ", led by" if part["part"] == "sum of pairs" else ":"
+    return f"{part['part']}{link} {' & '.join(part['variables'])}"

@@ -77,6 +77,8 @@ def rank_dags(
     options: dict[str, Any] = {
         "estimator": estimator,
         "null": _choose_null(estimator, table.n, len(table.nodes)) if null == "auto" else null,
+        # Combined p-values stop at 1, where they would tie; so not while the plain test sees.
+        "interactions": False if len(table.nodes) <= _MOST_NODES_FOR_LIMITS else None,
         "n_landmarks": n_landmarks,
         "n_resamples": n_resamples,
         "alpha": alpha,

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, kth_smallest, namespace, spans, take
+from nmhsic._common.arrays import Array, HostArray, kth_smallest, namespace, spans, take
 
 WIDE = 8
 """From this many columns on, a matrix product is the faster way to distances."""
+_PAIRS_WORTH_SORTING = 20_000
+_MOST_GUESSES = 16
 
 
 def squared_distances(left: Array, right: Array, by_product: bool) -> Array:
@@ -37,12 +39,44 @@ def median_distance(centred: Array) -> tuple[float, bool]:
     typical = kth_smallest(sizes, sizes.shape[0] - 1 - n_off_centre // 2)
     unit = 2.0 ** (math.frexp(typical)[1] - 1)
     bound = xp.full_like(sizes[:1], min(1e151 * unit, 1e308))
-    squared = _pair_distances(xp.minimum(xp.maximum(centred, -bound), bound) / unit)
-    count = squared.shape[0]
-    zeros = count - int(xp.count_nonzero(squared))
+    points = xp.minimum(xp.maximum(centred, -bound), bound) / unit
+    count = points.shape[0] * (points.shape[0] - 1) // 2
+    is_scalar = xp is np and points.shape[1] == 1 and count > _PAIRS_WORTH_SORTING
+    if is_scalar:
+        ordered = np.sort(points[:, 0])
+        zeros = int(np.sum(np.arange(len(ordered)) - np.searchsorted(ordered, ordered)))
+    else:
+        squared = _pair_distances(points)
+        zeros = count - int(xp.count_nonzero(squared))
     is_tied = zeros > count // 2
     middle = zeros + (count - zeros) // 2 if is_tied else count // 2
+    if is_scalar:
+        return unit * _kth_gap(ordered, middle), is_tied
     return unit * math.sqrt(kth_smallest(squared, middle, has_ties=zeros > count // 100)), is_tied
+
+
+def _kth_gap(ordered: HostArray, k: int) -> float:
+    """Among the differences of sorted values, without forming them all.
+
+    Each value's candidates are a run of later values. A guess about halves all the runs.
+    """
+    n = len(ordered)
+    low, high = np.arange(1, n + 1), np.full(n, n)
+    k += int(low.sum())
+    for _ in range(_MOST_GUESSES):
+        if np.sum(high - low) <= 8 * n:
+            break
+        live = np.flatnonzero(high > low)
+        middles = ordered[(low[live] + high[live]) // 2] - ordered[live]
+        guess = np.partition(middles, len(live) // 2)[len(live) // 2]
+        below = np.searchsorted(ordered, ordered + guess, "left").clip(low, high)
+        through = np.searchsorted(ordered, ordered + guess, "right").clip(low, high)
+        if below.sum() <= k < through.sum():
+            return float(guess)
+        low, high = (low, below) if k < below.sum() else (through, high)
+    counts = high - low
+    later = np.arange(counts.sum()) + np.repeat(low - np.cumsum(counts) + counts, counts)
+    return kth_smallest(ordered[later] - np.repeat(ordered, counts), k - int(low.sum()))
 
 
 def _pair_distances(points: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
+from nmhsic._common.arrays import Array
 from nmhsic._common.checks import check_choice, quoted
 from nmhsic._common.random import random_rows, stream
 from nmhsic._input.sample import Sample
@@ -45,13 +46,18 @@ def resolve_kernels(kernel: KernelArgument, names: Sequence[str]) -> list[Kernel
     return [_resolve(one) for one in kernel]
 
 
-def fit_kernels(sample: Sample, kernels: Sequence[Kernel], seed: int) -> list[FittedKernel]:
-    # Each variable has its own rows, so no bandwidth depends on how the variables are paired.
+def draw_pilot(sample: Sample, seed: int) -> list[Array]:
+    """Each variable's own random rows, so that nothing fitted to them depends on the pairing."""
     rng = stream(seed, "bandwidths")
-    drawn = sample.take([random_rows(rng, sample.n, _ROWS_FOR_FITTING) for _ in kernels])
+    return sample.take([random_rows(rng, sample.n, _ROWS_FOR_FITTING) for _ in sample.variables])
+
+
+def fit_kernels(
+    sample: Sample, kernels: Sequence[Kernel], pilot: Sequence[Array]
+) -> list[FittedKernel]:
     return [
         FittedConstant() if variable.is_constant else kernel._fit(variable, rows)
-        for kernel, variable, rows in zip(kernels, sample.variables, drawn, strict=True)
+        for kernel, variable, rows in zip(kernels, sample.variables, pilot, strict=True)
     ]
 
 

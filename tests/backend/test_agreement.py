@@ -77,3 +77,13 @@ def test_global_random_state_is_untouched(rng):
     before = np.random.get_state()  # noqa: NPY002
     independence_test(*rng.normal(size=(2, 1200)), estimator="nystrom")
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
+
+
+def test_categories_among_numbers_stay_in_the_fused_loop(rng, monkeypatch):
+    labels = rng.choice(list("abc"), (2, 50))
+    problem = problem_of(rng.normal(size=50), labels[0], {"x": rng.normal(size=50), "f": labels[1]})
+    arguments = problem.kernels, problem.all_points(), [own[:9] for own in problem.all_points()]
+    expected = REFERENCE.product_sums(*arguments)
+    monkeypatch.delattr(FusedBackend, "gram")
+    monkeypatch.delattr(ArrayBackend, "gram")
+    np.testing.assert_allclose(FUSED.product_sums(*arguments), expected)

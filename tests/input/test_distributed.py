@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
+from benchmarks.datasets import real_table, shuffled
 from nmhsic import hsic, independence_test
+from nmhsic._backend.problem import Problem
 from tests.helpers import dependent
 
 
@@ -87,7 +89,7 @@ def test_each_chunk_is_read_a_few_times(rng):
         ({"null": "permutation"}, 'Dask input.*valid nulls: "spectral"'),
         ({"estimator": "exact"}, 'all rows in one place.*"nystrom"'),
         ({"aggregate": True}, "No null is valid.*Dask input"),
-        ({"groups": np.arange(5000) % 2}, "all rows in one place"),
+        ({"groups": np.arange(4999) % 2}, "'groups' has 4,999 rows"),
     ],
 )
 def test_what_needs_all_rows_is_refused(rng, options, message):
@@ -95,10 +97,51 @@ def test_what_needs_all_rows_is_refused(rng, options, message):
         independence_test(da.from_array(rng.normal(size=(5000, 2)), chunks=1000), **options)
 
 
-def test_a_doubtful_null_is_not_chosen_silently(rng):
-    rare = da.from_array(rng.random((5000, 2)) < 0.01, chunks=1000)
-    with pytest.raises(ValueError, match='accept it with null="spectral"'):
-        independence_test(rare)
+@pytest.mark.parametrize("fits", [True, False])
+@pytest.mark.parametrize("others", [0, 4])
+def test_rare_events_are_permuted(rng, monkeypatch, fits, others):
+    monkeypatch.setattr(Problem, "fits_in_memory", property(lambda own: fits or own.is_in_memory))
+    table = np.column_stack([np.zeros((20_000, 2)), rng.normal(size=(20_000, others))])
+    table[:20, 0] = table[18:38, 1] = 1
+    options = {"n_resamples": 99, "rng": 0}
+    result = independence_test(da.from_array(table, chunks=7000), **options)
+    assert_same(result, independence_test(table, **options))
+    assert "permutation" in {result.null, *(own["null"] for own in result.parts)}
+
+
+def test_what_cannot_be_permuted_is_answered_with_a_warning(rng):
+    table = da.from_array(rng.integers(2000, size=(20_000, 2)), chunks=7000)
+    assert independence_test(table, kernel="discrete", n_resamples=9).null == "permutation"
+    with pytest.warns(UserWarning, match="may be inaccurate.*`max_memory` that holds the table"):
+        assert independence_test(table, kernel="discrete", max_memory=10**6).null == "spectral"
+
+
+@pytest.mark.parametrize(
+    ("estimator", "n", "count"),
+    [
+        ("auto", 300, 2),
+        ("auto", 6000, 6),
+        ("nystrom", 6000, 3),
+        ("auto", 6000, 2),
+        ("rff", 6000, 2),
+    ],
+)
+def test_groups(rng, estimator, n, count):
+    site = rng.choice(["north", "south", "west"], n)
+    table = pd.DataFrame(np.hstack(dependent(rng, n, [1] * count, strength=0.15)))
+    table = table.add(site == "west", axis=0).rename(columns=str)
+    lazy = dd.from_pandas(table.assign(site=site), npartitions=3)
+    options = {"estimator": estimator, "n_resamples": 99, "rng": 0}
+    expected = independence_test(table, groups=site, **options)
+    assert_same(independence_test(lazy[list(table)], groups=lazy["site"], **options), expected)
+    array = da.from_array(table.to_numpy(), chunks=2500)
+    assert_same(independence_test(array, groups=site, **options), expected)
+
+
+def test_many_mixed_columns(rng):
+    table = shuffled(real_table("flights").sample(8000, random_state=0), rng)
+    lazy = dd.from_pandas(table.reset_index(drop=True), npartitions=3)
+    assert_same(independence_test(lazy, rng=0), independence_test(table, rng=0))
 
 
 def test_mismatched_variables():

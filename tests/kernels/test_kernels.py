@@ -3,6 +3,8 @@ import math
 import networkx as nx
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import special
 from scipy.spatial.distance import cdist, pdist
 
@@ -127,3 +129,10 @@ def test_bad_parameters(bandwidth):
 def test_linear_kernel_far_from_zero_warns(rng):
     with pytest.warns(UserWarning, match="'x0' lies far from zero"):
         hsic(rng.normal(size=20) + 1e6, rng.normal(size=20), kernel="linear")
+
+
+@given(st.integers(0, 10**6), st.integers(201, 600), st.sampled_from([0, 1, 3, 15]))
+def test_a_scalars_bandwidth_needs_no_list_of_all_distances(seed, n, digits):
+    x = np.random.default_rng(seed).standard_cauchy(n).round(digits)
+    bandwidths = hsic(x, x, estimator="projected", n_landmarks=1, return_bandwidths=True)[1]
+    assert bandwidths[0] == pytest.approx(naive.median_bandwidth(x), rel=1e-12)

@@ -27,7 +27,9 @@ def null_pvalues(rng, distribution, count, n, draws, **options):
 
 @pytest.mark.parametrize(
     ("estimator", "count"),
-    [(name, 2) for name in ESTIMATORS] + [(e, m) for e in ESTIMATORS_FOR_ANY_M for m in (4, 10)],
+    [(name, 2) for name in ESTIMATORS]
+    + [("features", 2), ("features", 3)]
+    + [(e, m) for e in ESTIMATORS_FOR_ANY_M for m in (4, 10)],
 )
 def test_each_estimator_with_its_automatic_null(rng, estimator, count):
     pooled = []
@@ -95,7 +97,9 @@ def test_shifts_hold_the_level_on_time_series(rng, estimator):
     assert np.mean([independence_test(*xy, **options).pvalue <= 0.05 for xy in series[:40]]) > 0.4
 
 
-@pytest.mark.parametrize("estimator", ["exact", "nystrom", "projected", "nystrom-features"])
+@pytest.mark.parametrize(
+    "estimator", ["exact", "features", "nystrom", "projected", "nystrom-features"]
+)
 def test_groups_hold_the_level_under_confounding(rng, estimator):
     groups = rng.integers(4, size=80)
     samples = [rng.normal(size=(2, 80)) + groups for _ in range(200)]

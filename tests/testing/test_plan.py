@@ -13,14 +13,16 @@ from nmhsic._testing.plan import plan_statistic
     ("count", "n", "options", "expected"),
     [
         (2, 2000, {}, ("exact", "permutation")),
-        (2, 2001, {}, ("nystrom-features", "spectral")),
+        (2, 2001, {}, ("features", "spectral")),
         (4, 1100, {}, ("exact", "permutation")),
-        (4, 1200, {}, ("projected", "permutation")),
-        (4, 2001, {}, ("projected", "spectral")),
-        (11, 2001, {}, ("projected", "permutation")),
+        (4, 1200, {}, ("features", "permutation")),
+        (4, 2001, {}, ("features", "spectral")),
+        (2, 2001, {"n_landmarks": 50}, ("nystrom-features", "spectral")),
+        (5, 2001, {"interactions": False}, ("projected", "spectral")),
+        (11, 2001, {"interactions": False}, ("projected", "permutation")),
         (2, 2001, {"null": "gamma"}, ("exact", "gamma")),
-        (2, 2001, {"null": "shift"}, ("nystrom-features", "shift")),
-        (2, 2001, {"groups": np.arange(2001) % 2}, ("nystrom-features", "permutation")),
+        (2, 2001, {"null": "shift"}, ("features", "shift")),
+        (2, 2001, {"groups": np.arange(2001) % 2}, ("features", "spectral")),
         (2, 2001, {"aggregate": True}, ("nystrom-features", "permutation")),
         (2, 2001, {"estimator": "nfsic"}, ("nfsic", "permutation")),
         (2, 100, {"estimator": "incomplete"}, ("incomplete", "wild-bootstrap")),
@@ -52,7 +54,7 @@ def test_auto_for_the_statistic(rng):
             "too few rows drive the statistic of 'x0' and 'x1'",
         ),
         (
-            lambda rng: rng.choice(list("abcdefgh"), (6, 2500)),
+            lambda rng: rng.choice(list("abcde"), (6, 2500)),
             "too few rows lie near each landmark",
         ),
         (lambda rng: rng.normal(size=(11, 2500)), "more than 10 variables"),
@@ -65,10 +67,37 @@ def test_auto_for_the_statistic(rng):
 )
 def test_a_doubtful_spectral_null_is_avoided_or_warned_of(rng, draw, reason):
     data = draw(rng)
-    assert independence_test(*data, n_resamples=1, rng=0).null == "permutation"
+    options = {"estimator": "nystrom-features" if len(data) == 2 else "projected", "rng": 0}
+    assert independence_test(*data, n_resamples=1, **options).null == "permutation"
     with pytest.warns(UserWarning, match=reason) as caught:
-        independence_test(*data, null="spectral", rng=0)
+        independence_test(*data, null="spectral", **options)
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("draw", "expected"),
+    [
+        (lambda rng: rng.random((2, 5000)) < 0.01, ("features", "permutation")),
+        (lambda rng: rng.random((3, 2500)) < 0.02, ("features", "permutation")),
+        (
+            lambda rng: [rng.random(5000) < 0.002, *rng.normal(size=(2, 5000))],
+            ("features", "spectral"),
+        ),
+        (
+            lambda rng: [rng.random(5000) < 0.002, rng.normal(size=(5000, 3))],
+            ("features", "permutation"),
+        ),
+        (lambda rng: rng.normal(size=(2, 5000, 3)), ("nystrom-features", "spectral")),
+        (lambda rng: rng.normal(size=(2, 2100, 500)), ("features", "permutation")),
+        (
+            lambda rng: np.char.add("c", rng.integers(999, size=(2, 9000)).astype(str)),
+            ("features", "permutation"),
+        ),
+    ],
+)
+def test_auto_with_awkward_columns(rng, draw, expected):
+    result = independence_test(*draw(rng), n_resamples=1, rng=0)
+    assert (result.estimator, result.null) == expected
 
 
 def test_the_bootstrap_warns_on_many_variables(rng):
@@ -91,11 +120,15 @@ def test_the_exact_statistics_approximations_warn_where_they_are_off(rng, null, 
             {"estimator": "nystrom", "null": "gamma"},
             'valid nulls: "permutation", "spectral".*"exact"',
         ),
-        (2, {"estimator": "nystrom", "null": "shift"}, 'It suits "exact", "projected"'),
+        (2, {"estimator": "nystrom", "null": "shift"}, 'It suits "exact", "features", "projected"'),
         (2, {"null": "gamma", "groups": [0, 1] * 10}, 'valid nulls: "permutation", "shift"'),
         (2, {"null": "spectral", "aggregate": True}, "`aggregate`; valid nulls"),
         (2, {"estimator": "incomplete", "groups": [0, 1] * 10}, "No null is valid"),
-        (3, {"estimator": "rff"}, 'takes two variables, not 3.*"exact", "nystrom", "projected"'),
+        (3, {"estimator": "rff"}, 'takes two variables, not 3.*"exact", "features", "nystrom"'),
+        (5, {"estimator": "features"}, "takes up to four variables, not 5"),
+        (3, {"estimator": "features", "groups": [0, 1] * 10}, "two variables with `groups`"),
+        (3, {"interactions": True, "pairwise": True}, "different tests"),
+        (3, {"interactions": 2}, "`interactions` must be True or False"),
         (2, {"estimator": "exact", "n_landmarks": 5}, "`n_landmarks` applies to"),
         (2, {"estimator": "projected", "redraw_landmarks": True}, 'applies to "nystrom"'),
         (2, {"estimator": "fast"}, "`estimator` must be one of"),

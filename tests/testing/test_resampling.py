@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from nmhsic import independence_test
-from nmhsic._testing.nulls.resampling import Replicates
+from nmhsic._laws.resampler import Resampler
+from nmhsic._testing.nulls.resampling import Replicates, replicate
 from nmhsic._testing.nulls.schemes import SCHEMES, Layout
 from nmhsic.kernels import Gaussian
-from tests.helpers import dependent
+from tests.helpers import dependent, problem_of
 
 
 def test_pvalue_and_critical_value_follow_dhsic():
@@ -68,3 +69,12 @@ def test_aggregation_ranks_the_smallest_pvalue(rng):
     assert result.pvalue == np.mean(smallest <= smallest[0])
     assert result.bandwidths == min(singles, key=lambda own: own.pvalue).bandwidths
     assert (result.statistic > result.critical_value) == (result.pvalue <= 0.05)
+
+
+@pytest.mark.parametrize("batch", [1, 7, 500])
+def test_stopping_early_gives_besag_and_cliffords_pvalue(rng, batch):
+    problem = problem_of(*rng.normal(size=(2, 30)))
+    resampler = Resampler(lambda orders: orders[:, 0, 0] * 1.0, 27.0, 0.0, cost=1, batch=batch)
+    everything = replicate(problem, resampler, "permutation", 499).resamples
+    tenth = np.flatnonzero(everything >= 27)[9] + 1
+    assert replicate(problem, resampler, "permutation", 499, enough=10).pvalues()[0] == 10 / tenth

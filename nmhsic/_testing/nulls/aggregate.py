@@ -1,29 +1,31 @@
 """One p-value from several statistics that share their resamples."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
-from nmhsic._estimators.base import Estimator
 from nmhsic._testing.nulls.outcome import Outcome
-from nmhsic._testing.nulls.resampling import replicate
+from nmhsic._testing.nulls.resampling import Replicates
 
 
-def aggregated_test(
-    estimators: Iterable[Estimator], null: str, n_resamples: int, alpha: float
-) -> Outcome:
-    """Rank the smallest p-value among the resamples' smallest. The level stays exact.
+class Aggregate:
+    """Rank the smallest weighted p-value among the resamples' smallest. The level stays exact."""
 
-    The estimators share a seed, and hence their draws. The outcome shows the strongest one.
-    """
-    runs = [(estimator, replicate(estimator, null, n_resamples)) for estimator in estimators]
-    pvalues = np.array([replicates.pvalues() for _, replicates in runs])
-    smallest = pvalues.min(axis=0)
-    adjusted = np.searchsorted(np.sort(smallest), smallest, side="right") / len(smallest)
-    pvalue = float(adjusted[0])
+    def __init__(self, runs: Sequence[Replicates], weights: Sequence[float]) -> None:
+        self.runs, self.weights = runs, weights
+        weighted = np.array([own.pvalues() / w for own, w in zip(runs, weights, strict=True)])
+        self.observed = weighted[:, 0]
+        self.smallest = np.sort(weighted.min(axis=0))
 
-    estimator, replicates = runs[int(pvalues[:, 0].argmin())]
-    corrected_alpha = float(smallest[adjusted <= alpha].max(initial=0.0))
-    critical_value = replicates.critical_value(corrected_alpha)
-    return Outcome(estimator, pvalue, math.log(pvalue), critical_value, replicates.resamples)
+    def adjusted(self, weighted: float) -> float:
+        return int(np.searchsorted(self.smallest, weighted, side="right")) / len(self.smallest)
+
+    def outcome(self, i: int, alpha: float) -> Outcome:
+        """Of one statistic, allowing for all."""
+        adjusted = np.searchsorted(self.smallest, self.smallest, side="right") / len(self.smallest)
+        corrected_alpha = self.weights[i] * float(self.smallest[adjusted <= alpha].max(initial=0.0))
+        pvalue, run = self.adjusted(self.observed[i]), self.runs[i]
+        # A statistic rejects exactly at the ranks it can reach, which lie on a grid.
+        reachable = math.floor(round(corrected_alpha * len(adjusted), 8)) / len(adjusted)
+        return Outcome(pvalue, math.log(pvalue), run.critical_value(reachable), run.resamples)

@@ -1,14 +1,15 @@
 """P-values from resamples."""
 
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import HostArray, spans, to_host
 from nmhsic._common.random import stream
-from nmhsic._estimators.base import Estimator
-from nmhsic._testing import doubts
+from nmhsic._laws.resampler import Resampler
 from nmhsic._testing.nulls.outcome import Outcome
 from nmhsic._testing.nulls.schemes import SCHEMES, Layout
 
@@ -29,6 +30,10 @@ class Replicates:
             values
         )
 
+    def pvalue_of(self, value: float) -> float:
+        reached = np.count_nonzero(self.resamples >= value - self.tolerance)
+        return (1 + int(reached)) / (1 + len(self.resamples))
+
     def critical_value(self, alpha: float) -> float:
         """dHSIC's rule, which steps over the resamples tied with the observed statistic."""
         ties = np.count_nonzero(np.abs(self.resamples - self.observed) <= self.tolerance)
@@ -36,33 +41,49 @@ class Replicates:
         return math.inf if rank > len(self.resamples) else float(np.sort(self.resamples)[rank - 1])
 
 
-def replicate(estimator: Estimator, null: str, n_resamples: int) -> Replicates:
-    problem, backend = estimator.problem, estimator.problem.backend
-    resampler = estimator.resampler(null)
-    n, groups = problem.n, problem.sample.groups
-    if resampler.held_rows is not None:
-        n -= len(resampler.held_rows)
-        groups = None if groups is None else np.delete(groups, resampler.held_rows)
-    layout = Layout(n, problem.n_variables, groups)
-    rng = stream(problem.seed, "resamples")
+def replicate(
+    problem: Problem, resampler: Resampler, null: str, n_resamples: int, enough: int | None = None
+) -> Replicates:
+    """Stops early at the L-th resample if it is the ``enough``-th to reach the observed statistic.
 
+    Then p = enough/L is exact (Besag and Clifford 1991), which is the usual p-value of the
+    resamples before that one.
+    """
+    backend, rng = problem.backend, stream(problem.seed, "resamples")
+    draw = resampler.draw or functools.partial(SCHEMES[null], _layout(problem, resampler))
     size = 8 * backend.tile // (problem.n * (problem.n_variables - 1))
     if backend.is_host:
         size = min(size, int(_WORK_PER_BATCH / max(resampler.cost, 1)))
-    batches = spans(n_resamples, size)
-    draws = (SCHEMES[null](layout, rng, batch.stop - batch.start) for batch in batches)
-    statistics = list(backend.runner.map(resampler.evaluate, draws, len(batches), "resampling"))
+    batches = spans(n_resamples, resampler.batch or size)
+    draws = (draw(rng, batch.stop - batch.start) for batch in batches)
+    statistics, reached = [], 0
+    runner = backend.runner if problem.is_in_memory else replace(backend.runner, workers=1)
+    for batch in runner.map(resampler.evaluate, draws, len(batches), "resampling"):
+        statistics.append(batch)
+        if enough:
+            reached += int(np.sum(to_host(batch) >= resampler.observed - resampler.tolerance))
+            if reached >= enough:
+                break
     resamples = to_host(backend.xp.concat(statistics))
     if not np.isfinite(resamples).all():
         raise ValueError("A resampled statistic is not finite. Check the kernels' values.")
+    if enough and reached >= enough:  # at that very resample, so that the batches do not matter
+        reaching = np.flatnonzero(resamples >= resampler.observed - resampler.tolerance)
+        resamples = resamples[: reaching[enough - 1]]
     return Replicates(resampler.observed, resamples, resampler.tolerance)
 
 
-def resampling_test(estimator: Estimator, null: str, n_resamples: int, alpha: float) -> Outcome:
-    replicates = replicate(estimator, null, n_resamples)
-    pvalue = float(replicates.pvalues()[0])
-    critical_value = replicates.critical_value(alpha)
-    doubt = doubts.about_resampling(estimator.problem, null)
-    return Outcome(
-        estimator, pvalue, math.log(pvalue), critical_value, replicates.resamples, doubt=doubt
-    )
+def resampling_outcome(replicates: Replicates, alpha: float) -> Outcome:
+    log_pvalue = math.log(pvalue := float(replicates.pvalues()[0]))
+    return Outcome(pvalue, log_pvalue, replicates.critical_value(alpha), replicates.resamples)
+
+
+def _layout(problem: Problem, resampler: Resampler) -> Layout:
+    n, groups = problem.n, problem.all_groups()
+    if groups is not None:  # by first appearance, so that the draws do not depend on the labels
+        _, first_rows, codes = np.unique(groups, return_index=True, return_inverse=True)
+        groups = np.argsort(np.argsort(first_rows))[codes]
+    if resampler.held_rows is not None:
+        n -= len(resampler.held_rows)
+        groups = None if groups is None else np.delete(groups, resampler.held_rows)
+    return Layout(n, resampler.n_variables or problem.n_variables, groups)

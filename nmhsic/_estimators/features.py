@@ -1,0 +1,102 @@
+"""The HSIC of up to four variables, from each one's leading features. Categories are exact."""
+
+import math
+
+import numpy as np
+
+from nmhsic._backend.problem import Problem
+from nmhsic._common.arrays import Array, HostArray
+from nmhsic._estimators.base import Estimator, Request
+from nmhsic._features.marginals import marginal_sums, read_marginals
+from nmhsic._features.product import Product
+from nmhsic._features.table import Ranks, Values, build_table
+from nmhsic._features.variable import Coordinates
+from nmhsic._input.sample import Sums
+from nmhsic._laws.limit import Limit
+from nmhsic._laws.product import product_limit
+from nmhsic._laws.resampler import Resampler
+from nmhsic._laws.reshuffle import (
+    Statistic,
+    can_move_unusual_rows,
+    move_unusual_rows,
+    shuffle_all_rows,
+)
+
+_MOST_PRODUCTS = 4096
+_MOST_PRODUCTS_BY_CODE = 1024
+_MOST_SUMS = 2**24
+_FEWEST_FEATURES = 3
+
+
+class Features(Estimator):
+    name = "features"
+    nulls = ("permutation", "shift", "spectral")
+    most_variables = 4
+    most_variables_in_groups = 2
+    takes = ()
+
+    @classmethod
+    def work(cls, n: int, n_variables: int, request: Request, n_resamples: int) -> float:
+        return n * n_variables * (1500 + 10 * n_resamples)
+
+    def __init__(self, problem: Problem, request: Request) -> None:
+        super().__init__(problem, request)
+        ranks = Ranks(share=0.999, scalar=48, wide=256, contrasts=0, trim=_trimmed)
+        self.table = table = build_table(problem, ranks)
+        self.product = product = Product.of(table)
+        self.ranks = {
+            m: own.rank for m, own in table.features.items() if isinstance(own, Coordinates)
+        }
+        of_marginals = marginal_sums(table, self.ranks if request.limit else {})
+
+        def summarise(values: Values, groups: Array | None) -> Sums:
+            return product.summarise(values, groups) | of_marginals(values, groups)
+
+        self.sums = table.sum(summarise)
+        self.statistic = float(product.statistics(self.sums)[0])
+
+    def limit(self) -> Limit:
+        marginals = read_marginals(self.table, self.ranks, self.sums)
+        return product_limit(self.product, marginals, self.problem.group_sizes)
+
+    @property
+    def resamples_in_place(self) -> bool:
+        return can_move_unusual_rows(self.table, self._all_but_the_commonest())
+
+    def resampler(self, null: str) -> Resampler:
+        product, n = self.product, self.problem.n
+        # The difference is taken between sums of the size of n·μ.
+        means = [*product.means.values(), *product.shares.values()]
+        floor = 1e-14 * (1 + bool(product.shares) * n * math.prod(own @ own for own in means))
+        statistic = Statistic(
+            range(self.problem.n_variables),
+            product.summarise,
+            product.statistics,
+            size=min(product.cells, 4 * n) * product.width,
+            cells=product.cells,
+            tolerance=lambda value: 1e-7 * value + floor,
+        )
+        if null == "permutation" and not self.request.shares_draws and self.resamples_in_place:
+            return move_unusual_rows(self.table, statistic, self._all_but_the_commonest())
+        return shuffle_all_rows(self.table, statistic)
+
+    def _all_but_the_commonest(self) -> list[int]:
+        unusual = {m: count for m, (_, count) in self.table.modes.items()}
+        return sorted(self.table.features, key=lambda m: unusual.get(m, math.inf))[:-1]
+
+
+def _trimmed(variances: dict[int, HostArray], cells: int) -> dict[int, int]:
+    """Drop the weakest features until the tensor product is affordable."""
+    most = min(_MOST_PRODUCTS_BY_CODE, _MOST_SUMS // cells) if cells > 1 else _MOST_PRODUCTS
+    ranks = {m: len(own) for m, own in variances.items()}
+    if len(ranks) == 2 and cells == 1:
+        return ranks
+
+    def loss(m: int) -> float:
+        return ranks[m] * variances[m][ranks[m] - 1] / max(np.sum(variances[m]), 1e-300)
+
+    while math.prod(rank + 1 for rank in ranks.values()) > most:
+        if not (reducible := [m for m, rank in ranks.items() if rank > _FEWEST_FEATURES]):
+            break
+        ranks[min(reducible, key=loss)] -= 1
+    return ranks

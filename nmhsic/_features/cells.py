@@ -1,0 +1,163 @@
+"""Sums over rows of tensor products of features, in which a category is a code to sum by.
+
+Every array has an axis for a batch of resamples: features have the shape (rank, batch, rows), and
+codes (batch, rows).
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from nmhsic._backend.array import ArrayBackend
+from nmhsic._common.arrays import Array, HostArray, namespace, to_host
+
+_CELLS_ALWAYS_KEPT = 4096
+
+Piece: TypeAlias = tuple[HostArray | None, Array]
+"""Distinct cell numbers, or None for all in order; and sums of shape (batch, cells, a, b)."""
+
+
+@dataclass(frozen=True)
+class CellSums:
+    """A sum for each combination of codes. Where those are many, only occupied cells are kept."""
+
+    shape: tuple[int, ...]
+    pieces: tuple[Piece, ...]
+
+    def __add__(self, other: "CellSums") -> "CellSums":
+        pieces = self.pieces + other.pieces
+        if all(cells is None for cells, _ in pieces):
+            return CellSums(self.shape, ((None, pieces[0][1] + pieces[1][1]),))
+        # Merging only when the size has doubled keeps the total cost linear.
+        first, *later = (sums.shape[1] for _, sums in pieces)
+        total = CellSums(self.shape, pieces)
+        return CellSums(self.shape, (total.occupied(),)) if sum(later) > first else total
+
+    def __neg__(self) -> "CellSums":
+        return CellSums(self.shape, tuple((cells, -sums) for cells, sums in self.pieces))
+
+    def occupied(self) -> tuple[HostArray, HostArray]:
+        """The cells' numbers and their sums, on the host."""
+        pieces = [
+            (np.arange(sums.shape[1]) if cells is None else cells, to_host(sums))
+            for cells, sums in self.pieces
+        ]
+        if len(pieces) == 1:
+            return pieces[0]
+        union, positions = np.unique(
+            np.concatenate([cells for cells, _ in pieces]), return_inverse=True
+        )
+        batch = max(len(sums) for _, sums in pieces)
+        total = np.zeros((batch, len(union), *pieces[0][1].shape[2:]))
+        start = 0
+        for cells, sums in pieces:
+            total[:, positions[start : start + len(cells)]] += sums
+            start += len(cells)
+        return union, total
+
+    def whole(self) -> HostArray:
+        """The sums of all cells, for a batch of one."""
+        cells, sums = self.occupied()
+        if len(cells) == math.prod(self.shape):
+            return sums[0]
+        table = np.zeros((math.prod(self.shape), *sums.shape[2:]))
+        table[cells] = sums[0]
+        return table
+
+    def codes_of(self, cells: HostArray) -> list[HostArray]:
+        steps = (math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape)))
+        return [
+            (cells // step % size).astype(np.int64)
+            for step, size in zip(steps, self.shape, strict=True)
+        ]
+
+    def centred_squares(self, shares: Sequence[HostArray]) -> HostArray:
+        """Σ over cells of the squared sums, had each of the last codes' indicators been centred.
+
+        ``shares`` are those indicators' means. The result has the shape (batch, a, b).
+        """
+        cells, sums = self.occupied()
+        if len(cells) < math.prod(self.shape):
+            return _centred_squares(cells, sums, shares)
+        table = sums.reshape(len(sums), -1, *map(len, shares), *sums.shape[2:])
+        for axis, own in enumerate(shares, start=2):
+            along = own.reshape(-1, *[1] * (table.ndim - axis - 1))
+            table = table - along * table.sum(axis=axis, keepdims=True)
+        table = table.reshape(sums.shape)
+        return np.einsum("bcij,bcij->bij", table, table)
+
+
+def cell_sums(
+    backend: ArrayBackend,
+    codes: Sequence[tuple[Array, int]],
+    left: Sequence[Array],
+    right: Sequence[Array],
+) -> CellSums:
+    """Σ_i (⊗ left) ⊗ (⊗ right), by cell. Each code comes with its number of levels."""
+    xp = backend.xp
+    batch, n = codes[0][0].shape if codes else [*left, *right][0].shape[1:]
+    a, b = (
+        functools.reduce(_tensor_product, own)
+        if own
+        else xp.ones((1, batch, n), dtype=xp.float64, device=backend.like.device)
+        for own in (left, right)
+    )
+    if not codes:
+        sums = xp.permute_dims(a, (1, 0, 2)) @ xp.permute_dims(b, (1, 2, 0))
+        return CellSums((), ((None, sums[:, None, :, :]),))
+
+    shape = tuple(size for _, size in codes)
+    cells, count = None, math.prod(shape)
+    if keeps_all_cells(count, n):
+        numbers = _cell_numbers([own for own, _ in codes], shape)
+    else:
+        kind = np.int64 if count < 2**62 else object
+        numbers = _cell_numbers([to_host(own).astype(kind) for own, _ in codes], shape)
+        cells, positions = np.unique(numbers, return_inverse=True)
+        numbers, count = backend.upload(positions.reshape(batch, n)), len(cells)
+    numbers = numbers + count * xp.arange(batch, device=backend.like.device)[:, None]
+    flat = [xp.reshape(own, (own.shape[0], batch * n)) for own in (a, b)]
+    sums = backend.outer_sums(xp.reshape(numbers, (-1,)), batch * count, *flat)
+    return CellSums(shape, ((cells, xp.reshape(sums, (batch, count, a.shape[0], b.shape[0]))),))
+
+
+def keeps_all_cells(count: int, n: int) -> bool:
+    return count <= max(4 * n, _CELLS_ALWAYS_KEPT)
+
+
+def _tensor_product(first: Array, second: Array) -> Array:
+    product = first[:, None, :, :] * second[None, :, :, :]
+    return namespace(product).reshape(product, (-1, *first.shape[1:]))
+
+
+def _cell_numbers(codes: Sequence[Array], shape: Sequence[int]) -> Array:
+    numbers = codes[0]
+    for own, size in zip(codes[1:], shape[1:], strict=True):
+        numbers = numbers * size + own
+    return numbers
+
+
+def _centred_squares(
+    cells: HostArray, sums: HostArray, shares: Sequence[HostArray], step: int = 1
+) -> HostArray:
+    """Centring would fill every cell. But with shares p it only changes the inner product from I
+    to I − uuᵀ + vvᵀ, where u = p/‖p‖ and v = ‖p‖·1 − u, and sums against u and v stay sparse.
+    """
+    if not shares:
+        return np.einsum("bcij,bcij->bij", sums, sums)
+    *earlier, p = shares
+    codes = (cells // step % len(p)).astype(np.int64)
+    others = cells - codes.astype(cells.dtype) * step
+    order = np.argsort(others, kind="stable")
+    merged, starts = np.unique(others[order], return_index=True)
+    u = p / np.linalg.norm(p)
+    total = _centred_squares(cells, sums, earlier, step * len(p))
+    for sign, weights in [(-1, u), (1, np.linalg.norm(p) - u)]:
+        weighted = (sums * weights[codes, None, None])[:, order]
+        contracted = np.add.reduceat(weighted, starts, axis=1)
+        total = total + sign * _centred_squares(merged, contracted, earlier, step * len(p))
+    return total

@@ -1,0 +1,74 @@
+"""The HSIC of a few variables, from the sum over rows of the tensor product of their features."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from nmhsic._backend.array import ArrayBackend
+from nmhsic._common.arrays import Array, HostArray, to_host
+from nmhsic._features.cells import cell_sums
+from nmhsic._features.table import FeatureTable, Values
+from nmhsic._features.variable import Coordinates, Indicators
+from nmhsic._input.sample import Sums
+
+
+@dataclass(frozen=True)
+class Product:
+    """n‖mean ⊗φ − ⊗μ‖², with φ = μ + f. It holds no rows, so it can be sent to workers."""
+
+    means: Mapping[int, HostArray]
+    """μ. A last coordinate, which f lacks, holds the part of μ outside the others."""
+    shares: Mapping[int, HostArray]
+    """μ, of the variables whose features are indicators."""
+    backend: ArrayBackend
+    n: int
+
+    @classmethod
+    def of(cls, table: FeatureTable) -> "Product":
+        features, means = table.features, {}
+        for m, own in features.items():
+            if isinstance(own, Coordinates) and len(features) == 2:
+                means[m] = np.zeros(own.rank)  # the means of a pair cancel
+            elif isinstance(own, Coordinates):
+                means[m] = np.append(to_host(table.centring.means[m]), own.rest)
+        shares = {m: own.shares for m, own in features.items() if isinstance(own, Indicators)}
+        return cls(means, shares, table.problem.backend, table.problem.n)
+
+    @property
+    def cells(self) -> int:
+        return math.prod(map(len, self.shares.values()))
+
+    @property
+    def width(self) -> int:
+        return math.prod(map(len, self.means.values()))
+
+    def summarise(self, values: Values, groups: Array | None) -> Sums:
+        xp, factors = self.backend.xp, []
+        for m, mean in self.means.items():
+            own = values[m]
+            if own.shape[0] < len(mean):
+                own = xp.concat([own, xp.zeros_like(own[:1, :, :])])
+                own += self.backend.upload(mean)[:, None, None]
+            factors.append(own)
+        codes = [(values[m], len(shares)) for m, shares in self.shares.items()]
+        half = len(factors) // 2
+        return {"product": cell_sums(self.backend, codes, factors[:half], factors[half:])}
+
+    def statistics(self, sums: Sums) -> HostArray:
+        """One for each resample of the batch."""
+        cells, observed = sums["product"].occupied()
+        mean: HostArray = np.ones(1)
+        for own in self.means.values():
+            mean = np.outer(mean, own).ravel()
+        pairs = zip(self.shares.values(), sums["product"].codes_of(cells), strict=True)
+        shares = math.prod((own[codes] for own, codes in pairs), start=np.ones(len(cells)))
+        difference = observed.reshape(len(observed), len(cells), -1) - self.n * np.outer(
+            shares, mean
+        )
+        total = np.einsum("bci,bci->b", difference, difference)
+        if len(cells) < self.cells:
+            in_empty_cells = math.prod(own @ own for own in self.shares.values()) - shares @ shares
+            total += self.n**2 * max(in_empty_cells, 0.0) * (mean @ mean)
+        return total / self.n

@@ -1,0 +1,161 @@
+"""The interaction statistics T_S = ‖Σ_i ⊗_{m∈S} f_m(i)‖² / n of many subsets S at once.
+
+For a pair that is n·HSIC², and for a triple the Lancaster statistic.
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nmhsic._backend.array import ArrayBackend
+from nmhsic._common.arrays import Array, HostArray
+from nmhsic._features.cells import cell_sums
+from nmhsic._features.table import FeatureTable, Values
+from nmhsic._features.variable import Indicators
+from nmhsic._input.sample import Sums
+
+_NOBODY = -1
+
+
+@dataclass(frozen=True)
+class _Panel:
+    """Subsets that share all members but a left and a right one, so that one product serves."""
+
+    shared: tuple[int, ...]
+    left: HostArray
+    right: HostArray
+    subsets: HostArray
+    """Their positions among all subsets."""
+    entries: tuple[HostArray, HostArray]
+    """Their positions in ``left`` and in ``right``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Subsets:
+    """It holds no rows, so it can be sent to workers."""
+
+    members: HostArray
+    """Of shape (subsets, order)."""
+    ranks: Mapping[int, int]
+    """How many coordinates of each variable count."""
+    n_groups: int | None
+    """If given, each group has its own sum, and the statistic adds their squares."""
+    shares: Mapping[int, HostArray]
+    """Of the variables whose features are indicators."""
+    backend: ArrayBackend
+    n: int
+    panels: tuple[_Panel, ...]
+
+    @classmethod
+    def of(
+        cls,
+        table: FeatureTable,
+        members: HostArray,
+        ranks: Mapping[int, int],
+        by_group: bool = False,
+    ) -> "Subsets":
+        problem = table.problem
+        shares = {m: own.shares for m, own in table.features.items() if isinstance(own, Indicators)}
+        n_groups = len(problem.group_sizes) if by_group else None
+        panels = _arrange(members, list(shares), problem.n_variables)
+        return cls(members, ranks, n_groups, shares, problem.backend, problem.n, panels)
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def only(self, chosen: HostArray) -> "Subsets":
+        members = self.members[chosen]
+        panels = _arrange(members, list(self.shares), int(self.members.max()) + 1)
+        return replace(self, members=members, panels=panels)
+
+    def cells(self, panel: _Panel) -> int:
+        levels = (len(self.shares[m]) for m in panel.shared if m in self.shares)
+        return math.prod(levels) * (self.n_groups or 1)
+
+    def size(self, panel: _Panel) -> int:
+        """How many sums the panel keeps."""
+        shared = math.prod(self.ranks.get(m, 1) for m in panel.shared)
+        sides = self._widths(panel.left).sum() * self._widths(panel.right).sum()
+        return min(self.cells(panel), 4 * self.n) * shared * int(sides)
+
+    def summarise(self, values: Values, groups: Array | None) -> Sums:
+        xp = self.backend.xp
+        used, ends = self._sides
+
+        def leading(m: int) -> Array:
+            return values[m][: self.ranks[m], :, :]
+
+        stacked: Array = xp.concat([leading(m) for m in used.tolist()]) if len(used) else None
+
+        def side(variables: HostArray) -> list[Array]:
+            if variables[0] == _NOBODY:
+                return []
+            first, last = np.searchsorted(used, variables[[0, -1]])
+            if last - first >= len(variables):  # they are not adjacent
+                return [xp.concat([leading(m) for m in variables.tolist()])]
+            return [stacked[int(ends[first - 1]) if first else 0 : int(ends[last]), :, :]]
+
+        sums: Sums = {}
+        for i, panel in enumerate(self.panels):
+            codes = [] if self.n_groups is None else [(groups, self.n_groups)]
+            codes += [(values[m], len(self.shares[m])) for m in panel.shared if m in self.shares]
+            shared = [leading(m) for m in panel.shared if m not in self.shares]
+            sums[i] = cell_sums(
+                self.backend, codes, [*shared, *side(panel.left)], side(panel.right)
+            )
+        return sums
+
+    def statistics(self, sums: Sums) -> HostArray:
+        """Of shape (batch, subsets)."""
+        found = []
+        for i, panel in enumerate(self.panels):
+            squares = sums[i].centred_squares(
+                [self.shares[m] for m in panel.shared if m in self.shares]
+            )
+            left, right = self._widths(panel.left), self._widths(panel.right)
+            squares = squares.reshape(len(squares), -1, left.sum(), right.sum()).sum(axis=1)
+            for axis, widths in [(2, right), (1, left)]:
+                squares = np.add.reduceat(squares, np.cumsum(widths) - widths, axis=axis)
+            found.append(squares[:, panel.entries[0], panel.entries[1]])
+        order = np.argsort(np.concatenate([panel.subsets for panel in self.panels]))
+        return np.concatenate(found, axis=1)[:, order].clip(0) / self.n
+
+    @functools.cached_property
+    def _sides(self) -> tuple[HostArray, HostArray]:
+        """The variables that are some panel's left or right, and where their features end."""
+        sides = [own for panel in self.panels for own in (panel.left, panel.right)]
+        used = np.setdiff1d(np.concatenate(sides), [_NOBODY])
+        return used, np.cumsum(self._widths(used))
+
+    def _widths(self, variables: HostArray) -> HostArray:
+        return np.array([self.ranks.get(m, 1) for m in variables.tolist()])
+
+
+def _arrange(members: HostArray, coded: list[int], n_variables: int) -> tuple[_Panel, ...]:
+    """Coded members are shared. Of the others, the first is left and the last is right."""
+    if not len(members):
+        return ()
+    is_coded = np.isin(members, coded)
+    # Putting the commonest members left keeps a panel narrow when few subsets are wanted.
+    frequency = np.bincount(members.ravel(), minlength=n_variables)
+    order = np.lexsort((members, -frequency[members], ~is_coded), axis=1)
+    members = np.take_along_axis(members, order, axis=1)
+    rows, last = np.arange(len(members)), members.shape[1] - 1
+    n_coded = is_coded.sum(axis=1)
+    right = np.where(n_coded <= last, members[:, last], _NOBODY)
+    left = np.where(n_coded < last, members[rows, np.minimum(n_coded, last)], _NOBODY)
+    shared = np.where((members == left[:, None]) | (members == right[:, None]), _NOBODY, members)
+    keys = np.ravel_multi_index(tuple(shared.T + 1), (n_variables + 1,) * members.shape[1])
+    by_key = np.argsort(keys, kind="stable")
+    panels = []
+    for own in np.split(by_key, np.flatnonzero(np.diff(keys[by_key])) + 1):
+        lefts, rights = np.unique(left[own]), np.unique(right[own])
+        if 3 * len(np.intersect1d(lefts, rights)) > 2 * len(both := np.union1d(lefts, rights)):
+            lefts = rights = both  # a symmetric product costs half
+        entries = np.searchsorted(lefts, left[own]), np.searchsorted(rights, right[own])
+        common = tuple(m for m in shared[own[0]].tolist() if m != _NOBODY)
+        panels.append(_Panel(common, lefts, rights, own, entries))
+    return tuple(panels)

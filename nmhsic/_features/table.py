@@ -1,0 +1,180 @@
+"""All variables' features side by side, centred within each group."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from nmhsic._backend.array import ArrayBackend
+from nmhsic._backend.problem import Problem, require_memory
+from nmhsic._common.arrays import Array, HostArray, to_host
+from nmhsic._features.cells import cell_sums
+from nmhsic._features.variable import (
+    Coordinates,
+    Features,
+    as_coordinates,
+    find_directions,
+    indicators,
+    is_scalar,
+    leading_coordinates,
+)
+from nmhsic._input.levels import count_levels
+from nmhsic._input.sample import Sums
+from nmhsic.kernels._discrete import FittedDiscrete
+
+Values: TypeAlias = Mapping[int, Array]
+"""By variable, centred features of shape (rank, batch, rows) or codes of shape (batch, rows)."""
+
+Summarise: TypeAlias = Callable[[Values, Array | None], Sums]
+"""From values and their rows' groups, of shape (batch, rows), to sums over those rows."""
+
+_MOST_GROUP_MOMENTS = 2**24
+_MOST_RANK_IN_GROUPS = 32
+_ROWS_PER_BLOCK = 3600
+"""Not a power of two, whose strides would make the features collide in the cache."""
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """How many features to keep."""
+
+    share: float
+    """Of each variable's variance."""
+    scalar: int
+    wide: int
+    contrasts: int
+    """A category with no more contrasts than this gets them as coordinates."""
+    trim: Callable[[dict[int, HostArray], int], dict[int, int]] | None = None
+    """From each variable's variances, and the categories' cells, to lower ranks."""
+
+
+@dataclass(frozen=True)
+class Centring:
+    """What a worker needs to turn points into values. It holds no rows."""
+
+    backend: ArrayBackend
+    features: dict[int, Features]
+    means: dict[int, Array]
+    """Of coordinates, with a column for each group."""
+
+    def values(self, points: Mapping[int, Array], groups: Array | None, batch: int = 1) -> Values:
+        xp, values = self.backend.xp, {}
+        for m, own in points.items():
+            value = self.features[m].evaluate(own)
+            if m in self.means:
+                value -= (
+                    self.means[m]
+                    if groups is None
+                    else self.backend.gather_columns(self.means[m], groups)
+                )
+            values[m] = xp.reshape(value, (*value.shape[:-1], batch, -1))
+        return values
+
+
+@dataclass(frozen=True)
+class FeatureTable:
+    problem: Problem
+    centring: Centring
+    modes: dict[int, tuple[Array, int]]
+    """For a variable that mostly takes one value: that point, and how many rows differ."""
+
+    @property
+    def features(self) -> dict[int, Features]:
+        """Constant variables have none."""
+        return self.centring.features
+
+    def width(self, variables: Iterable[int]) -> int:
+        return sum(getattr(self.features[m], "rank", 1) for m in variables)
+
+    def sum(self, summarise: Summarise) -> Sums:
+        """One pass over the rows."""
+        centring = self.centring
+
+        def of_block(points: list[Array], groups: Array | None) -> Sums:
+            values = centring.values({m: points[m] for m in centring.features}, groups)
+            return summarise(values, None if groups is None else groups[None, :])
+
+        return sum_wide_blocks(self.problem, of_block, self.width(self.features))
+
+
+def sum_wide_blocks(problem: Problem, summarise: Callable[..., Sums], width: int) -> Sums:
+    """A block takes many small steps, so it pays to let it outgrow the cache."""
+    affordable = problem.backend.max_memory // (8 * 16 * width)
+    return problem.sum_blocks(summarise, width, max(min(_ROWS_PER_BLOCK, affordable), 256))
+
+
+def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
+    """Fit the features, and find their means in one pass."""
+    backend, sizes = problem.backend, problem.group_sizes
+    features = _fit(problem, ranks)
+    dense = {m: own for m, own in features.items() if isinstance(own, Coordinates)}
+    modes = {m: mode for m in features if (mode := _mode(problem, m)) is not None}
+    if problem.sample.is_grouped:
+        needed = 4 * 8 * len(sizes) * sum(own.rank**2 for own in dense.values())
+        require_memory(problem, needed, f"Working with {len(sizes):,} groups", "fewer groups")
+
+    def summarise(points: list[Array], groups: Array | None) -> Sums:
+        xp = backend.xp
+        sums: Sums = {}
+        for m, own in dense.items():
+            values = own.evaluate(points[m])
+            if groups is None:
+                sums["total", m] = xp.sum(values, axis=1)
+            else:
+                codes = [(groups[None, :], len(sizes))]
+                sums["total", m] = cell_sums(backend, codes, [], [values[:, None, :]])
+        for m, mode in modes.items():
+            sums["unusual", m] = xp.count_nonzero(xp.any(points[m] != mode, axis=1))
+        return sums
+
+    width = max((own.rank for own in dense.values()), default=1)
+    sums = sum_wide_blocks(problem, summarise, 4 * width) if dense or modes else {}
+    means = {}
+    for m in dense:
+        total = sums["total", m]
+        total = total.whole()[:, 0].T if problem.sample.is_grouped else to_host(total)[:, None]
+        means[m] = backend.upload(np.ascontiguousarray(total / np.maximum(sizes, 1)))
+    counted = {m: (mode, int(to_host(sums["unusual", m]))) for m, mode in modes.items()}
+    return FeatureTable(problem, Centring(backend, features, means), counted)
+
+
+def _fit(problem: Problem, ranks: Ranks) -> dict[int, Features]:
+    varying = [m for m, own in enumerate(problem.sample.variables) if not own.is_constant]
+    categorical = [m for m in varying if isinstance(problem.kernels[m], FittedDiscrete)]
+    # Under groups, each group has its own covariance of each variable's features.
+    per_variable = _MOST_GROUP_MOMENTS / len(problem.group_sizes) / len(varying)
+    in_groups = int(np.clip(per_variable**0.5, 3, _MOST_RANK_IN_GROUPS))
+    is_grouped = problem.sample.is_grouped
+
+    features: dict[int, Features] = {}
+    cells = 1
+    for m, levels in count_levels(problem.sample, categorical).items():
+        features[m] = category = indicators(problem, levels)
+        if is_grouped or len(category.shares) <= ranks.contrasts + 1:
+            features[m] = as_coordinates(
+                problem, category, in_groups if is_grouped else ranks.contrasts
+            )
+        else:
+            cells *= len(category.shares)
+
+    directions, kept = {}, {}
+    for m in sorted(set(varying) - set(categorical)):
+        most = ranks.scalar if is_scalar(problem, m) else ranks.wide
+        directions[m] = find_directions(problem, m, n_landmarks=max(2 * ranks.wide, 256))
+        kept[m] = min(directions[m].rank_for(ranks.share), most, in_groups if is_grouped else most)
+    if ranks.trim is not None:
+        variances = {m: own.variances[: kept[m]] for m, own in directions.items()}
+        kept = ranks.trim(variances, min(cells, problem.n))
+    for m, own in directions.items():
+        features[m] = leading_coordinates(problem, m, own, kept[m])
+    return dict(sorted(features.items()))
+
+
+def _mode(problem: Problem, m: int) -> Array | None:
+    """The point that most of the pilot rows share, if there is one."""
+    rows = to_host(problem.pilot[m])
+    middle = np.sort(rows, axis=0)[len(rows) // 2][None]
+    if 3 * np.count_nonzero((rows == middle).all(axis=1)) < 2 * len(rows):
+        return None
+    return problem.kernels[m].encode(problem.backend.upload(middle))

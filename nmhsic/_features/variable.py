@@ -1,0 +1,159 @@
+"""One variable's features. They depend on that variable alone, so every permutation stays valid."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from nmhsic._backend.problem import Problem
+from nmhsic._common.arrays import Array, HostArray, namespace, to_host
+from nmhsic._common.random import stream
+from nmhsic._features.landmarks import whitener
+from nmhsic._input.levels import Levels
+from nmhsic.kernels._base import FittedKernel
+from nmhsic.kernels._radial import FittedRadial
+
+_QUANTILES = 24
+_GRID_POINTS = 16
+_CUTOFF = 1e-9
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Features as numbers: coordinates along orthonormal directions, the strongest first."""
+
+    evaluate: Callable[[Array], Array]
+    """From points to uncentred features, of shape (rank, rows)."""
+    variances: HostArray
+    """Roughly each feature's, from the pilot rows."""
+    rest: float
+    """The length of the kernel mean's part outside these directions."""
+    is_exact: bool = False
+    """Whether they are all the directions of a category, which must not be cut."""
+
+    @property
+    def rank(self) -> int:
+        return len(self.variances)
+
+
+@dataclass(frozen=True)
+class Indicators:
+    """A category's features, exact at any number of levels. They are never formed."""
+
+    evaluate: Callable[[Array], Array]
+    """From points to their levels' numbers."""
+    shares: HostArray
+
+
+Features: TypeAlias = Coordinates | Indicators
+
+
+@dataclass(frozen=True)
+class Directions:
+    """A variable's Nyström features, rotated to the eigenvectors of their covariance."""
+
+    landmarks: Array
+    weights: HostArray
+    """From the kernel's values at the landmarks to each direction's coordinate."""
+    variances: HostArray
+    means: HostArray
+
+    def rank_for(self, share: float) -> int:
+        """How many directions hold this share of the variance."""
+        before = np.cumsum(self.variances) - self.variances
+        return max(1, int(np.count_nonzero(before < share * self.variances.sum())))
+
+
+def is_scalar(problem: Problem, m: int) -> bool:
+    """Whether a few features say nearly all about the variable."""
+    return isinstance(problem.kernels[m], FittedRadial) and problem.pilot[m].shape[1] == 1
+
+
+def find_directions(problem: Problem, m: int, n_landmarks: int) -> Directions:
+    """From the pilot rows. A scalar places its own landmarks; others take ``n_landmarks`` rows."""
+    backend, kernel, variable = problem.backend, problem.kernels[m], problem.sample.variables[m]
+    points = kernel.encode(problem.pilot[m])
+    if isinstance(kernel, FittedRadial):  # the extremes stand in for values too rare to be drawn
+        points = backend.xp.concat([_extremes(problem, m), points])
+    if is_scalar(problem, m):
+        landmarks = backend.upload(_spread_over(to_host(points)[:, 0])[:, None])
+    else:
+        landmarks = points[: min(n_landmarks, points.shape[0]), :]
+    gram, values = (
+        to_host(backend.precise_gram(kernel, landmarks, own)) for own in (landmarks, points)
+    )
+    if not np.isfinite(values).all():
+        raise ValueError(f"The kernel of variable {variable.name!r} is not finite.")
+    transform = whitener(gram, _CUTOFF)
+    if not len(transform):  # the kernel is zero
+        transform = np.zeros((1, len(gram)))
+    features = transform @ values
+    mean = features.mean(axis=1)
+    features -= mean[:, None]
+    variances, vectors = np.linalg.eigh(features @ features.T / features.shape[1])
+    rotation = vectors.T[::-1]
+    return Directions(landmarks, rotation @ transform, variances[::-1].clip(0), rotation @ mean)
+
+
+def leading_coordinates(problem: Problem, m: int, directions: Directions, rank: int) -> Coordinates:
+    backend, kernel = problem.backend, problem.kernels[m]
+    weights, landmarks = backend.upload(directions.weights[:rank]), directions.landmarks
+
+    def directly(points: Array) -> Array:
+        return weights @ backend.precise_gram(kernel, landmarks, points)
+
+    evaluate: Callable[[Array], Array] = directly
+    if is_scalar(problem, m) and _is_gaussian(kernel):
+        low, high = to_host(_extremes(problem, m))[:, 0]
+        evaluate = backend.smooth_function(directly, low, high, problem.n)
+    rest = float(np.linalg.norm(directions.means[rank:]))
+    return Coordinates(evaluate, directions.variances[:rank], rest)
+
+
+def indicators(problem: Problem, levels: Levels) -> Indicators:
+    return Indicators(levels.coder(problem.backend.like), levels.counts / problem.n)
+
+
+def as_coordinates(problem: Problem, category: Indicators, most: int) -> Coordinates:
+    """A category's L − 1 contrasts. If those exceed ``most``, its rarer levels share features."""
+    shares, code = category.shares, category.evaluate
+    count = len(shares)
+    if count <= most + 1:
+        table = np.linalg.eigh(np.eye(count) - 1 / count)[1][:, 1:].T
+    else:  # random signs keep every inner product right on average
+        table = np.zeros((most, count))
+        signs = stream(problem.seed, "signs").choice([-1.0, 1.0], count)
+        table[np.arange(count) % most, np.argsort(-shares, kind="stable")] = signs
+    on_device = problem.backend.upload(table)
+
+    def evaluate(points: Array) -> Array:
+        return namespace(points).take(on_device, code(points), axis=1)
+
+    variances = table**2 @ shares - (table @ shares) ** 2
+    return Coordinates(evaluate, variances, count**-0.5, is_exact=True)
+
+
+def _is_gaussian(kernel: FittedKernel) -> bool:
+    return isinstance(kernel, FittedRadial) and kernel.is_gaussian
+
+
+def _extremes(problem: Problem, m: int) -> Array:
+    variable = problem.sample.variables[m]
+    return problem.kernels[m].encode(
+        problem.backend.upload(np.stack([variable.low, variable.high]))
+    )
+
+
+def _spread_over(values: HostArray) -> HostArray:
+    """Quantiles of the values and of the distinct values, and a grid across their range."""
+    ordered, distinct = np.sort(values), np.unique(values)
+    if len(distinct) <= 2 * _QUANTILES:
+        chosen = [distinct]
+    else:
+        steps = np.arange(_QUANTILES) / _QUANTILES
+        chosen = [
+            own[((steps + shift / _QUANTILES) * len(own)).astype(int)]
+            for own, shift in [(ordered, 0.25), (distinct, 0.75)]
+        ]
+    return np.unique(np.concatenate([*chosen, np.linspace(ordered[0], ordered[-1], _GRID_POINTS)]))

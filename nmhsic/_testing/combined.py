@@ -1,0 +1,273 @@
+"""The plain test combined with tests of subsets, for `interactions` and for groups."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._common.warnings import warn_of_doubt
+from nmhsic._features.table import FeatureTable
+from nmhsic._laws.reshuffle import can_move_unusual_rows, move_unusual_rows, shuffle_all_rows
+from nmhsic._testing import doubts
+from nmhsic._testing.inputs import Inputs
+from nmhsic._testing.nulls import ASYMPTOTIC
+from nmhsic._testing.nulls.aggregate import Aggregate
+from nmhsic._testing.nulls.outcome import Outcome
+from nmhsic._testing.nulls.resampling import replicate
+from nmhsic._testing.options import NullOptions
+from nmhsic._testing.parts import Part, find_parts, highest_score
+from nmhsic._testing.plain import PlainTest
+from nmhsic._testing.plan import MOST_ROWS_FOR_PERMUTATIONS, Plan
+
+PLAIN = "all variables"
+_WEIGHT_OF_PLAIN = {True: 0.2, False: 0.6}
+"""With and without interactions, beside the weights in `parts`."""
+_LEAST_WEIGHT_OF_RESAMPLING = 0.1
+"""With less, even its smallest possible p-value would not reject."""
+_LEVEL_TO_HOLD = 0.01
+_CANDIDATES = 8
+_FAR_BEHIND = 3
+_MOST_ROWS_TO_RESAMPLE_PLAIN = 10_000
+
+
+@dataclass(frozen=True)
+class Finding:
+    part: str
+    members: tuple[int, ...]
+    """The most significant subset; empty for the plain test."""
+    pvalue: float
+    log_pvalue: float
+    """Both allow for every part and subset."""
+    null: str
+    n_resamples: int | None = None
+
+    @classmethod
+    def of_log(cls, part: str, members: Sequence[int], log_pvalue: float, null: str) -> "Finding":
+        log_pvalue = min(float(log_pvalue), 0.0)
+        return cls(part, tuple(members), math.exp(log_pvalue), log_pvalue, null)
+
+
+@dataclass(frozen=True)
+class Combination:
+    plain: PlainTest
+    outcome: Outcome | None
+    """The plain test's, unless it was of no use."""
+    findings: list[Finding]
+
+
+def combined_test(inputs: Inputs, plan: Plan, test: NullOptions) -> Combination:
+    count = len(inputs.fitted)
+    uses_plain = not plan.interactions or not (plan.is_blind or count > doubts.MOST_VARIABLES)
+    shares_draws = plan.null in ("permutation", "shift") and (
+        test.null != "auto" or not plan.interactions
+    )
+    request = replace(
+        plan.request, shares_draws=shares_draws, limit=plan.request.limit if uses_plain else None
+    )
+    problem = inputs.problem(3000 * inputs.sample.n * count, plan.collect)
+    plain = PlainTest(inputs, replace(plan, request=request), test)
+    table, parts = find_parts(problem, plan.interactions)
+    if plan.interactions and test.null == "auto" and plain.must_resample:
+        uses_plain &= problem.n <= _MOST_ROWS_TO_RESAMPLE_PLAIN and problem.fits_in_memory
+    weight = _WEIGHT_OF_PLAIN[plan.interactions] if uses_plain or not parts else 0.0
+    if not parts and not uses_plain:
+        return Combination(plain, None, [Finding.of_log("pairs", (), 0.0, plan.null)])
+    run = _on_shared_resamples if shares_draws else _by_bonferroni
+    return run(plain, weight, table, parts, test)
+
+
+def _on_shared_resamples(
+    plain: PlainTest, weight: float, table: FeatureTable, parts: list[Part], test: NullOptions
+) -> Combination:
+    null, problem = plain.plan.null, table.problem
+    runs = plain.replicates() if weight else []
+    weights = [weight / len(runs) for _ in runs]
+    if parts:
+        statistic = highest_score(parts, range(problem.n_variables))
+        resampler = shuffle_all_rows(table, statistic, plain.held_rows if runs else None)
+        runs.append(replicate(problem, resampler, null, test.n_resamples))
+        weights.append(_weight(parts))
+    aggregate = Aggregate(runs, weights)
+
+    def pvalue_of(score: float) -> float:
+        return aggregate.adjusted(runs[-1].pvalue_of(score) / weights[-1])
+
+    findings = list(_resampled(parts, pvalue_of, null, test.n_resamples))
+    outcome = plain.strongest(aggregate, test.alpha) if weight else None
+    if outcome is not None:
+        findings.append(
+            Finding(PLAIN, (), outcome.pvalue, outcome.log_pvalue, null, test.n_resamples)
+        )
+    return Combination(plain, outcome, findings)
+
+
+def _by_bonferroni(
+    plain: PlainTest, weight: float, table: FeatureTable, parts: list[Part], test: NullOptions
+) -> Combination:
+    """The cheap tests come first. The result is a minimum, so a decisive one spares the others."""
+    total = weight + _weight(parts)
+    trusted, doubtful = _by_trust(parts, min(test.alpha, _LEVEL_TO_HOLD) / total)
+    if table.problem.fits_in_memory and doubtful and test.null not in ASYMPTOTIC:
+        table = replace(table, problem=table.problem.in_memory())
+    families, unresolved = (
+        _families(table, doubtful) if test.null not in ASYMPTOTIC else ([], doubtful)
+    )
+    if unresolved:
+        names = ", ".join(
+            repr(table.problem.sample.variables[m].name) for m in _sparsest(unresolved)
+        )
+        doubt = f"too few rows drive the statistic of {names}"
+        warn_of_doubt(doubts.message("spectral", doubt, table.problem))
+    shares = [max(_weight(own), _LEAST_WEIGHT_OF_RESAMPLING * total) for own, _ in families]
+    total = weight + _weight(trusted + unresolved) + sum(shares)
+    findings = [_by_law(part, total) for part in trusted + unresolved]
+
+    def floor(share: float) -> float:
+        """The smallest p-value that resampling could give."""
+        return min(total / share / (test.n_resamples + 1), test.alpha)
+
+    def is_decided(share: float) -> bool:
+        return any(own.pvalue <= floor(share) for own in findings)
+
+    def run_plain() -> Outcome:
+        outcome = plain.outcome(
+            test.alpha * weight / total, _enough(weight / total) if test.null == "auto" else None
+        )
+        finding = Finding.of_log(
+            PLAIN, (), outcome.log_pvalue + math.log(total / weight), plain.plan.null
+        )
+        findings.append(finding)
+        return outcome
+
+    outcome = run_plain() if weight and not plain.must_resample else None
+    for (family, _), share in zip(families, shares, strict=True):
+        bounds = (_by_bound(part, total) for part in family if not part.is_sum)
+        findings += [own for own in bounds if own.pvalue < floor(share)]
+    for (family, rare), share in zip(families, shares, strict=True):
+        if is_decided(share):
+            continue
+        # Where even the doubtful laws leave it far behind, resampling could not change the result.
+        rough = [_by_law(part, total * _weight(family) / share) for part in family]
+        best = min((own.pvalue for own in findings), default=1.0)
+        if min(own.pvalue for own in rough) >= min(_FAR_BEHIND * best, 1.0):
+            findings += rough
+        else:
+            findings += _by_permutations(table, family, rare, total / share, test.n_resamples)
+    if weight and outcome is None and not is_decided(weight):
+        outcome = run_plain()
+    return Combination(plain, outcome, findings)
+
+
+def _by_trust(parts: Sequence[Part], level: float) -> tuple[list[Part], list[Part]]:
+    """Split each part into the subsets whose laws hold as far out as they are read, and others."""
+    trusted, doubtful = [], []
+    for part in parts:
+        holds = doubts.accurate_laws(part.laws.events, part.laws.dof, level * part.weight_of_each)
+        # A sum is resampled whole, or else leaves out its doubtful terms.
+        is_cheap = part.subsets.n <= MOST_ROWS_FOR_PERMUTATIONS
+        if part.is_sum and (not holds.any() or (is_cheap and holds.mean() < 0.5)):
+            doubtful.append(part)
+            continue
+        if holds.any():
+            trusted.append(part.only(holds))
+        if not holds.all() and not part.is_sum:
+            doubtful.append(part.only(~holds))
+    return trusted, doubtful
+
+
+def _families(
+    table: FeatureTable, doubtful: list[Part]
+) -> tuple[list[tuple[list[Part], list[int]]], list[Part]]:
+    """Parts to permute together, each family with the rare variables that alone need to move.
+
+    Also returns the parts that cannot be permuted, on Dask.
+    """
+    problem = table.problem
+    unusual = np.full(problem.n_variables, np.inf)
+    unusual[list(table.modes)] = [count for _, count in table.modes.values()]
+    with_rare, others, rare = [], [], set()
+    for part in doubtful:
+        members = part.subsets.members
+        rarest = members[np.arange(len(members)), unusual[members].argmin(axis=1)]
+        has_rare = np.isfinite(unusual[rarest])
+        if part.is_sum and not has_rare.all():
+            has_rare[:] = False
+        rare |= set(rarest[has_rare].tolist())
+        with_rare += [part.only(has_rare)] if has_rare.any() else []
+        others += [part.only(~has_rare)] if not has_rare.all() else []
+    is_cheap = problem.is_in_memory and problem.n <= MOST_ROWS_FOR_PERMUTATIONS
+    if (others and is_cheap) or not can_move_unusual_rows(table, sorted(rare)):
+        with_rare, others = [], doubtful
+    families = [(with_rare, sorted(rare))] if with_rare else []
+    if others and problem.is_in_memory:
+        return [*families, (others, [])], []
+    return families, others
+
+
+def _by_law(part: Part, total: float) -> Finding:
+    laws, correction = part.laws, math.log(total / part.weight_of_each)
+    if part.is_sum:
+        log_pvalue = laws.law_of_sum().log_sf(float(np.sum(part.statistics / laws.mean)))
+        return Finding.of_log(part.name, part.leader, log_pvalue + correction, "spectral")
+    # Passing over a subset can only raise the minimum, so the ranking need not be exact.
+    log_pvalue, best = min((laws.law(i).log_sf(part.statistics[i]), i) for i in _candidates(part))
+    return Finding.of_log(
+        part.name, laws.members[best].tolist(), log_pvalue + correction, "spectral"
+    )
+
+
+def _by_bound(part: Part, total: float) -> Finding:
+    """Cantelli's inequality bounds the permutation p-value by the exact mean and variance."""
+    laws = part.laws
+    excess, best = max(
+        ((part.statistics[i] - laws.mean[i]) / laws.exact_variance(i) ** 0.5, i)
+        for i in _candidates(part)
+    )
+    log_pvalue = math.log(total / part.weight_of_each) - math.log1p(max(excess, 0.0) ** 2)
+    return Finding.of_log(part.name, laws.members[best].tolist(), log_pvalue, "permutation")
+
+
+def _by_permutations(
+    table: FeatureTable, parts: list[Part], rare: list[int], correction: float, n_resamples: int
+) -> Iterator[Finding]:
+    statistic = highest_score(parts)
+    resampler = (
+        move_unusual_rows(table, statistic, rare) if rare else shuffle_all_rows(table, statistic)
+    )
+    run = replicate(table.problem, resampler, "permutation", n_resamples, _enough(1 / correction))
+    return _resampled(
+        parts, lambda score: correction * run.pvalue_of(score), "permutation", len(run.resamples)
+    )
+
+
+def _resampled(
+    parts: Sequence[Part], pvalue_of: Callable[[float], float], null: str, n_resamples: int
+) -> Iterator[Finding]:
+    """Each part's highest score, against the resamples' highest over all parts."""
+    scores = [part.scores(part.statistics) for part in parts]
+    for i in np.argsort([-own.max() for own in scores]):
+        part, best = parts[i], int(scores[i].argmax())
+        pvalue = min(pvalue_of(scores[i][best]), 1.0)
+        yield Finding(part.name, part.leader, pvalue, math.log(pvalue), null, n_resamples)
+
+
+def _weight(parts: Sequence[Part]) -> float:
+    return sum(part.weight for part in parts)
+
+
+def _enough(share: float) -> int:
+    """Exceedances at which to stop. A part with a small share is then far from rejecting."""
+    return 10 if share < 1 / 3 else 20
+
+
+def _candidates(part: Part) -> HostArray:
+    scores = part.scores(part.statistics)
+    highest = np.argsort(scores)[-_CANDIDATES:]
+    return highest[scores[highest] >= scores.max() - 1 - 0.1 * abs(scores.max())]
+
+
+def _sparsest(parts: Sequence[Part]) -> list[int]:
+    laws = min((part.laws for part in parts), key=lambda own: own.events.min())
+    return laws.members[laws.events.argmin()].tolist()

@@ -1,0 +1,108 @@
+"""One test of joint independence, from its plan to its result."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from nmhsic._common.warnings import warn
+from nmhsic._testing.combined import PLAIN, Combination, combined_test
+from nmhsic._testing.inputs import Inputs
+from nmhsic._testing.nulls.outcome import Outcome
+from nmhsic._testing.options import EstimatorOptions, NullOptions
+from nmhsic._testing.plain import PlainTest, reported
+from nmhsic._testing.plan import Plan, plan_test
+from nmhsic._testing.result import IndependenceResult
+
+
+def joint_test(inputs: Inputs, options: EstimatorOptions, test: NullOptions) -> IndependenceResult:
+    plan = plan_test(inputs, options, test)
+    blank = _trivial_result(inputs, plan, test)
+    if inputs.is_trivial:
+        return blank
+    if plan.is_blind and not plan.interactions:
+        warn(
+            f"The product of these {len(inputs.fitted)} kernels is nearly zero for every pair of "
+            "rows, so the plain test can miss even strong dependence. Pass interactions=True."
+        )
+    if plan.interactions or inputs.sample.is_grouped:
+        return _of_combination(blank, combined_test(inputs, plan, test))
+    plain = PlainTest(inputs, plan, test)
+    return _of_plain(blank, plain, plain.outcome(test.alpha))
+
+
+def _trivial_result(inputs: Inputs, plan: Plan, test: NullOptions) -> IndependenceResult:
+    sample = inputs.sample
+    return IndependenceResult(
+        statistic=0.0,
+        pvalue=1.0,
+        log_pvalue=0.0,
+        critical_value=math.inf,
+        alpha=test.alpha,
+        n=sample.n,
+        n_dropped=sample.n_dropped,
+        names=tuple(variable.name for variable in sample.variables),
+        estimator=plan.estimator.name,
+        null=plan.null,
+        kernels=tuple(kernel.label for kernel in inputs.fitted),
+        bandwidths=tuple(kernel.bandwidth for kernel in inputs.fitted),
+        n_groups=None if sample.group_sizes is None else len(sample.group_sizes),
+        n_aggregated=len(test.bandwidth_factors(len(inputs.fitted))) or None,
+        redraw_landmarks=test.redraw_landmarks,
+        interactions=plan.interactions,
+    )
+
+
+def _of_plain(
+    blank: IndependenceResult, plain: PlainTest, outcome: Outcome | None
+) -> IndependenceResult:
+    estimator = plain.estimator
+    result = replace(
+        blank,
+        statistic=reported(estimator),
+        estimator=estimator.name,
+        null=plain.plan.null,
+        bandwidths=estimator.bandwidths,
+        n_landmarks=estimator.n_landmarks,
+    )
+    if outcome is None:
+        return result
+    return replace(
+        result,
+        pvalue=outcome.pvalue,
+        log_pvalue=outcome.log_pvalue,
+        critical_value=outcome.critical_value,
+        n_resamples=None if outcome.resamples is None else len(outcome.resamples),
+        resamples=outcome.resamples,
+        _law=None if outcome.law is None else vars(outcome.law),
+    )
+
+
+def _of_combination(blank: IndependenceResult, combination: Combination) -> IndependenceResult:
+    result = _of_plain(blank, combination.plain, combination.outcome)
+    findings = sorted(combination.findings, key=lambda own: own.log_pvalue)
+    strongest = findings[0]
+    parts: dict[str, dict[str, Any]] = {}
+    for own in findings:
+        members = range(len(result.names)) if own.part == PLAIN else own.members
+        fields = {
+            "part": own.part,
+            "variables": tuple(result.names[m] for m in members),
+            "pvalue": own.pvalue,
+            "log_pvalue": own.log_pvalue,
+            "null": own.null,
+        }
+        parts.setdefault(own.part, fields)
+    if combination.outcome is None:
+        result = replace(result, null=strongest.null, n_resamples=strongest.n_resamples)
+    # The statistic exceeds the critical value exactly when the test rejects.
+    critical_value = max(result.critical_value, result.statistic)
+    if strongest.pvalue <= result.alpha:
+        is_plain = result.statistic > result.critical_value
+        critical_value = result.critical_value if is_plain else -math.inf
+    return replace(
+        result,
+        pvalue=strongest.pvalue,
+        log_pvalue=strongest.log_pvalue,
+        critical_value=critical_value,
+        parts=tuple(parts.values()),
+    )
