@@ -25,7 +25,6 @@ GRID = [
         ]
         for null in nulls
     ),
-    ("auto", "auto", LARGE, ANY_M),
     ("nystrom", "auto", LARGE, (2, 4)),
 ]
 HEADER = ["Estimator", "Null", "n", "M", *MARGINALS]
@@ -61,12 +60,6 @@ def tail_table(rows: list[tuple[str, str, int, int]], levels: list[Draws]) -> st
         if len(pooled) >= len(levels[0].pvalues):
             rates = [interval(int(np.sum(pooled <= a)), len(pooled), 4) for a in (0.01, 0.001)]
             lines.append([*row, f"{len(pooled):,}", *rates])
-    # Rare events with just enough rows for "auto" to trust the spectral null: its hardest case.
-    edge = ("auto", "auto", 12_000, 2)
-    (own,) = simulate([cell(edge, "rare binary", 5 * len(levels[0].pvalues), dependent=False)])
-    kept = own.pvalues[np.char.endswith(own.tests, "spectral")]
-    rates = [interval(int(np.sum(kept <= a)), len(kept), 4) for a in (0.01, 0.001)]
-    lines.append(["auto, rare binary only", *edge[1:], f"{len(kept):,}", *rates])
     return markdown([*HEADER[:4], "Draws", "α = 0.01", "α = 0.001"], lines)
 
 

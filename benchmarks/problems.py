@@ -82,7 +82,7 @@ def mixed(rng: Generator, n: int, count: int) -> Variables:
 
 
 def awkward(rng: Generator, n: int, *kinds: str) -> Variables:
-    """Independent columns: "normal", "Cauchy", "wide", "ones 0.01" or "levels 3000"."""
+    """Independent columns: "normal", "normal 15" wide, "Cauchy", "ones 0.01" or "levels 3000"."""
 
     def column(kind: str, size: str = "0") -> np.ndarray:
         if kind == "ones":

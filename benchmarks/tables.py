@@ -62,13 +62,15 @@ def level_groups(draws: int) -> str:
 
 def level_awkward(draws: int) -> str:
     problems = [
-        (20_000, "ones 0.005", "ones 0.01"),
-        (20_000, "ones 0.01", "Cauchy"),
-        (20_000, "ones 0.002", "ones 0.002", "normal"),
-        (20_000, "levels 3000", "normal"),
-        (20_000, "levels 3000", "normal", "Cauchy", "levels 4"),
-        (20_000, "levels 300", "levels 300"),
-        (2100, "normal 500", "levels 20"),
+        (2100, "normal", "normal"),
+        (2100, "normal", "Cauchy", "normal", "ones 0.2"),
+        (10_000, "ones 0.005", "ones 0.01"),
+        (10_000, "ones 0.01", "Cauchy"),
+        (10_000, "ones 0.002", "ones 0.002", "normal"),
+        (10_000, "levels 3000", "normal"),
+        (10_000, "levels 3000", "normal", "Cauchy", "levels 4"),
+        (10_000, "levels 300", "levels 300"),
+        (2100, "normal 15", "levels 20"),
     ]
     rows = {
         f"{n:,} rows: {', '.join(kinds)}": Cell("awkward", (n, *kinds), draws)

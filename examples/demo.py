@@ -1,4 +1,4 @@
-"""Find a dependence that no pair of variables shows, then test a million rows."""
+"""Find a dependence that no pair shows, in a million rows, and among many mixed columns."""
 
 import time
 
@@ -26,4 +26,19 @@ print("\nA million rows reveal the same dependence at a sixtieth of the strength
 table = simulate(1_000_000, strength=0.01)
 start = time.perf_counter()
 print(nmhsic.independence_test(table, rng=rng))
+print(f"That took {time.perf_counter() - start:.1f} seconds.")
+
+print("\nTwenty mixed columns. Only spending depends on anything: its spread differs by town.")
+n = 50_000
+town = rng.integers(300, size=n)
+customers = {
+    "town": np.char.add("town ", town.astype(str)),
+    "spending": rng.lognormal(sigma=rng.uniform(0.8, 1.2, 300)[town]),
+    "plan": rng.choice(["basic", "plus", "pro"], n, p=[0.7, 0.2, 0.1]),
+    "joined": np.datetime64("2020-01-01") + rng.integers(1500, size=n),
+    "visits": rng.poisson(3, n),
+    "fraud": rng.random(n) < 0.001,
+} | {f"score {i}": rng.standard_t(3, n) for i in range(1, 15)}
+start = time.perf_counter()
+print(nmhsic.independence_test(customers, rng=rng))
 print(f"That took {time.perf_counter() - start:.1f} seconds.")

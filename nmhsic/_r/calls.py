@@ -158,6 +158,8 @@ def _test_fields(result: nmhsic.IndependenceResult) -> dict[str, Any]:
     law = fields.pop("_law")
     return fields | {
         "comparisons": [_test_fields(own) for own in result.comparisons],
+        "parts": list(result.parts),
+        "summary": tuple(f"{key}: {text}" for key, text in result._describe_parts().items()),
         "law": law if law and law["weights"].size else None,
         "method": f"{result._describe_estimator()}; {result._describe_null()}",
     }

@@ -8,6 +8,7 @@ _WORDINGS = {
     "`null`": "`method`",
     "null=": "method = ",
     "estimator=": "estimator = ",
+    "Pass interactions=True": "Use nmhsic.test() with interactions = TRUE",
     "decay=": "decay = ",
     '"spectral"': '"eigenvalue"',
     "spectral null": "eigenvalue null",

@@ -106,12 +106,12 @@ class IndependenceResult:
     def plot(self, ax: Any = None) -> Any:
         """Draw the null distribution and the observed statistic; returns the Matplotlib axes.
 
-        Where another of the `parts` may be the strongest, it draws their p-values instead.
+        For a test with `parts`, it draws their p-values instead.
         """
         title = (
             f"{textwrap.shorten(', '.join(self.names), 50)}: p = {format_pvalue(self.log_pvalue)}"
         )
-        if self.parts and (self.interactions or self.parts[0]["part"] != "all variables"):
+        if self.parts:
             labels = [_describe_part(own) for own in self.parts]
             return plot_parts(
                 ax, title, labels, [own["log_pvalue"] for own in self.parts], self.alpha

@@ -21,8 +21,9 @@
 #' @param B The number of resamples.
 #' @param pairwise Whether to test each variable against the earlier ones joined, with a
 #'   Bonferroni correction, instead of all at once.
-#' @param estimator `"exact"`, `"nystrom"`, `"projected"` or `"auto"`; for two variables also
-#'   `"nystrom-features"`, `"rff"`, `"incomplete"` and, in a test, `"nfsic"`.
+#' @param estimator `"exact"`, `"nystrom"`, `"projected"` or `"auto"`; for up to four variables
+#'   `"features"`; and for two also `"nystrom-features"`, `"rff"`, `"incomplete"` and, in a test,
+#'   `"nfsic"`.
 #' @param n.landmarks The size of the approximation; by default it grows with the root of n.
 #' @param device `"cpu"`, or `"cupy"` for a GPU.
 #' @param na.rm Whether to drop rows with missing values rather than refuse them.
@@ -70,7 +71,7 @@ dhsic.test <- function(X, Y, K, alpha = 0.05, method = "permutation", kernel = "
   if (missing(method) && !identical(estimator, "exact")) method <- "auto"
   options <- list(
     alpha = alpha, null = null_for(method), n_resamples = B, pairwise = pairwise,
-    n_landmarks = n.landmarks, device = device
+    n_landmarks = n.landmarks, device = device, interactions = FALSE
   )
   result <- run_hsic("test", variables, kernels, estimator, na.rm, c(options, resources(...)))
   if (is.null(result)) result <- trivial_test(variables, alpha)

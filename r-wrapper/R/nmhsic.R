@@ -12,15 +12,21 @@
 #' @param method The null: `"auto"`, `"permutation"`, `"bootstrap"`, `"gamma"`, `"eigenvalue"`,
 #'   `"shift"` (for stationary time series) or `"wild-bootstrap"`.
 #' @param landmarks The landmark rows. A test holds them in place while it permutes the others.
-#' @param groups A label for each row. Rows are then resampled within their group only.
+#' @param groups A label for each row, to test independence given the group. Dependence counts
+#'   whether or not it has the same form in every group.
 #' @param aggregate Whether to test at several bandwidths, with one valid p-value; or the factors
 #'   by which to multiply the bandwidths, as a vector or a list with one factor per variable in
 #'   each element.
 #' @param redraw.landmarks Whether `"nystrom"` draws new landmarks for every permutation, as in
 #'   the paper. That is much slower, and usually less powerful.
+#' @param interactions Whether to test pairs and triples too, with one valid p-value. The plain
+#'   test of all variables at once goes blind as they are added, so this is the default from five
+#'   on, unless you name an estimator, a method, landmarks, `aggregate` or `pairwise`.
 #' @return `nmhsic()` returns a number. `nmhsic.test()` returns an `htest`, with the further
 #'   fields `crit.value`, `log.p.value`, `alpha`, `bandwidth`, `kernel`, `estimator`, `null`,
-#'   `n.landmarks`, `n.dropped`, `resamples` and, for a pairwise test, `comparisons`.
+#'   `n.landmarks`, `n.dropped`, `resamples` and, for a pairwise test, `comparisons`. With
+#'   interactions or groups, `parts` is a data frame of the tests combined, the strongest first,
+#'   and `crit.value` is `-Inf` where a part other than that of all variables rejects.
 #' @references Kalinke, F. and Szabo, Z. (2023). Nystroem M-Hilbert-Schmidt independence
 #'   criterion. Conference on Uncertainty in Artificial Intelligence.
 #' @examplesIf nmhsic:::python_is_ready()
@@ -49,7 +55,7 @@ nmhsic.test <- function(X, Y, K, alpha = 0.05, method = "auto", kernel = "auto",
                         pairwise = FALSE, bandwidth = NULL, matrix.input = FALSE,
                         estimator = "auto", n.landmarks = NULL, device = "cpu", na.rm = FALSE,
                         landmarks = NULL, groups = NULL, aggregate = FALSE,
-                        redraw.landmarks = FALSE, ...) {
+                        redraw.landmarks = FALSE, interactions = NULL, ...) {
   variables <- collect_variables(X, Y, K, matrix.input)
   kernels <- kernels_for(
     variables, !missing(K), kernel, bandwidth, parent.frame(),
@@ -59,7 +65,7 @@ nmhsic.test <- function(X, Y, K, alpha = 0.05, method = "auto", kernel = "auto",
     alpha = alpha, null = null_for(method), n_resamples = B, pairwise = pairwise,
     n_landmarks = n.landmarks, landmarks = landmarks, device = device, groups = groups,
     aggregate = if (is.logical(aggregate)) aggregate else unname(as.list(aggregate)),
-    redraw_landmarks = redraw.landmarks
+    redraw_landmarks = redraw.landmarks, interactions = interactions
   )
   result <- run_hsic("test", variables, kernels, estimator, na.rm, c(options, resources(...)))
   if (is.null(result)) result <- trivial_test(variables, alpha)
@@ -82,6 +88,7 @@ as_htest <- function(result, data.name = paste(result$names, collapse = ", ")) {
     data.name <- paste0(data.name, " (", result$n_dropped, " rows with missing values dropped)")
   }
   variant <- if (length(result$comparisons)) "; pairwise" else ""
+  if (isTRUE(result$interactions)) variant <- "; with interactions"
   test <- list(
     statistic = c("n * HSIC" = result$statistic),
     parameter = c(n = as.integer(result[["n"]])),
@@ -100,7 +107,29 @@ as_htest <- function(result, data.name = paste(result$names, collapse = ", ")) {
     resamples = result$resamples,
     comparisons = lapply(result$comparisons, as_htest)
   )
+  if (length(result$parts)) test$parts <- parts_table(result$parts)
   # Or print() would take `estimator` for `estimate`, by partial matching.
   test["estimate"] <- list(NULL)
-  structure(test, law = result$law, class = c("nmhsic_test", "htest"))
+  structure(
+    test,
+    law = result$law, summary = if (length(result$parts)) result$summary,
+    class = c("nmhsic_test", "htest")
+  )
+}
+
+parts_table <- function(parts) {
+  column <- function(name) sapply(parts, `[[`, name)
+  table <- data.frame(part = column("part"))
+  table$variables <- lapply(parts, function(part) as.character(part$variables))
+  table$p.value <- column("pvalue")
+  table$log.p.value <- column("log_pvalue")
+  table$null <- sub("spectral", "eigenvalue", column("null"))
+  table
+}
+
+#' @export
+print.nmhsic_test <- function(x, ...) {
+  NextMethod()
+  if (!is.null(attr(x, "summary"))) writeLines(c(attr(x, "summary"), ""))
+  invisible(x)
 }

@@ -9,6 +9,10 @@ plot.nmhsic_test <- function(x, main = NULL, ...) {
   if (is.null(main)) {
     main <- paste0(toString(x$data.name, width = 45), "\np = ", format(x$p.value, digits = 3))
   }
+  if (!is.null(x[["parts"]])) {
+    plot_parts(x$parts, x$alpha, main, ...)
+    return(invisible(x))
+  }
   bins <- null_bins(x)
   edges <- bins$edges
   position <- min(x$statistic, max(edges) + 2 * diff(range(edges)))
@@ -27,6 +31,19 @@ plot.nmhsic_test <- function(x, main = NULL, ...) {
   graphics::segments(c(x$crit.value, position), 0, y1 = max(bins$heights), col = colours, lty = 2:1)
   graphics::legend("topright", c("critical value", observed), col = colours, lty = 2:1, bty = "n")
   invisible(x)
+}
+
+plot_parts <- function(parts, alpha, main, ...) {
+  lengths <- rev(-parts$log.p.value / log(10))
+  margins <- graphics::par(mar = c(5, 11, 4, 1))
+  on.exit(graphics::par(margins))
+  graphics::barplot(
+    lengths,
+    names.arg = rev(parts$part), horiz = TRUE, las = 1, col = fill_colour, border = NA,
+    xlim = c(0, 1.1 * max(lengths, -2 * log10(alpha))), main = main,
+    xlab = paste0("-log10 p, allowing for all parts (dashed: level ", alpha, ")"), ...
+  )
+  graphics::abline(v = -log10(alpha), col = muted_colour, lty = 2)
 }
 
 null_bins <- function(test) {

@@ -4,7 +4,8 @@
 run_hsic <- function(name, variables, kernels, estimator, na.rm, options) {
   if (!is.character(estimator) || length(estimator) != 1) fail("`estimator` must be one name.")
   if (length(variables) == 0) fail("Independence needs at least two variables; got none.")
-  if (has_too_few_rows(variables)) return(NULL)
+  enough <- if (name == "test" && tests_pairs(estimator, options)) 20 else Inf
+  if (has_too_few_rows(variables, enough)) return(NULL)
   started <- proc.time()[["elapsed"]]
   problem <- encode_problem(variables, kernels, estimator)
   if (!is.null(options$landmarks)) options$landmarks <- encode_landmarks(options$landmarks)
@@ -14,6 +15,14 @@ run_hsic <- function(name, variables, kernels, estimator, na.rm, options) {
   result <- call_python(name, c(problem, settings, options))
   result$seconds <- c(encoded - started, proc.time()[["elapsed"]] - encoded)
   result
+}
+
+# With interactions, 20 rows are enough for any number of variables.
+tests_pairs <- function(estimator, options) {
+  if (!is.null(options$interactions)) return(isTRUE(options$interactions))
+  flags <- options[c("pairwise", "aggregate", "redraw_landmarks")]
+  estimator == "auto" && options$null == "auto" && all(vapply(flags, isFALSE, logical(1))) &&
+    is.null(c(options$n_landmarks, options$landmarks))
 }
 
 kernels_for <- function(variables, has_grams, ...) {

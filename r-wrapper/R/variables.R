@@ -26,9 +26,9 @@ with_names <- function(variables, pattern) {
 }
 
 # dHSIC answers too small a sample with a warning and a trivial result, where Python refuses it.
-has_too_few_rows <- function(variables) {
+has_too_few_rows <- function(variables, enough) {
   n <- unique(vapply(variables, NROW, numeric(1)))
-  needed <- 2 * length(variables)
+  needed <- min(2 * length(variables), enough)
   too_few <- length(variables) > 1 && length(n) == 1 && n > 0 && n < needed
   if (too_few) {
     caution(

@@ -53,8 +53,9 @@ observations, given directly or by name.}
 
 \item{matrix.input}{Whether \code{X} is a matrix with a variable in each column.}
 
-\item{estimator}{\code{"exact"}, \code{"nystrom"}, \code{"projected"} or \code{"auto"}; for two variables also
-\code{"nystrom-features"}, \code{"rff"}, \code{"incomplete"} and, in a test, \code{"nfsic"}.}
+\item{estimator}{\code{"exact"}, \code{"nystrom"}, \code{"projected"} or \code{"auto"}; for up to four variables
+\code{"features"}; and for two also \code{"nystrom-features"}, \code{"rff"}, \code{"incomplete"} and, in a test,
+\code{"nfsic"}.}
 
 \item{n.landmarks}{The size of the approximation; by default it grows with the root of n.}
 

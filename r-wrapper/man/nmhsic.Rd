@@ -39,6 +39,7 @@ nmhsic.test(
   groups = NULL,
   aggregate = FALSE,
   redraw.landmarks = FALSE,
+  interactions = NULL,
   ...
 )
 }
@@ -58,8 +59,9 @@ durations it is in seconds.}
 
 \item{matrix.input}{Whether \code{X} is a matrix with a variable in each column.}
 
-\item{estimator}{\code{"exact"}, \code{"nystrom"}, \code{"projected"} or \code{"auto"}; for two variables also
-\code{"nystrom-features"}, \code{"rff"}, \code{"incomplete"} and, in a test, \code{"nfsic"}.}
+\item{estimator}{\code{"exact"}, \code{"nystrom"}, \code{"projected"} or \code{"auto"}; for up to four variables
+\code{"features"}; and for two also \code{"nystrom-features"}, \code{"rff"}, \code{"incomplete"} and, in a test,
+\code{"nfsic"}.}
 
 \item{n.landmarks}{The size of the approximation; by default it grows with the root of n.}
 
@@ -82,7 +84,8 @@ durations it is in seconds.}
 \item{pairwise}{Whether to test each variable against the earlier ones joined, with a
 Bonferroni correction, instead of all at once.}
 
-\item{groups}{A label for each row. Rows are then resampled within their group only.}
+\item{groups}{A label for each row, to test independence given the group. Dependence counts
+whether or not it has the same form in every group.}
 
 \item{aggregate}{Whether to test at several bandwidths, with one valid p-value; or the factors
 by which to multiply the bandwidths, as a vector or a list with one factor per variable in
@@ -90,11 +93,17 @@ each element.}
 
 \item{redraw.landmarks}{Whether \code{"nystrom"} draws new landmarks for every permutation, as in
 the paper. That is much slower, and usually less powerful.}
+
+\item{interactions}{Whether to test pairs and triples too, with one valid p-value. The plain
+test of all variables at once goes blind as they are added, so this is the default from five
+on, unless you name an estimator, a method, landmarks, \code{aggregate} or \code{pairwise}.}
 }
 \value{
 \code{nmhsic()} returns a number. \code{nmhsic.test()} returns an \code{htest}, with the further
 fields \code{crit.value}, \code{log.p.value}, \code{alpha}, \code{bandwidth}, \code{kernel}, \code{estimator}, \code{null},
-\code{n.landmarks}, \code{n.dropped}, \code{resamples} and, for a pairwise test, \code{comparisons}.
+\code{n.landmarks}, \code{n.dropped}, \code{resamples} and, for a pairwise test, \code{comparisons}. With
+interactions or groups, \code{parts} is a data frame of the tests combined, the strongest first,
+and \code{crit.value} is \code{-Inf} where a part other than that of all variables rejects.
 }
 \description{
 \code{nmhsic()} estimates the squared Hilbert-Schmidt independence criterion, and \code{nmhsic.test()}

@@ -47,8 +47,9 @@ a graph from an earlier call.}
 \item{regressor}{A function of a matrix of parents and a response that returns the fitted
 values. The default is an additive spline model with automatic smoothness.}
 
-\item{estimator}{\code{"exact"}, \code{"nystrom"}, \code{"projected"} or \code{"auto"}; for two variables also
-\code{"nystrom-features"}, \code{"rff"}, \code{"incomplete"} and, in a test, \code{"nfsic"}.}
+\item{estimator}{\code{"exact"}, \code{"nystrom"}, \code{"projected"} or \code{"auto"}; for up to four variables
+\code{"features"}; and for two also \code{"nystrom-features"}, \code{"rff"}, \code{"incomplete"} and, in a test,
+\code{"nfsic"}.}
 
 \item{method}{As for \code{\link[=nmhsic.test]{nmhsic.test()}}, but \code{"auto"} prefers a large-sample null, whose p-values
 do not tie.}

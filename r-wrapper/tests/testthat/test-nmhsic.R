@@ -43,7 +43,7 @@ test_that("the defaults scale, and set.seed reproduces them", {
     set.seed(seed)
     nmhsic.test(data)
   }
-  expect_equal(c(seeded(1)$estimator, seeded(1)$null), c("nystrom-features", "eigenvalue"))
+  expect_equal(c(seeded(1)$estimator, seeded(1)$null), c("features", "eigenvalue"))
   expect_equal(seeded(1), seeded(1))
   expect_true(seeded(1)$p.value != seeded(2)$p.value)
 })
@@ -77,4 +77,35 @@ test_that("objects of any kind work through a function", {
     naive_hsic(list(gram, gaussian_gram(y, 9)))
   )
   expect_error(nmhsic(sets, y), "'X' is of type list")
+})
+
+test_that("a table of many mixed columns is tested by its pairs and triples", {
+  set.seed(3)
+  table <- data.frame(matrix(rnorm(3000 * 18), ncol = 18), site = sample(letters, 3000, TRUE))
+  table$twin <- table$X4 + rnorm(3000, sd = 3)
+  result <- nmhsic.test(table)
+  expect_lt(result$p.value, 1e-10)
+  expect_equal(result$parts$variables[[1]], c("X4", "twin"))
+  expect_gt(result$statistic, result$crit.value)
+  expect_output(print(result), "interactions.*strongest: pairs: X4 & twin\nsearched: pairs")
+  expect_equal(broom::tidy(result)$p.value, result$p.value)
+  pdf(NULL)
+  on.exit(dev.off())
+  expect_identical(plot(result), result)
+
+  remedy <- "nmhsic.test\\(\\) with interactions = TRUE"
+  expect_warning(plain <- nmhsic.test(table[1:200, ], interactions = FALSE, B = 9), remedy)
+  expect_null(plain[["parts"]])
+  expect_warning(dhsic.test(table[1:200, -19], B = 9), remedy)
+  expect_s3_class(nmhsic.test(table[1:30, -19])$parts, "data.frame")
+  expect_warning(nmhsic.test(table[1:30, -19], pairwise = TRUE), "need at least 38 rows")
+})
+
+test_that("groups show dependence that runs against their trend", {
+  set.seed(4)
+  site <- rep(1:4, 750)
+  x <- rnorm(3000)
+  result <- nmhsic.test(x + 2 * site, rnorm(3000) - 0.6 * x + 2 * site, groups = letters[site])
+  expect_lt(result$p.value, 1e-10)
+  expect_setequal(result$parts$part, c("all variables", "pairs in each group"))
 })
