@@ -11,7 +11,7 @@ DEBIAN_PACKAGES := r-base-dev libtirpc-dev pandoc qpdf $(R_PACKAGES:%=r-cran-%)
 CUDA ?= 12
 
 .PHONY: demo test test-python test-r lint docs bench bench-r bench-causal bench-dask power \
-	calibrate tables paper gpu r-package debian-packages
+	calibrate tables maps paper gpu r-package debian-packages
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/demo.py
@@ -63,6 +63,9 @@ power calibrate: $(VENV)/.has-core
 tables: $(VENV)/.has-test
 	rm -rf build/simulations
 	$(BIN)/python -m benchmarks.tables $(ARGS)
+
+maps: $(PEERS)/.has-bench
+	$(PEERS)/bin/python -m benchmarks.maps $(ARGS)
 
 paper: $(VENV)/.has-plot
 	$(BIN)/python -m benchmarks.paper $(ARGS)

@@ -1,5 +1,6 @@
 """Timing, repeated draws and tables, shared by the scripts in this folder."""
 
+import argparse
 import os
 import platform
 import statistics
@@ -56,6 +57,20 @@ def output_path(name: str, publish: bool = True) -> Path:
 def report(name: str, text: str, publish: bool = True) -> None:
     print(text, flush=True)
     output_path(f"{name}.md", publish).write_text(text, encoding="utf-8")
+
+
+def run_studies(
+    description: str | None, prefix: str, studies: Sequence[Callable[[int], str]]
+) -> None:
+    """The command line of a script whose every study takes the draws and returns one table."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--draws", type=int, default=1000, help="for each level")
+    parser.add_argument("--only", nargs="+", choices=[study.__name__ for study in studies])
+    arguments = parser.parse_args()
+    for study in studies:
+        if not arguments.only or study.__name__ in arguments.only:
+            name = f"{prefix}-{study.__name__.replace('_', '-')}"
+            report(name, study(arguments.draws), publish=arguments.draws >= 1000)
 
 
 def hardware() -> str:

@@ -1,13 +1,12 @@
 """The default test on tables of many mixed columns, and with groups: `make tables`."""
 
-import argparse
 import functools
 import math
 
 import numpy as np
 
 import nmhsic
-from benchmarks.common import hardware, interval, markdown, product_seconds, report, seconds
+from benchmarks.common import hardware, interval, markdown, product_seconds, run_studies, seconds
 from benchmarks.datasets import PACKAGES, real_table, shuffled
 from benchmarks.simulation import Cell, simulate
 
@@ -44,9 +43,7 @@ def level_groups(draws: int) -> str:
         for count, estimator, null in [
             (2, "auto", "auto"),
             (3, "auto", "auto"),
-            (6, "auto", "auto"),
             (2, "nystrom-features", "spectral"),
-            (3, "nystrom", "spectral"),
         ]:
             options = {
                 "estimator": estimator,
@@ -129,16 +126,5 @@ def speed(draws: int) -> str:
 STUDIES = [speed, level_real, level_simulated, level_groups, level_awkward, power]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=1000, help="for each level")
-    parser.add_argument("--only", nargs="+", choices=[study.__name__ for study in STUDIES])
-    arguments = parser.parse_args()
-    for study in STUDIES:
-        if not arguments.only or study.__name__ in arguments.only:
-            name = "tables-" + study.__name__.replace("_", "-")
-            report(name, study(arguments.draws), publish=arguments.draws >= 1000)
-
-
 if __name__ == "__main__":
-    main()
+    run_studies(__doc__, "tables", STUDIES)

@@ -3,7 +3,20 @@
 from nmhsic import causal, kernels, theory
 from nmhsic._api import hsic, independence_test
 from nmhsic._kpcc import kpcc
+from nmhsic._map.api import dependence_map, dependence_scores
+from nmhsic._map.result import DependenceMap
 from nmhsic._testing.result import IndependenceResult
 
 __version__ = "0.1.0"
-__all__ = ["IndependenceResult", "causal", "hsic", "independence_test", "kernels", "kpcc", "theory"]
+__all__ = [
+    "DependenceMap",
+    "IndependenceResult",
+    "causal",
+    "dependence_map",
+    "dependence_scores",
+    "hsic",
+    "independence_test",
+    "kernels",
+    "kpcc",
+    "theory",
+]

@@ -11,7 +11,11 @@ import nmhsic
 @pytest.mark.parametrize(
     ("module", "names"),
     [
-        (nmhsic, "IndependenceResult causal hsic independence_test kernels kpcc theory"),
+        (
+            nmhsic,
+            "DependenceMap IndependenceResult causal dependence_map dependence_scores "
+            "hsic independence_test kernels kpcc theory",
+        ),
         (nmhsic.kernels, "Discrete Gaussian Kernel Laplace Linear Matern Precomputed"),
         (nmhsic.causal, "Graph Ranking discover rank_dags"),
         (nmhsic.theory, "ErrorBound error_bound suggest_landmarks"),

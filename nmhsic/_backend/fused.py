@@ -102,7 +102,9 @@ class FusedBackend(ArrayBackend):
 
     def outer_sums(self, codes: Array, count: int, left: Array, right: Array) -> Array:
         sums = np.zeros((count, len(left), len(right)))
-        feature_loops.outer_sums(*map(np.ascontiguousarray, (codes, left, right)), sums)
+        feature_loops.outer_sums(
+            *(np.require(own, None, ["C", "W"]) for own in (codes, left, right)), sums
+        )
         return sums
 
     def gather_columns(self, table: Array, indices: Array) -> Array:

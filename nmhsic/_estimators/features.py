@@ -10,7 +10,6 @@ from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.marginals import marginal_sums, read_marginals
 from nmhsic._features.product import Product
 from nmhsic._features.table import Ranks, Values, build_table
-from nmhsic._features.variable import Coordinates
 from nmhsic._input.sample import Sums
 from nmhsic._laws.limit import Limit
 from nmhsic._laws.product import product_limit
@@ -44,10 +43,7 @@ class Features(Estimator):
         ranks = Ranks(share=0.999, scalar=48, wide=256, contrasts=0, trim=_trimmed)
         self.table = table = build_table(problem, ranks)
         self.product = product = Product.of(table)
-        self.ranks = {
-            m: own.rank for m, own in table.features.items() if isinstance(own, Coordinates)
-        }
-        of_marginals = marginal_sums(table, self.ranks if request.limit else {})
+        of_marginals = marginal_sums(table, table.ranks if request.limit else {})
 
         def summarise(values: Values, groups: Array | None) -> Sums:
             return product.summarise(values, groups) | of_marginals(values, groups)
@@ -56,7 +52,7 @@ class Features(Estimator):
         self.statistic = float(product.statistics(self.sums)[0])
 
     def limit(self) -> Limit:
-        marginals = read_marginals(self.table, self.ranks, self.sums)
+        marginals = read_marginals(self.table, self.table.ranks, self.sums)
         return product_limit(self.product, marginals, self.problem.group_sizes)
 
     @property

@@ -101,7 +101,7 @@ def cell_sums(
     xp = backend.xp
     batch, n = codes[0][0].shape if codes else [*left, *right][0].shape[1:]
     a, b = (
-        functools.reduce(_tensor_product, own)
+        functools.reduce(tensor_product, own)
         if own
         else xp.ones((1, batch, n), dtype=xp.float64, device=backend.like.device)
         for own in (left, right)
@@ -129,7 +129,7 @@ def keeps_all_cells(count: int, n: int) -> bool:
     return count <= max(4 * n, _CELLS_ALWAYS_KEPT)
 
 
-def _tensor_product(first: Array, second: Array) -> Array:
+def tensor_product(first: Array, second: Array) -> Array:
     product = first[:, None, :, :] * second[None, :, :, :]
     return namespace(product).reshape(product, (-1, *first.shape[1:]))
 

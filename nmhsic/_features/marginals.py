@@ -1,12 +1,14 @@
 """What the null laws need to know of each variable's centred features."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nmhsic._backend.array import ArrayBackend
+from nmhsic._backend.problem import require_memory
 from nmhsic._common.arrays import Array, HostArray, to_host
-from nmhsic._features.cells import cell_sums
+from nmhsic._features.cells import CellSums, cell_sums, tensor_product
 from nmhsic._features.table import FeatureTable, Summarise, Values
 from nmhsic._features.variable import Coordinates, Indicators
 from nmhsic._input.sample import Sums
@@ -46,17 +48,61 @@ def marginal_sums(table: FeatureTable, ranks: Mapping[int, int]) -> Summarise:
     backend, n_groups = table.problem.backend, len(table.problem.group_sizes)
 
     def summarise(values: Values, groups: Array | None) -> Sums:
-        xp = backend.xp
-        sums: Sums = {}
         codes = [] if groups is None else [(groups, n_groups)]
+        sums: Sums = {}
         for m, rank in ranks.items():
-            own = values[m][:rank, :, :]
-            norms = xp.sum(own * own, axis=0, keepdims=True)
-            sums["second", m, rank] = cell_sums(backend, codes, [own], [own])
-            sums["fourth", m, rank] = cell_sums(backend, codes, [norms], [norms])
+            sums["second", m, rank], sums["fourth", m, rank] = _powers(
+                backend, codes, values[m][:rank, :, :]
+            )
         return sums
 
     return summarise
+
+
+def product_marginals(
+    table: FeatureTable, pairs: HostArray, marginals: Mapping[int, Marginal]
+) -> list[Marginal]:
+    """Of each pair's f ⊗ f′ as one variable, in two passes. Its members may be dependent."""
+    problem, backend = table.problem, table.problem.backend
+    sizes, members = problem.group_sizes, pairs.tolist()
+    needed = (
+        4 * 8 * len(sizes) * sum((table.width([a]) * table.width([b])) ** 2 for a, b in members)
+    )
+    require_memory(problem, needed, "Testing triples", "fewer columns, `target`")
+
+    def totals(values: Values, groups: Array | None) -> Sums:
+        codes = [] if groups is None else [(groups, len(sizes))]
+        return {(a, b): cell_sums(backend, codes, [values[a]], [values[b]]) for a, b in members}
+
+    means = {
+        pair: backend.upload(total.whole().reshape(len(sizes), -1).T / sizes)
+        for pair, total in table.sum(totals).items()
+    }
+
+    def powers(values: Values, groups: Array | None) -> Sums:
+        codes = [] if groups is None else [(groups, len(sizes))]
+        sums: Sums = {}
+        for a, b in members:
+            mean = (
+                means[a, b][:, :, None]
+                if groups is None
+                else backend.gather_columns(means[a, b], groups)
+            )
+            centred = tensor_product(values[a], values[b]) - mean
+            sums["second", a, b], sums["fourth", a, b] = _powers(backend, codes, centred)
+        return sums
+
+    sums = table.sum(powers)
+    return [
+        _of_sums(
+            sums["second", a, b],
+            sums["fourth", a, b],
+            sizes,
+            scale=marginals[a].spectrum.sum() * marginals[b].spectrum.sum(),
+            skew=marginals[a].skew * marginals[b].skew,
+        )
+        for a, b in members
+    ]
 
 
 def read_marginals(
@@ -70,36 +116,53 @@ def read_marginals(
     }
 
 
+def _powers(
+    backend: ArrayBackend, codes: list[tuple[Array, int]], centred: Array
+) -> tuple[CellSums, CellSums]:
+    norms = backend.xp.sum(centred * centred, axis=0, keepdims=True)
+    return cell_sums(backend, codes, [centred], [centred]), cell_sums(
+        backend, codes, [norms], [norms]
+    )
+
+
 def _of_coordinates(
     table: FeatureTable, m: int, features: Coordinates, rank: int, sums: Sums
 ) -> Marginal:
-    problem = table.problem
-    sizes = np.maximum(problem.group_sizes, 1)
-    second, fourth = sums["second", m, rank].whole(), sums["fourth", m, rank].whole()[:, 0, 0]
-    spectrum = np.linalg.eigvalsh(second.sum(axis=0) / problem.n).clip(0)
+    problem, scale = table.problem, features.variances.sum() + features.rest**2
+    marginal = _of_sums(
+        sums["second", m, rank], sums["fourth", m, rank], problem.group_sizes, scale, 0.0
+    )
+    if not marginal.varies:
+        return marginal
+    # The moments of ⟨f, f′⟩ are squared norms of the moments of f.
+    rows = problem.pilot[m][: min(_ROWS_FOR_SKEW, problem.pilot[m].shape[0]), :]
+    pilot = to_host(features.evaluate(problem.kernels[m].encode(rows)))[
+        : min(rank, _FEATURES_FOR_SKEW)
+    ]
+    pilot = (pilot - pilot.mean(axis=1, keepdims=True)) / marginal.spectrum.sum() ** 0.5
+    products = (pilot[:, None] * pilot).reshape(-1, pilot.shape[1])
+    squares = np.sum(products.mean(axis=1) ** 2)
+    cubes = np.sum((products @ pilot.T / pilot.shape[1]) ** 2)
+    return replace(marginal, skew=float(cubes / max(squares, 1e-12) ** 1.5))
+
+
+def _of_sums(
+    seconds: CellSums, fourths: CellSums, sizes: HostArray, scale: float, skew: float
+) -> Marginal:
+    second, fourth, n = seconds.whole(), fourths.whole()[:, 0, 0], sizes.sum()
+    spectrum = np.linalg.eigvalsh(second.sum(axis=0) / n).clip(0)
     # A variable that its group determines is left with rounding, which must not count.
-    if spectrum.sum() <= _ROUNDING * (features.variances.sum() + features.rest**2):
+    if spectrum.sum() <= _ROUNDING * scale:
         zeros = np.zeros(len(sizes))
         return Marginal(zeros, zeros, zeros, 0 * spectrum, 1.0, 0.0, 0 * second)
-    covariances = second / sizes[:, None, None]
-
-    rows = problem.pilot[m][: min(_ROWS_FOR_SKEW, problem.pilot[m].shape[0]), :]
-    pilot = to_host(features.evaluate(problem.kernels[m].encode(rows)))[:rank]
-    pilot = pilot - pilot.mean(axis=1, keepdims=True)
-    # The moments of ⟨f, f′⟩ are squared norms of the moments of f.
-    pilot = pilot[:_FEATURES_FOR_SKEW] / spectrum.sum() ** 0.5
-    products = (pilot[:, None] * pilot).reshape(-1, pilot.shape[1])
-    squares, cubes = (
-        np.sum(products.mean(axis=1) ** 2),
-        np.sum((products @ pilot.T / pilot.shape[1]) ** 2),
-    )
+    covariances = second / np.maximum(sizes, 1)[:, None, None]
     return Marginal(
         traces=np.trace(covariances, axis1=1, axis2=2),
         squares=np.einsum("gij,gij->g", covariances, covariances),
-        fourths=fourth / sizes,
+        fourths=fourth / np.maximum(sizes, 1),
         spectrum=spectrum,
-        kurtosis=float(fourth.sum() / problem.n / spectrum.sum() ** 2),
-        skew=float(cubes / max(squares, 1e-12) ** 1.5),
+        kurtosis=float(fourth.sum() / n / spectrum.sum() ** 2),
+        skew=skew,
         covariances=covariances,
     )
 

@@ -5,7 +5,7 @@ For a pair that is n·HSIC², and for a triple the Lancaster statistic.
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,8 @@ import numpy as np
 from nmhsic._backend.array import ArrayBackend
 from nmhsic._common.arrays import Array, HostArray
 from nmhsic._features.cells import cell_sums
-from nmhsic._features.table import FeatureTable, Values
+from nmhsic._features.marginals import Marginal, marginal_sums, read_marginals
+from nmhsic._features.table import FeatureTable, Summarise, Values
 from nmhsic._features.variable import Indicators
 from nmhsic._input.sample import Sums
 
@@ -66,7 +67,7 @@ class Subsets:
     def __len__(self) -> int:
         return len(self.members)
 
-    def only(self, chosen: HostArray) -> "Subsets":
+    def only(self, chosen: HostArray | slice) -> "Subsets":
         members = self.members[chosen]
         panels = _arrange(members, list(self.shares), int(self.members.max()) + 1)
         return replace(self, members=members, panels=panels)
@@ -74,6 +75,14 @@ class Subsets:
     def cells(self, panel: _Panel) -> int:
         levels = (len(self.shares[m]) for m in panel.shared if m in self.shares)
         return math.prod(levels) * (self.n_groups or 1)
+
+    @property
+    def variables(self) -> list[int]:
+        return np.unique(self.members).tolist()
+
+    @property
+    def total_size(self) -> int:
+        return sum(map(self.size, self.panels))
 
     def size(self, panel: _Panel) -> int:
         """How many sums the panel keeps."""
@@ -132,6 +141,43 @@ class Subsets:
 
     def _widths(self, variables: HostArray) -> HostArray:
         return np.array([self.ranks.get(m, 1) for m in variables.tolist()])
+
+
+def side_by_side(families: Sequence[Subsets]) -> Summarise:
+    def summarise(values: Values, groups: Array | None) -> Sums:
+        return {
+            (i, key): total
+            for i, own in enumerate(families)
+            for key, total in own.summarise(values, groups).items()
+        }
+
+    return summarise
+
+
+def statistics_of(families: Sequence[Subsets], sums: Sums) -> list[HostArray]:
+    """From the sums of `side_by_side`."""
+    return [
+        own.statistics({key: sums[i, key] for key in range(len(own.panels))})
+        for i, own in enumerate(families)
+    ]
+
+
+def measure(
+    table: FeatureTable, families: Sequence[Subsets]
+) -> list[tuple[HostArray, dict[int, Marginal]]]:
+    """Each family's statistics, and the marginals of its features, in one pass."""
+    distinct = {tuple(own.ranks.items()): own.ranks for own in families}
+    steps = [side_by_side(families), *(marginal_sums(table, own) for own in distinct.values())]
+
+    def summarise(values: Values, groups: Array | None) -> Sums:
+        return {key: total for step in steps for key, total in step(values, groups).items()}
+
+    sums = table.sum(summarise)
+    marginals = {key: read_marginals(table, ranks, sums) for key, ranks in distinct.items()}
+    return [
+        (statistics[0], marginals[tuple(own.ranks.items())])
+        for own, statistics in zip(families, statistics_of(families, sums), strict=True)
+    ]
 
 
 def _arrange(members: HostArray, coded: list[int], n_variables: int) -> tuple[_Panel, ...]:

@@ -47,6 +47,8 @@ class Ranks:
     """A category with no more contrasts than this gets them as coordinates."""
     trim: Callable[[dict[int, HostArray], int], dict[int, int]] | None = None
     """From each variable's variances, and the categories' cells, to lower ranks."""
+    indicators: bool = True
+    """Whether larger categories get indicators, or else share that many coordinates."""
 
 
 @dataclass(frozen=True)
@@ -87,15 +89,26 @@ class FeatureTable:
     def width(self, variables: Iterable[int]) -> int:
         return sum(getattr(self.features[m], "rank", 1) for m in variables)
 
-    def sum(self, summarise: Summarise) -> Sums:
-        """One pass over the rows."""
-        centring = self.centring
+    @property
+    def ranks(self) -> dict[int, int]:
+        """Of the variables whose features are coordinates."""
+        return {m: own.rank for m, own in self.features.items() if isinstance(own, Coordinates)}
+
+    def rarest(self, members: HostArray) -> HostArray:
+        """Of each subset, the member that differs from its mode in the fewest rows."""
+        unusual = np.full(self.problem.n_variables, np.inf)
+        unusual[list(self.modes)] = [count for _, count in self.modes.values()]
+        return members[np.arange(len(members)), unusual[members].argmin(axis=1)]
+
+    def sum(self, summarise: Summarise, variables: Iterable[int] | None = None) -> Sums:
+        """One pass over the rows, with the values of some variables or of all."""
+        centring, wanted = self.centring, list(self.features if variables is None else variables)
 
         def of_block(points: list[Array], groups: Array | None) -> Sums:
-            values = centring.values({m: points[m] for m in centring.features}, groups)
+            values = centring.values({m: points[m] for m in wanted}, groups)
             return summarise(values, None if groups is None else groups[None, :])
 
-        return sum_wide_blocks(self.problem, of_block, self.width(self.features))
+        return sum_wide_blocks(self.problem, of_block, self.width(wanted))
 
 
 def sum_wide_blocks(problem: Problem, summarise: Callable[..., Sums], width: int) -> Sums:
@@ -151,10 +164,9 @@ def _fit(problem: Problem, ranks: Ranks) -> dict[int, Features]:
     cells = 1
     for m, levels in count_levels(problem.sample, categorical).items():
         features[m] = category = indicators(problem, levels)
-        if is_grouped or len(category.shares) <= ranks.contrasts + 1:
-            features[m] = as_coordinates(
-                problem, category, in_groups if is_grouped else ranks.contrasts
-            )
+        if is_grouped or not ranks.indicators or len(category.shares) <= ranks.contrasts + 1:
+            most = in_groups if is_grouped and ranks.indicators else ranks.contrasts
+            features[m] = as_coordinates(problem, category, most)
         else:
             cells *= len(category.shares)
 

@@ -29,8 +29,8 @@ class Coordinates:
     """Roughly each feature's, from the pilot rows."""
     rest: float
     """The length of the kernel mean's part outside these directions."""
-    is_exact: bool = False
-    """Whether they are all the directions of a category, which must not be cut."""
+    lost: float = 0.0
+    """Roughly the variance outside them."""
 
     @property
     def rank(self) -> int:
@@ -58,6 +58,8 @@ class Directions:
     """From the kernel's values at the landmarks to each direction's coordinate."""
     variances: HostArray
     means: HostArray
+    total: float
+    """The variance along all directions, including those that the landmarks miss."""
 
     def rank_for(self, share: float) -> int:
         """How many directions hold this share of the variance."""
@@ -93,7 +95,10 @@ def find_directions(problem: Problem, m: int, n_landmarks: int) -> Directions:
     features -= mean[:, None]
     variances, vectors = np.linalg.eigh(features @ features.T / features.shape[1])
     rotation = vectors.T[::-1]
-    return Directions(landmarks, rotation @ transform, variances[::-1].clip(0), rotation @ mean)
+    total = float(to_host(kernel.diagonal(points)).mean() - mean @ mean)
+    return Directions(
+        landmarks, rotation @ transform, variances[::-1].clip(0), rotation @ mean, total
+    )
 
 
 def leading_coordinates(problem: Problem, m: int, directions: Directions, rank: int) -> Coordinates:
@@ -108,7 +113,8 @@ def leading_coordinates(problem: Problem, m: int, directions: Directions, rank: 
         low, high = to_host(_extremes(problem, m))[:, 0]
         evaluate = backend.smooth_function(directly, low, high, problem.n)
     rest = float(np.linalg.norm(directions.means[rank:]))
-    return Coordinates(evaluate, directions.variances[:rank], rest)
+    variances = directions.variances[:rank]
+    return Coordinates(evaluate, variances, rest, max(directions.total - variances.sum(), 0.0))
 
 
 def indicators(problem: Problem, levels: Levels) -> Indicators:
@@ -131,7 +137,7 @@ def as_coordinates(problem: Problem, category: Indicators, most: int) -> Coordin
         return namespace(points).take(on_device, code(points), axis=1)
 
     variances = table**2 @ shares - (table @ shares) ** 2
-    return Coordinates(evaluate, variances, count**-0.5, is_exact=True)
+    return Coordinates(evaluate, variances, count**-0.5)
 
 
 def _is_gaussian(kernel: FittedKernel) -> bool:

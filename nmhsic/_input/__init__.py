@@ -11,6 +11,7 @@ from nmhsic._common.arrays import namespace, to_host, upload
 from nmhsic._common.checks import check_choice
 from nmhsic._input.coding import choose_coding
 from nmhsic._input.columns import Domain
+from nmhsic._input.errors import TooFewRowsError
 from nmhsic._input.gram import read_gram
 from nmhsic._input.levels import count_levels
 from nmhsic._input.partition import read_partition
@@ -47,9 +48,10 @@ def read_sample(
     needed = min(2 * len(named), enough_rows)
     if sample.n < needed:
         dropped = f" after dropping {sample.n_dropped:,}" if sample.n_dropped else ""
-        raise ValueError(
+        raise TooFewRowsError(
             f"{len(named):,} variables need at least {needed:,} rows; got {sample.n:,}"
-            f"{dropped}. Rows are observations, and the columns of a lone table are variables."
+            f"{dropped}. Rows are observations, and the columns of a lone table are variables.",
+            sample.n,
         )
     variables = [
         replace(variable, is_vector=_is_vector(variable, value))
@@ -81,7 +83,9 @@ def _with_groups(sample: Sample) -> Sample:
     last = len(sample.variables) - 1
     levels = count_levels(sample, [last])[last]
     if len(levels.counts) == sample.n:
-        raise ValueError("Every row is alone in its group, so `groups` leaves nothing to test.")
+        raise TooFewRowsError(
+            "Every row is alone in its group, so `groups` leaves nothing to test.", sample.n
+        )
     code = levels.coder(sample.like)
     coded = sample.transformed(lambda arrays: [*arrays[:last], code(arrays[last])[:, None]])
     return replace(coded, variables=sample.variables[:last], group_sizes=levels.counts)

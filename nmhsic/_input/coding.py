@@ -9,6 +9,7 @@ import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, upload
 from nmhsic._input.columns import Columns, Domain
+from nmhsic._input.errors import TooFewRowsError
 from nmhsic._input.partition import ColumnSurvey, Partition, Survey, Unhashable, level_key
 from nmhsic._input.sample import Variable, side_by_side
 from nmhsic._input.text import check_categories
@@ -70,7 +71,9 @@ def _check_rows(names: Sequence[str], surveys: Sequence[Survey], nan_policy: str
     n_missing = np.sum([survey.n_missing for survey in surveys], axis=0)
     for name, count in zip(names, n_missing, strict=True):
         if count == total:
-            raise ValueError(f"Variable {name!r} is missing in all {total:,} rows. Leave it out.")
+            raise TooFewRowsError(
+                f"Variable {name!r} is missing in all {total:,} rows. Leave it out."
+            )
     if n_missing.any() and (nan_policy == "raise" or n == 0):
         counts = ", ".join(
             f"{name!r} in {count:,} of {total:,} rows"
@@ -78,7 +81,7 @@ def _check_rows(names: Sequence[str], surveys: Sequence[Survey], nan_policy: str
             if count
         )
         advice = 'Pass nan_policy="omit" to drop those rows.' if n else "No row is complete."
-        raise ValueError(f"Values are missing: {counts}. {advice}")
+        raise (ValueError if n else TooFewRowsError)(f"Values are missing: {counts}. {advice}")
 
 
 def _code(

@@ -94,6 +94,13 @@ def read_dask(
     )
 
 
+def map_partitions(
+    named: Sequence[tuple[str, Any]], function: Callable[[list[Any]], Any]
+) -> list[Any]:
+    """A function of each partition's raw values, in one pass."""
+    return list(dask.compute(*map(_task(function), _partitions(named))))
+
+
 def _partitions(named: Sequence[tuple[str, Any]]) -> list[Any]:
     named = _with_lazy_groups(named)
     for name, value in named:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray, device_of, namespace, to_host
+from nmhsic._common.arrays import Array, HostArray, device_of, namespace, to_host
 from nmhsic._input.columns import Columns, Domain, read_columns
 from nmhsic._input.tables import check_indexes
 
@@ -43,6 +43,8 @@ class Partition:
     variables: list[list[Columns]]
     n_dropped: int
     n_missing: list[int]
+    incomplete: Array | None = None
+    """Which of the original rows were dropped."""
 
     def survey(self) -> Survey:
         n = self.variables[0][0].values.shape[0]
@@ -69,7 +71,7 @@ def read_partition(named: Sequence[tuple[str, Any]], domains: Sequence[Domain]) 
         for parts in variables
     ]
     counts = [0 if rows is None else int(xp.count_nonzero(rows)) for rows in missing]
-    return Partition(kept, int(xp.count_nonzero(incomplete)), counts)
+    return Partition(kept, int(xp.count_nonzero(incomplete)), counts, incomplete)
 
 
 def _any_missing(masks: Sequence[Any]) -> Any:

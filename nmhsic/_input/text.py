@@ -5,6 +5,7 @@ from collections import Counter
 from typing import Any
 
 from nmhsic._common.warnings import warn
+from nmhsic._input.errors import IdentifierError
 
 _NUMBER = re.compile(r"[\s'\"(+\-−$€£]*[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?[\s%$€£)\"\-]*")
 _DATE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T]\d.*)?")
@@ -37,7 +38,7 @@ def check_categories(name: str, counts: Counter[Any], declared: bool) -> None:
             f"mark, the marks for missing values and any title rows), {way_out}."
         )
     if len(counts) > _NEARLY_ALL * n:
-        raise ValueError(
+        raise IdentifierError(
             f"Variable {name!r} has {len(counts):,} distinct values in {n:,} rows, such as "
             f"{next(iter(counts))!r}. As categories they could show no dependence. Leave it out, "
             "convert it to numbers, or give it a `kernel`."

@@ -14,8 +14,9 @@ from nmhsic._common.arrays import Array, HostArray
 class Resampler:
     evaluate: Callable[[Any], Array]
     """From a batch of draws to their statistics, which stay on the device."""
-    observed: float
-    tolerance: float
+    observed: Array
+    """A number, or a vector of them where each draw gives several."""
+    tolerance: Array
     """Statistics this close are equal but for rounding."""
     cost: float
     """Of one draw, in table look-ups."""

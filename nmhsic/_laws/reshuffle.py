@@ -21,19 +21,23 @@ class Statistic:
     variables: Sequence[int]
     summarise: Summarise
     finish: Callable[[Sums], HostArray]
-    """From the sums to a value for each resample of the batch."""
+    """From the sums to a value, or a row of them, for each resample of the batch."""
     size: int
     """How many sums one resample needs."""
     cells: int
     """The most combinations of codes in one of them."""
-    tolerance: Callable[[float], float]
+    tolerance: Callable[[Array], Array]
     """How far rounding can move a value."""
 
 
 def shuffle_all_rows(
-    table: FeatureTable, statistic: Statistic, held_rows: HostArray | None = None
+    table: FeatureTable,
+    statistic: Statistic,
+    held_rows: HostArray | None = None,
+    moving: Sequence[int] | None = None,
 ) -> Resampler:
-    """The draws reorder each of the statistic's variables but the first."""
+    """The draws reorder the ``moving`` variables; by default all the statistic's but the first."""
+    moving = statistic.variables[1:] if moving is None else moving
     problem, backend = table.problem, table.problem.backend
     xp, n = backend.xp, problem.n
     varying = [m for m in statistic.variables if m in table.features]
@@ -52,35 +56,37 @@ def shuffle_all_rows(
 
     def evaluate(orders: HostArray) -> Array:
         batch = len(orders)
-        full = np.tile(np.arange(n), (batch, len(statistic.variables), 1))
-        full[:, 1:, slice(None) if free is None else free] = (
-            orders if free is None else free[orders]
-        )
-        indices = backend.upload(full)
+        if free is not None:
+            full = np.tile(np.arange(n), (batch, len(moving), 1))
+            full[:, :, free] = free[orders]
+            orders = full
+        indices = backend.upload(orders)
+
+        def in_place(own: Array, rows: slice) -> Array:
+            shape = (*own.shape[:-1], batch, rows.stop - rows.start)
+            return xp.broadcast_to(own[..., None, rows], shape)
 
         def summarise(rows: slice) -> Sums:
             moved = {
-                m: backend.gather_columns(values[m], indices[:, j, rows])
-                for j, m in enumerate(statistic.variables)
-                if m in values
+                m: backend.gather_columns(own, indices[:, moving.index(m), rows])
+                if m in moving
+                else in_place(own, rows)
+                for m, own in values.items()
             }
-            own = None if codes is None else backend.gather_columns(codes, indices[:, 0, rows])
-            return statistic.summarise(moved, own)
+            return statistic.summarise(moved, None if codes is None else in_place(codes, rows))
 
         blocks = spans(n, max(4 * backend.tile // (batch * width), 1024))
         return backend.upload(statistic.finish(add_sums(map(summarise, blocks))))
 
-    unmoved = np.tile(
-        np.arange(n if free is None else len(free)), (1, len(statistic.variables) - 1, 1)
-    )
-    observed = float(to_host(evaluate(unmoved))[0])
+    unmoved = np.tile(np.arange(n if free is None else len(free)), (1, len(moving), 1))
+    observed = to_host(evaluate(unmoved))[0]
     return Resampler(
         evaluate,
         observed,
         statistic.tolerance(observed),
         cost=n * (10 * len(varying) + width),
         held_rows=held_rows,
-        n_variables=len(statistic.variables),
+        n_variables=1 + len(moving),
         batch=_batch_size(table, statistic, n),
     )
 
@@ -121,7 +127,7 @@ def move_unusual_rows(table: FeatureTable, statistic: Statistic, rare: Sequence[
     given = {
         key[1]: sums.pop(key) for key in list(sums) if isinstance(key, tuple) and key[0] == "given"
     }
-    observed = float(statistic.finish(given)[0])
+    observed = statistic.finish(given)[0]
     lander = _Lander(problem.n, problem.all_groups())
     size = sum(counts)
     batch = _batch_size(table, statistic, size)

@@ -13,10 +13,13 @@ import numpy as np
 from nmhsic._common.arrays import HostArray, spans
 from nmhsic._features.marginals import Marginal
 from nmhsic._laws.mixture import ChiSquareMixture
+from nmhsic._laws.saddlepoint import log_tails
 
 _VALUES_AT_ONCE = 2**20
 _GROUPS_FOR_SHAPE = 2000
 _SUBSETS_FOR_SHAPE = 100
+_TERMS = 5
+_TAILS_AT_ONCE = 2000
 _PATTERNS = ((1, 1), (2, 4), (2, 1), (2, 2), (3, 2), (3, 4), (4, 1))
 """Of the indices in K_ij·K_kl: how many differ, and how many patterns are alike."""
 
@@ -108,6 +111,20 @@ class SubsetLaws:
             shape = ChiSquareMixture.of_squares(np.linalg.eigvalsh(self._pooled_covariance(i)))
         return shape.matched(self.mean[i], self.exact_variance(i))
 
+    def log_pvalues(self, statistics: HostArray) -> HostArray:
+        """Of every pair, by its own law."""
+        if len(self.sizes) > 1:
+            return np.array([self.law(i).log_sf(own) for i, own in enumerate(statistics)])
+        terms = np.array([_few_terms(own.spectrum) for own in self.marginals.values()]).T
+        first, second = np.searchsorted(list(self.marginals), self.members).T
+        excess = (statistics - self.mean) / np.sqrt(self.variance)
+        found = np.empty(len(statistics))
+        for some in spans(len(found), _TAILS_AT_ONCE):
+            products = terms[:, None, :, first[some]] * terms[None, :, :, second[some]]
+            weights, dof = products.reshape(-1, 2, products.shape[-1]).transpose(1, 0, 2)
+            found[some] = log_tails(weights, dof, excess[some])
+        return found
+
     def law_of_sum(self) -> ChiSquareMixture:
         """For pairs, whose statistics are uncorrelated under permutations."""
         count = len(self.mean)
@@ -163,6 +180,13 @@ class SubsetLaws:
 def inflation(sizes: HostArray, order: int) -> HostArray:
     """The variance of a permuted sum of centred products, over that of independent rows."""
     return np.where(sizes > 1, 1 + (-1) ** order / np.maximum(sizes - 1.0, 1) ** (order - 1), 0.0)
+
+
+def _few_terms(spectrum: HostArray) -> HostArray:
+    """Weights and degrees of freedom: the leading eigenvalues, and one term for the rest."""
+    leading, rest = np.split(np.pad(np.sort(spectrum)[::-1], (0, _TERMS)), [_TERMS - 1])
+    weight = rest @ rest / rest.sum() if rest.any() else 0.0
+    return np.array([[*leading, weight], [*[1.0] * len(leading), rest.sum() / (weight or 1.0)]])
 
 
 def _surprise(excess: HostArray, skewness: HostArray) -> HostArray:

@@ -12,6 +12,8 @@ import nmhsic
 from nmhsic._common.checks import check_choice
 from nmhsic._input import read_sample
 from nmhsic._laws.mixture import ChiSquareMixture
+from nmhsic._map.plots import clustered_order
+from nmhsic._map.result import COLUMNS
 from nmhsic.causal._plots import node_positions
 from nmhsic.kernels._fitting import BY_NAME, resolve_kernels
 
@@ -46,6 +48,22 @@ def test(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
     return _test_fields(nmhsic.independence_test(variables, **options))
 
 
+def dependence_map(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
+    found = nmhsic.dependence_map(variables, **options)
+    strengths, is_significant = (
+        found._matrix("strength"),
+        found._matrix("adjusted_pvalue") <= found.alpha,
+    )
+    return {
+        "names": found.names,
+        "skipped": found.skipped or None,
+        "members": found._members + 1,
+        "table": {name: found._column(name) for name in COLUMNS},
+        "order": clustered_order(np.where(is_significant, strengths, 0)) + 1,
+        "report": repr(found),
+    }
+
+
 def kpcc(variables: dict[str, Any], **options: Any) -> float:
     return nmhsic.kpcc(**variables, **options)
 
@@ -77,7 +95,7 @@ def density(**law: Any) -> dict[str, Any]:
 
 _CALLS: dict[str, Callable[..., Any]] = {
     function.__name__: function
-    for function in (hsic, test, kpcc, error_bound, rank_dags, discover, density)
+    for function in (hsic, test, dependence_map, kpcc, error_bound, rank_dags, discover, density)
 }
 _CALLS["suggest_landmarks"] = nmhsic.theory.suggest_landmarks
 

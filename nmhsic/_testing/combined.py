@@ -185,13 +185,10 @@ def _families(
     Also returns the parts that cannot be permuted, on Dask.
     """
     problem = table.problem
-    unusual = np.full(problem.n_variables, np.inf)
-    unusual[list(table.modes)] = [count for _, count in table.modes.values()]
     with_rare, others, rare = [], [], set()
     for part in doubtful:
-        members = part.subsets.members
-        rarest = members[np.arange(len(members)), unusual[members].argmin(axis=1)]
-        has_rare = np.isfinite(unusual[rarest])
+        rarest = table.rarest(part.subsets.members)
+        has_rare = np.isin(rarest, list(table.modes))
         if part.is_sum and not has_rare.all():
             has_rare[:] = False
         rare |= set(rarest[has_rare].tolist())

@@ -13,14 +13,14 @@ from nmhsic.kernels._base import FittedKernel
 
 MOST_VARIABLES = 10
 _MOST_VARIABLES_FOR_BOOTSTRAP = 4
-_FEWEST_EVENTS = 25
+FEWEST_EVENTS = 25
 _FEWEST_EVENTS_IF_ERROR_IS_KNOWN = 10
 _MOST_EXCESS_VARIANCE = 0.05
 """It would move a level of 5% to about 5.4%."""
 _LARGEST_ERROR = 0.2
 """It would move a level of 5% to about 3% or 7%."""
 _SMALLEST_LEVEL = 0.001
-_MOST_EXCESS_LEVEL = 0.2
+MOST_EXCESS_LEVEL = 0.2
 _BLIND = 0.03
 _ROWS_FOR_SIGHT = 128
 
@@ -35,7 +35,7 @@ def about_limit(problem: Problem, limit: Limit) -> str | None:
     if not accurate_laws(events, dof, _SMALLEST_LEVEL)[0]:
         return "too few rows drive the statistic, as happens with rare events or many categories"
     # For discrete kernels this is the rule that a chi-square test needs enough rows per cell.
-    if limit.neighbours is not None and limit.neighbours < _FEWEST_EVENTS:
+    if limit.neighbours is not None and limit.neighbours < FEWEST_EVENTS:
         return "too few rows lie near each landmark"
     if limit.excess_variance > _MOST_EXCESS_VARIANCE:
         return "some rows weigh too much, as happens with many columns or categories"
@@ -54,16 +54,23 @@ def message(null: str, doubt: str, problem: Problem) -> str:
 def accurate_laws(events: HostArray, dof: HostArray, probability: float) -> HostArray:
     """Which of some laws with exact mean and variance can be read at this tail probability.
 
-    What they lack is the skew of a count of events. The Edgeworth series gives the relative error
-    that follows, which grows fast with the depth of the tail. The best laws are accepted while
-    their errors together raise the level of all by at most a fifth.
+    The best are accepted while their errors together raise the level of all by at most a fifth.
     """
-    z = -NormalDist().inv_cdf(probability / 2)
-    errors = (z**3 / 4 + z**6 / 65 / np.sqrt(dof)) / events
+    errors = law_errors(events, dof, -NormalDist().inv_cdf(probability / 2))
     order = np.argsort(errors, kind="stable")
     accepted = np.empty(len(errors), dtype=bool)
-    accepted[order] = np.cumsum(errors[order]) <= _MOST_EXCESS_LEVEL * len(errors)
-    return accepted & (errors <= 1) & (events >= _FEWEST_EVENTS)
+    accepted[order] = np.cumsum(errors[order]) <= MOST_EXCESS_LEVEL * len(errors)
+    return accepted & (errors <= 1)
+
+
+def law_errors(events: HostArray, dof: HostArray, z: Array) -> HostArray:
+    """Roughly the relative error of a tail as small as a normal's beyond ±z.
+
+    What the laws lack is the skew of a count of events. By the Edgeworth series, the error that
+    follows grows fast with the depth of the tail.
+    """
+    errors = (z**3 / 4 + z**6 / 65 / np.sqrt(dof)) / events
+    return np.where(events >= FEWEST_EVENTS, errors, np.inf)
 
 
 def is_blind(kernels: Sequence[FittedKernel], pilot: Sequence[Array]) -> bool:
@@ -106,7 +113,7 @@ def _rare_events(problem: Problem, limit: Limit) -> str | None:
         if weight >= 1e-12 * total
     }
     needed = max(needs.values()) * len(pairs) if limit.weights is None else sum(needs.values())
-    fewest = _FEWEST_EVENTS if limit.error is None else _FEWEST_EVENTS_IF_ERROR_IS_KNOWN
+    fewest = FEWEST_EVENTS if limit.error is None else _FEWEST_EVENTS_IF_ERROR_IS_KNOWN
     if (limit.rows or problem.n) >= fewest * needed:
         return None
     names = [problem.sample.variables[m].name for m in max(needs, key=needs.__getitem__)]

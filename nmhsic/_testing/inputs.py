@@ -61,13 +61,14 @@ def open_inputs(
     resources: Resources,
     groups: Any = None,
     enough_rows: float = math.inf,
+    warn_of_constants: bool = True,
 ) -> Iterator[Inputs]:
     """Validate the data and fit its kernels; the caller computes inside the block."""
     seed = draw_seed(rng)
     kernels = resolve_kernels(kernel, [name for name, _ in named])
     sample = read_sample(named, [own._domain for own in kernels], nan_policy, groups, enough_rows)
     for variable in sample.variables:
-        if variable.is_constant:
+        if variable.is_constant and warn_of_constants:
             warn(f"Variable {variable.name!r} is constant, so it is independent of everything.")
     # Kernel values far below 1e-308 are meant to become zero.
     with one_blas_thread(), on_device_of(sample.like), np.errstate(under="ignore"):

@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nmhsic._backend.problem import Problem
-from nmhsic._common.arrays import Array, HostArray
-from nmhsic._features.marginals import marginal_sums, read_marginals
-from nmhsic._features.subsets import Subsets
-from nmhsic._features.table import FeatureTable, Ranks, Summarise, Values, build_table
-from nmhsic._features.variable import Coordinates, is_scalar
+from nmhsic._common.arrays import HostArray
+from nmhsic._features.subsets import Subsets, measure, side_by_side, statistics_of
+from nmhsic._features.table import FeatureTable, Ranks, build_table
+from nmhsic._features.variable import is_scalar
 from nmhsic._input.sample import Sums
 from nmhsic._laws.reshuffle import Statistic
 from nmhsic._laws.subsets import SubsetLaws
@@ -79,46 +78,38 @@ def find_parts(problem: Problem, interactions: bool) -> tuple[FeatureTable, list
     for name, order, weight in _BY_GROUP if problem.sample.is_grouped else ():
         if order == 2 or order <= count <= _MOST_VARIABLES_FOR_ALL_ORDERS:
             subsets = all_subsets(table, order, by_group=True)
-            if sum(map(subsets.size, subsets.panels)) <= _MOST_SUMS_BY_GROUP:
+            if subsets.total_size <= _MOST_SUMS_BY_GROUP:
                 wanted.append((name, weight, subsets))
-    parts = measure(table, [own for own in wanted if len(own[2])])
+    parts = _measured(table, [own for own in wanted if len(own[2])])
     if parts and parts[0].name == "pairs" and len(parts[0].subsets) > 1:
         parts.insert(1, replace(parts[0], name="sum of pairs", weight=_WEIGHT_OF_SUM, is_sum=True))
     return table, parts
 
 
+def few_features(table: FeatureTable) -> dict[int, int]:
+    return {
+        m: min(rank, _FEW_FEATURES if is_scalar(table.problem, m) else RANKS.contrasts)
+        for m, rank in table.ranks.items()
+    }
+
+
 def all_subsets(table: FeatureTable, order: int, by_group: bool = False) -> Subsets:
-    ranks = {m: own.rank for m, own in table.features.items() if isinstance(own, Coordinates)}
-    if order > 2 or by_group:
-        for m, rank in ranks.items():
-            ranks[m] = min(rank, _FEW_FEATURES if is_scalar(table.problem, m) else RANKS.contrasts)
+    ranks = few_features(table) if order > 2 or by_group else table.ranks
     members = np.array(list(itertools.combinations(table.features, order)))
     return Subsets.of(table, members, ranks, by_group)
 
 
-def measure(table: FeatureTable, wanted: Sequence[tuple[str, float, Subsets]]) -> list[Part]:
+def _measured(table: FeatureTable, wanted: Sequence[tuple[str, float, Subsets]]) -> list[Part]:
     """One pass. Subsets that no permutation could change are left out."""
     if not wanted:
         return []
-    distinct = {tuple(own.ranks.items()): own.ranks for _, _, own in wanted}
-    of_marginals = [marginal_sums(table, ranks) for ranks in distinct.values()]
-    of_subsets = _side_by_side([own for _, _, own in wanted])
-
-    def summarise(values: Values, groups: Array | None) -> Sums:
-        sums = of_subsets(values, groups)
-        for own in of_marginals:
-            sums |= own(values, groups)
-        return sums
-
-    sums = table.sum(summarise)
-    marginals = {key: read_marginals(table, ranks, sums) for key, ranks in distinct.items()}
     parts = []
-    for i, (name, weight, subsets) in enumerate(wanted):
-        own = marginals[tuple(subsets.ranks.items())]
+    measured = measure(table, [subsets for _, _, subsets in wanted])
+    for (name, weight, subsets), (statistics, own) in zip(wanted, measured, strict=True):
         laws = SubsetLaws.of(
             subsets.members, own, table.problem.group_sizes, bool(subsets.n_groups)
         )
-        part = Part(name, weight, subsets, laws, _statistics(subsets, i, sums)[0])
+        part = Part(name, weight, subsets, laws, statistics)
         if (varies := laws.variance > 0).any():
             parts.append(replace(part.only(varies), weight=weight))
     return parts
@@ -129,13 +120,13 @@ def highest_score(parts: Sequence[Part], variables: Sequence[int] | None = None)
     distinct = list(dict.fromkeys(part.subsets for part in parts))
 
     def finish(sums: Sums) -> HostArray:
-        statistics = {own: _statistics(own, i, sums) for i, own in enumerate(distinct)}
+        statistics = dict(zip(distinct, statistics_of(distinct, sums), strict=True))
         return np.max([part.scores(statistics[part.subsets]).max(axis=1) for part in parts], axis=0)
 
     panels = [(own, panel) for own in distinct for panel in own.panels]
     return Statistic(
         variables or np.unique(np.concatenate([own.members.ravel() for own in distinct])).tolist(),
-        _side_by_side(distinct),
+        side_by_side(distinct),
         finish,
         size=sum(own.size(panel) for own, panel in panels),
         cells=max(own.cells(panel) for own, panel in panels),
@@ -150,18 +141,3 @@ def _affordable(subsets: Subsets) -> Subsets:
         if subsets.members.shape[1] > 2 and subsets.size(panel) > _MOST_SUMS_BY_CODE:
             kept[panel.subsets] = False
     return subsets if kept.all() else subsets.only(kept)
-
-
-def _side_by_side(families: Sequence[Subsets]) -> Summarise:
-    def summarise(values: Values, groups: Array | None) -> Sums:
-        return {
-            (i, key): total
-            for i, own in enumerate(families)
-            for key, total in own.summarise(values, groups).items()
-        }
-
-    return summarise
-
-
-def _statistics(subsets: Subsets, i: int, sums: Sums) -> HostArray:
-    return subsets.statistics({key: sums[i, key] for key in range(len(subsets.panels))})

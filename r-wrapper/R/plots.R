@@ -1,4 +1,4 @@
-# Base-graphics pictures of a test, a graph and a ranking.
+# Base-graphics pictures of a test, a graph, a ranking and a map.
 
 fill_colour <- "#9dbcd4"
 accent_colour <- "#b2182b"
@@ -95,4 +95,54 @@ plot.nmhsic_ranking <- function(x, ...) {
   graphics::abline(h = squeeze(log10(level)), col = accent_colour, lty = 2)
   graphics::legend("bottomleft", paste("level", level), col = accent_colour, lty = 2, bty = "n")
   invisible(x)
+}
+
+#' @export
+plot.nmhsic_map <- function(x, main = paste("Grey: not significant at level", x$alpha), ...) {
+  if (is.null(x$target)) plot_strengths(x, main, ...) else plot_against_target(x, main, ...)
+  invisible(x)
+}
+
+plot_strengths <- function(x, main, ...) {
+  order <- attr(x, "order")
+  count <- length(order)
+  strengths <- as.matrix(x)[order, rev(order)]
+  adjusted <- as.matrix(x, "adjusted.p.value")[order, rev(order)]
+  labels <- shortened(x$names[order])
+  size <- min(0.9, 20 / count)
+  margin <- 1 + 0.45 * size * max(nchar(labels))
+  margins <- graphics::par(mar = c(margin, margin, 3, 5))
+  on.exit(graphics::par(margins))
+  colours <- grDevices::colorRampPalette(c("#fee8a4", "#f16913", "#67000d"))(51)
+  graphics::image(
+    seq_len(count), seq_len(count), ifelse(adjusted <= x$alpha, strengths, -1),
+    breaks = c(-2, seq(-0.01, 1.01, by = 0.02)), col = c("#e3e3e3", colours),
+    axes = FALSE, xlab = "", ylab = "", main = main, ...
+  )
+  graphics::mtext(labels, 1, 0.3, at = seq_len(count), las = 2, cex = size)
+  graphics::mtext(rev(labels), 2, 0.3, at = seq_len(count), las = 2, cex = size)
+  graphics::legend(
+    count + 0.5, count + 0.5, format(5:0 / 5),
+    fill = colours[10 * 5:0 + 1], title = "strength", bty = "n", xpd = TRUE, cex = 0.9
+  )
+}
+
+plot_against_target <- function(x, main, ...) {
+  table <- as.data.frame(x)
+  table <- table[rev(seq_len(min(nrow(table), 30))), ]
+  labels <- shortened(vapply(table$variables, function(own) paste(own[-1], collapse = " & "), ""))
+  margins <- graphics::par(mar = c(5, 1 + 0.45 * max(nchar(labels)), 3, 1))
+  on.exit(graphics::par(margins))
+  graphics::barplot(
+    table$strength,
+    names.arg = labels, horiz = TRUE, las = 1, cex.names = 0.8, border = NA,
+    col = ifelse(table$adjusted.p.value <= x$alpha, "#2166ac", "#c8c8c8"),
+    xlab = paste("strength against", x$target), main = main, ...
+  )
+}
+
+# Long names tend to differ at their ends.
+shortened <- function(labels) {
+  ends <- paste0(substr(labels, 1, 12), "...", substring(labels, nchar(labels) - 12))
+  ifelse(nchar(labels) > 28, ends, labels)
 }

@@ -2,12 +2,13 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nmhsic._backend.problem import Problem
-from nmhsic._common.arrays import HostArray, spans, to_host
+from nmhsic._common.arrays import Array, HostArray, spans, to_host
 from nmhsic._common.random import stream
 from nmhsic._laws.resampler import Resampler
 from nmhsic._testing.nulls.outcome import Outcome
@@ -49,16 +50,8 @@ def replicate(
     Then p = enough/L is exact (Besag and Clifford 1991), which is the usual p-value of the
     resamples before that one.
     """
-    backend, rng = problem.backend, stream(problem.seed, "resamples")
-    draw = resampler.draw or functools.partial(SCHEMES[null], _layout(problem, resampler))
-    size = 8 * backend.tile // (problem.n * (problem.n_variables - 1))
-    if backend.is_host:
-        size = min(size, int(_WORK_PER_BATCH / max(resampler.cost, 1)))
-    batches = spans(n_resamples, resampler.batch or size)
-    draws = (draw(rng, batch.stop - batch.start) for batch in batches)
-    statistics, reached = [], 0
-    runner = backend.runner if problem.is_in_memory else replace(backend.runner, workers=1)
-    for batch in runner.map(resampler.evaluate, draws, len(batches), "resampling"):
+    backend, statistics, reached = problem.backend, [], 0
+    for batch in resample(problem, resampler, null, n_resamples, stream(problem.seed, "resamples")):
         statistics.append(batch)
         if enough:
             reached += int(np.sum(to_host(batch) >= resampler.observed - resampler.tolerance))
@@ -71,6 +64,21 @@ def replicate(
         reaching = np.flatnonzero(resamples >= resampler.observed - resampler.tolerance)
         resamples = resamples[: reaching[enough - 1]]
     return Replicates(resampler.observed, resamples, resampler.tolerance)
+
+
+def resample(
+    problem: Problem, resampler: Resampler, null: str, count: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Batches of resampled statistics, in the order of their draws."""
+    backend = problem.backend
+    draw = resampler.draw or functools.partial(SCHEMES[null], _layout(problem, resampler))
+    size = 8 * backend.tile // (problem.n * (problem.n_variables - 1))
+    if backend.is_host:
+        size = min(size, int(_WORK_PER_BATCH / max(resampler.cost, 1)))
+    batches = spans(count, resampler.batch or size)
+    draws = (draw(rng, batch.stop - batch.start) for batch in batches)
+    runner = backend.runner if problem.is_in_memory else replace(backend.runner, workers=1)
+    return runner.map(resampler.evaluate, draws, len(batches), "resampling")
 
 
 def resampling_outcome(replicates: Replicates, alpha: float) -> Outcome:

@@ -1,0 +1,132 @@
+"""Pictures of a dependence map."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._common.plots import ACCENT, LITERAL, MUTED, axes_or_new, optional_import
+
+_GREY, _BLUE = "#e3e3e3", "#2166ac"
+_LONGEST_LABEL = 28
+_MOST_LABELS = 200
+_MOST_NUMBERED = 12
+
+
+def clustered_order(strengths: HostArray) -> HostArray:
+    """An order of the variables in which the dependent ones are neighbours."""
+    from scipy.cluster import hierarchy
+
+    distances = 1 - np.nan_to_num(strengths)[np.triu_indices(len(strengths), 1)]
+    is_small = len(strengths) <= _MOST_LABELS
+    return hierarchy.leaves_list(hierarchy.linkage(distances, "average", optimal_ordering=is_small))
+
+
+def plot_matrix(
+    ax: Any, names: Sequence[str], strengths: HostArray, is_significant: HostArray, level: str
+) -> Any:
+    count, labels = len(names), [_shortened(own) for own in names]
+    side = float(np.clip(2.5 + 0.2 * count, 4, 16))
+    font = min(10.0, 0.9 * 72 * side / min(count, _MOST_LABELS))
+    margin = max(map(len, labels)) * font / 120
+    ax = axes_or_new(ax, (side + margin + 1, side + margin))
+    order = clustered_order(np.where(is_significant, strengths, 0))
+    strengths, is_significant = (own[np.ix_(order, order)] for own in (strengths, is_significant))
+    colours = optional_import("matplotlib.colors", "plot")
+    tested = np.where(np.isnan(strengths) | np.eye(count, dtype=bool), np.nan, 1.0)
+    ax.imshow(tested, cmap=colours.ListedColormap([_GREY]), interpolation="nearest")
+    scale = colours.LinearSegmentedColormap.from_list("strength", ["#fee8a4", "#f16913", "#67000d"])
+    image = ax.imshow(
+        np.where(is_significant, strengths, np.nan), scale, vmin=0, vmax=1, interpolation="nearest"
+    )
+    ax.figure.colorbar(image, ax=ax, label="strength", shrink=0.6)
+    ticks = np.arange(0, count, -(-count // _MOST_LABELS))
+    shown = [labels[m] for m in order[ticks]]
+    ax.set_xticks(ticks, shown, rotation=90, fontsize=font, **LITERAL)
+    ax.set_yticks(ticks, shown, fontsize=font, **LITERAL)
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    for i, j in np.argwhere(~np.isnan(tested)) if count <= _MOST_NUMBERED else ():
+        colour = (
+            ("white" if strengths[i, j] > 0.5 else "black") if is_significant[i, j] else "#888888"
+        )
+        ax.text(j, i, f"{strengths[i, j]:.2f}", ha="center", va="center", color=colour, fontsize=8)
+    ax.set_title(f"Grey: not significant at {level}", fontsize="medium")
+    return ax
+
+
+def plot_bars(
+    ax: Any,
+    labels: Sequence[str],
+    strengths: HostArray,
+    is_significant: HostArray,
+    target: str,
+    total: int,
+    level: str,
+) -> Any:
+    ax = axes_or_new(ax, (7, 1.5 + 0.25 * len(labels)))
+    ax.barh(
+        range(len(labels)), strengths, color=np.where(is_significant, _BLUE, "#c8c8c8").tolist()
+    )
+    ax.set_yticks(
+        range(len(labels)), [_shortened(own, 2 * _LONGEST_LABEL) for own in labels], **LITERAL
+    )
+    ax.set(ylim=(len(labels) - 0.5, -0.5), xlabel=f"strength (grey: not significant at {level})")
+    some = f": the strongest {len(labels)} of {total:,}" if total > len(labels) else ""
+    ax.set_title(f"Against {_shortened(target)}{some}", **LITERAL)
+    return ax
+
+
+def plot_graph(
+    ax: Any,
+    names: Sequence[str],
+    subsets: Sequence[Sequence[int]],
+    strengths: HostArray,
+    title: str,
+) -> Any:
+    """The variables lie on a circle. Among many, those without a line are left out."""
+    linked = sorted({m for own in subsets for m in own})
+    shown = list(range(len(names))) if len(names) <= 30 else linked
+    closeness = np.zeros((len(shown), len(shown)))
+    for own, strength in zip(subsets, strengths, strict=True):
+        block = np.ix_(*[np.searchsorted(shown, own)] * 2)
+        closeness[block] = np.maximum(closeness[block], strength)
+    order = [shown[i] for i in clustered_order(closeness)] if shown else []
+    angles = dict(zip(order, np.linspace(0, 2 * np.pi, len(order), endpoint=False), strict=True))
+    at = {m: np.array([np.cos(angle), np.sin(angle)]) for m, angle in angles.items()}
+
+    ax = axes_or_new(ax, (8, 8))
+    path, patches = (optional_import(f"matplotlib.{own}", "plot") for own in ("path", "patches"))
+    for own, strength in reversed(list(zip(subsets, strengths, strict=True))):
+        points, width = np.array([at[m] for m in own]), 0.6 + 5 * strength
+        if len(own) == 2:  # bowed inwards, so that neighbours' lines do not hide in the circle
+            curve = path.Path([points[0], 0.4 * points.mean(axis=0), points[1]], [1, 3, 3])
+            ax.add_patch(patches.PathPatch(curve, fill=False, color=_BLUE, lw=width, alpha=0.55))
+            continue
+        centre = 0.7 * points.mean(axis=0)
+        for point in points:
+            ax.plot(
+                *np.transpose([centre, point]), color=ACCENT, lw=width / 2 + 0.5, ls="--", alpha=0.7
+            )
+        ax.plot(*centre, "^", color=ACCENT, markersize=10, markeredgecolor="white", zorder=4)
+    font, labels = min(10, 600 / max(len(order), 1)), {m: _shortened(names[m]) for m in order}
+    for m, angle in angles.items():
+        is_left = np.cos(angle) < 0
+        ax.plot(*at[m], "o", color=MUTED, zorder=3)
+        rotation = np.degrees(angle) - 180 * is_left if len(order) > 8 else 0
+        placing = {"ha": "right" if is_left else "left", "va": "center", "rotation_mode": "anchor"}
+        ax.text(*1.06 * at[m], labels[m], rotation=rotation, fontsize=font, **placing, **LITERAL)
+    reach = 1.1 / (1 - max(map(len, labels.values()), default=0) * font / 460)
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    ax.set_axis_off()
+    key = "lines: pairs" + "; triangles: three-way interactions" * any(
+        len(own) == 3 for own in subsets
+    )
+    ax.set_title(f"{title}\n{key if subsets else 'nothing'}", fontsize="medium")
+    return ax
+
+
+def _shortened(label: str, most: int = _LONGEST_LABEL) -> str:
+    """Long names tend to differ at their ends."""
+    return label if len(label) <= most else f"{label[: most // 2 - 1]}…{label[-most // 2 :]}"

@@ -1,0 +1,44 @@
+"""Which subsets of the columns a map tests, and which of them share their complete rows."""
+
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+
+_MOST_SUBSETS = {2: 5_000_000, 3: 200_000}
+
+
+def check_count_of_subsets(n_columns: int, order: int, has_target: bool) -> None:
+    count = math.comb(n_columns - has_target, order - has_target)
+    if count > _MOST_SUBSETS[order]:
+        remedy = "Pass fewer columns" + ("" if has_target else ", or screen them with `target`")
+        raise ValueError(
+            f"{n_columns:,} columns make {count:,} {'pairs' if order == 2 else 'triples'}, more "
+            f"than the {_MOST_SUBSETS[order]:,} that a map takes. {remedy}."
+        )
+
+
+def all_subsets(n_columns: int, order: int, target: int | None) -> HostArray:
+    """Of shape (subsets, order), each in the columns' order but with the target first."""
+    others = np.delete(np.arange(n_columns), [] if target is None else target)
+    size = order - (target is not None)
+    if size == 2:
+        positions = np.column_stack(np.triu_indices(len(others), 1))
+    else:
+        positions = np.array(list(itertools.combinations(range(len(others)), size)), dtype=int)
+    members = others[positions.reshape(-1, size)]
+    return members if target is None else np.insert(members, 0, target, axis=1)
+
+
+def by_complete_rows(members: HostArray, gaps: Sequence[Hashable]) -> Iterator[HostArray]:
+    """The positions of subsets whose members are missing in the same ways."""
+    numbers: dict[Hashable, int] = {}
+    kinds = np.array([numbers.setdefault(own, len(numbers)) for own in gaps])
+    keys = np.ravel_multi_index(
+        tuple(np.sort(kinds[members], axis=1).T), (len(numbers),) * members.shape[1]
+    )
+    order = np.argsort(keys, kind="stable")
+    return iter(np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(order) else [])

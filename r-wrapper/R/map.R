@@ -1,0 +1,88 @@
+#' Which variables are dependent, and how strongly
+#'
+#' Gives every pair of columns a strength between 0 and 1, a p-value and an adjusted p-value, for
+#' any kind of dependence and any type of column. Constant columns and identifiers are skipped and
+#' listed.
+#'
+#' @param data A data frame, a matrix, or a list whose elements may have several columns each.
+#' @param order 2, or 3 to add the three-way interactions.
+#' @param target The name or position of a column. Only the subsets that hold it are tested.
+#' @param correction `"holm"` bounds the chance of any false finding, and `"bh"` (or `"BH"`) the
+#'   expected share of them.
+#' @param alpha The level, for the report and the picture.
+#' @param B The most permutations for a subset whose large-sample null is doubtful.
+#' @param na.rm Whether each subset uses its own complete rows; otherwise missing values are
+#'   refused.
+#' @param groups,kernel,bandwidth As for [nmhsic.test()], but without kernel functions.
+#' @param ... `workers`, `max.memory` and `progress`, as for [dhsic()].
+#' @return An object with `print()` and `plot()` methods, and the fields `names`, `skipped`,
+#'   `target` and `alpha`. `as.data.frame()` gives a row for each subset, the significant and
+#'   strongest first, with `variables` (a list of names), `strength`, `p.value`,
+#'   `adjusted.p.value`, `n`, `log.p.value` and `statistic`. `as.matrix(x, values = "strength")`
+#'   gives one of those for the pairs, as a square matrix.
+#' @examplesIf nmhsic:::python_is_ready()
+#' set.seed(1)
+#' found <- dependence_map(airquality, na.rm = TRUE)
+#' found
+#' plot(found)
+#' round(as.matrix(found), 2)
+#' @export
+dependence_map <- function(data, order = 2, target = NULL, correction = "holm", alpha = 0.05,
+                           groups = NULL, kernel = "auto", bandwidth = NULL, B = 9999,
+                           na.rm = FALSE, ...) {
+  if (!is.list(data) && !is.matrix(data)) fail("`data` must be a data frame, a matrix or a list.")
+  variables <- collect_variables(data, matrix.input = TRUE)
+  kernels <- kernels_for(variables, FALSE, kernel, bandwidth, parent.frame(), like_dhsic = FALSE)
+  if (any(vapply(kernels, function(own) own$name == "function", logical(1)))) {
+    fail("`dependence_map` takes no kernel functions. Use nmhsic.test().")
+  }
+  if (!is.null(target)) {
+    if (length(target) != 1) fail("`target` must be the name or position of one column.")
+    is_position <- is.numeric(target) && target %in% seq_along(variables)
+    target <- if (is_position) names(variables)[target] else as_text(target)
+  }
+  options <- list(
+    order = order, target = target, correction = tolower(correction), alpha = alpha,
+    groups = if (!is.null(groups)) encode_variable(groups, "groups"),
+    n_resamples = B, nan_policy = nan_policy(na.rm), rng = draw_seed()
+  )
+  problem <- encode_problem(variables, kernels, "auto")
+  result <- call_python("dependence_map", c(problem, options, resources(...)))
+  structure(
+    list(names = result$names, skipped = unlist(result$skipped), target = target, alpha = alpha),
+    table = map_table(result), members = result$members, order = result$order,
+    report = result$report, class = "nmhsic_map"
+  )
+}
+
+map_table <- function(result) {
+  table <- as.data.frame(result$table)
+  table[is.na(table)] <- NA
+  names(table) <- gsub("_", ".", sub("pvalue", "p.value", names(table)))
+  table$n <- as.integer(table$n)
+  table$variables <- lapply(seq_len(nrow(table)), function(i) result$names[result$members[i, ]])
+  table[c(ncol(table), seq_len(ncol(table) - 1))]
+}
+
+#' @export
+print.nmhsic_map <- function(x, ...) {
+  writeLines(attr(x, "report"))
+  invisible(x)
+}
+
+#' @export
+as.data.frame.nmhsic_map <- function(x, ...) attr(x, "table")
+
+#' @export
+as.matrix.nmhsic_map <- function(x, values = "strength", ...) {
+  table <- attr(x, "table")
+  if (length(values) != 1 || !values %in% names(table)[-1]) {
+    fail("`values` must be one of ", paste0("\"", names(table)[-1], "\"", collapse = ", "), ".")
+  }
+  is_pair <- attr(x, "members")[, 3] == 0
+  pairs <- attr(x, "members")[is_pair, 1:2, drop = FALSE]
+  square <- matrix(NA_real_, length(x$names), length(x$names), dimnames = list(x$names, x$names))
+  square[pairs] <- square[pairs[, 2:1, drop = FALSE]] <- table[[values]][is_pair]
+  if (values == "strength") diag(square) <- 1
+  square
+}

@@ -1,0 +1,42 @@
+needs_python()
+set.seed(5)
+table <- data.frame(id = 1:400, a = rnorm(400), c = rnorm(400), one = 1)
+table$b <- table$a^2 + rnorm(400)
+table$same <- factor(table$a * table$c > 0)
+
+test_that("the map prints, converts and plots", {
+  found <- dependence_map(table, order = 3)
+  expect_named(found$skipped, c("id", "one"))
+  expect_output(print(found), "1 of 6 pairs.*a & b.*a & c & same.*Skipped \\(constant\\): one")
+  frame <- as.data.frame(found)
+  expect_named(
+    frame,
+    c("variables", "strength", "p.value", "adjusted.p.value", "n", "log.p.value", "statistic")
+  )
+  expect_equal(frame$adjusted.p.value, p.adjust(frame$p.value, "holm"))
+  pair <- which(vapply(frame$variables, identical, logical(1), c("a", "b")))
+  expect_equal(frame$statistic[pair], 400 * dhsic(table$a, table$b)$dHSIC, tolerance = 0.01)
+  expect_true(isSymmetric(as.matrix(found)))
+  expect_equal(as.matrix(found)["b", "a"], frame$strength[pair])
+  expect_equal(as.matrix(found, "p.value")["a", "b"], frame$p.value[pair])
+  pdf(NULL)
+  on.exit(dev.off())
+  expect_identical(plot(found), found)
+})
+
+test_that("targets, gaps and groups work", {
+  table$b[1:30] <- NA
+  expect_error(dependence_map(table), "na.rm = TRUE")
+  found <- dependence_map(table, target = 2, correction = "BH", na.rm = TRUE)
+  frame <- as.data.frame(found)
+  expect_equal(frame$variables[[1]], c("a", "b"))
+  expect_equal(frame$n, c(370, 400, 400))
+  expect_equal(frame$adjusted.p.value, p.adjust(frame$p.value, "BH"))
+  pdf(NULL)
+  on.exit(dev.off())
+  expect_identical(plot(found), found)
+
+  within <- dependence_map(table[c("a", "c")], groups = table$same)
+  expect_lt(as.data.frame(within)$p.value, 1e-10)
+  expect_error(dependence_map(table, target = "z"), "'z' is not among the columns")
+})
