@@ -4,6 +4,7 @@ import functools
 import math
 
 import numpy as np
+import pandas as pd
 
 import nmhsic
 from benchmarks.common import hardware, interval, markdown, product_seconds, run_studies, seconds
@@ -45,11 +46,7 @@ def level_groups(draws: int) -> str:
             (3, "auto", "auto"),
             (2, "nystrom-features", "spectral"),
         ]:
-            options = {
-                "estimator": estimator,
-                "null": null,
-                "n_resamples": 999 if count > 4 else 99,
-            }
+            options = {"estimator": estimator, "null": null, "n_resamples": 99}
             test = "default" if estimator == "auto" else f"{estimator}, {null}"
             rows[f"{label}; M={count}; {test}"] = Cell(
                 "confounded", (count, *layout), draws, options
@@ -103,6 +100,10 @@ def speed(draws: int) -> str:
     for name, n in [("flights", 2000), ("flights", 5000), ("Fertility", 5000)]:
         sample = real_table(name).sample(n, random_state=0)
         tables[f"{name}, {n:,} rows and 0.4% ones"] = sample.assign(rare=np.arange(n) < 0.004 * n)
+    for count in (2, 4):
+        tables[f"{count} independent normal columns"] = pd.DataFrame(
+            rng.normal(size=(10**6, count))
+        )
     unit = product_seconds()
     for name, table in tables.items():
         as_is = seconds(functools.partial(nmhsic.independence_test, table, rng=0), 3)

@@ -44,7 +44,8 @@ def test_statistic_bandwidths_and_gamma(case, on_backend):
 
 
 def test_permutations_agree_within_monte_carlo_error(case):
-    result = independence_test(*case["X"], kernel=case["kernel"], n_resamples=9999, rng=0)
+    options = {"kernel": case["kernel"], "interactions": False, "n_resamples": 9999}
+    result = independence_test(*case["X"], rng=0, **options)
     expected = case["permutation"]
 
     def four_errors(p):

@@ -49,7 +49,7 @@ class Problem:
         return self.is_in_memory or 4 * 8 * self.n * columns <= self.backend.max_memory
 
     def in_memory(self) -> "Problem":
-        return self if self.is_in_memory else self.restricted([np.arange(self.n)] * len(self.pilot))
+        return self if self.is_in_memory else replace(self, sample=self.sample.gathered())
 
     def all_groups(self) -> HostArray | None:
         return self.sample.groups if isinstance(self.sample, MemorySample) else None

@@ -89,6 +89,14 @@ class Sample:
         sizes = None if self.group_sizes is None else self._sizes_of(arrays[-1])
         return MemorySample(self.variables, len(rows[0]), self.n_dropped, arrays, group_sizes=sizes)
 
+    def gathered(self) -> "MemorySample":
+        """All the rows, in one place."""
+        pieces = self.sum_partitions(lambda arrays: {i: [own] for i, own in enumerate(arrays)})
+        arrays = [np.concatenate(own) for own in pieces.values()]
+        return MemorySample(
+            self.variables, self.n, self.n_dropped, arrays, group_sizes=self.group_sizes
+        )
+
     def without(self, rows: HostArray) -> "Sample":
         """All but these distinct rows."""
         sizes = self.group_sizes

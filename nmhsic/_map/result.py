@@ -16,7 +16,7 @@ from nmhsic._map.plots import plot_bars, plot_graph, plot_matrix
 
 _ROWS_IN_REPORT = 10
 _TRIPLES_IN_REPORT = 5
-_MOST_EDGES, _MOST_TRIPLES, _MOST_BARS = 60, 12, 30
+_MOST_EDGES, _MOST_TRIPLES, _MOST_BARS = 60, 6, 30
 _CORRECTIONS = {"holm": "Holm", "bh": "Benjamini-Hochberg"}
 COLUMNS = ("strength", "pvalue", "adjusted_pvalue", "n", "log_pvalue", "statistic")
 

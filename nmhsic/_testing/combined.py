@@ -68,9 +68,11 @@ def combined_test(inputs: Inputs, plan: Plan, test: NullOptions) -> Combination:
     )
     problem = inputs.problem(3000 * inputs.sample.n * count, plan.collect)
     plain = PlainTest(inputs, replace(plan, request=request), test)
+    is_cheap = problem.n <= _MOST_ROWS_TO_RESAMPLE_PLAIN and problem.fits_in_memory
+    is_too_costly = test.null == "auto" and plain.must_resample and not is_cheap
+    if is_too_costly and (plan.interactions or plan.may_turn_to_interactions):
+        plan, uses_plain = replace(plan, interactions=True), False
     table, parts = find_parts(problem, plan.interactions)
-    if plan.interactions and test.null == "auto" and plain.must_resample:
-        uses_plain &= problem.n <= _MOST_ROWS_TO_RESAMPLE_PLAIN and problem.fits_in_memory
     weight = _WEIGHT_OF_PLAIN[plan.interactions] if uses_plain or not parts else 0.0
     if not parts and not uses_plain:
         return Combination(plain, None, [Finding.of_log("pairs", (), 0.0, plan.null)])
@@ -147,6 +149,7 @@ def _by_bonferroni(
         findings += [own for own in bounds if own.pvalue < floor(share)]
     for (family, rare), share in zip(families, shares, strict=True):
         if is_decided(share):
+            findings += [_by_bound(part, total) for part in family if not part.is_sum]
             continue
         # Where even the doubtful laws leave it far behind, resampling could not change the result.
         rough = [_by_law(part, total * _weight(family) / share) for part in family]

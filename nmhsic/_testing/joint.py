@@ -104,5 +104,6 @@ def _of_combination(blank: IndependenceResult, combination: Combination) -> Inde
         pvalue=strongest.pvalue,
         log_pvalue=strongest.log_pvalue,
         critical_value=critical_value,
+        interactions=blank.interactions or "pairs" in parts,
         parts=tuple(parts.values()),
     )

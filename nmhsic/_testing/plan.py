@@ -41,6 +41,8 @@ class Plan:
     collect: bool = False
     """Whether Dask input is so small that "auto" treats it as it would in memory."""
     interactions: bool = False
+    may_turn_to_interactions: bool = False
+    """Whether they may stand in for a plain test within groups that would resample for minutes."""
     is_blind: bool = False
     """Whether the product of all the kernels has lost its power."""
 
@@ -87,9 +89,12 @@ def plan_test(inputs: Inputs, options: EstimatorOptions, test: NullOptions) -> P
     is_calibrated = not is_small and count <= doubts.MOST_VARIABLES and estimator.streams
     if resampling and not (is_calibrated and "spectral" in valid):
         return plan(resampling)
-    is_free = is_auto and request == Request() and _takes_so_many(Features, sample)
+    is_free = is_auto and request == Request()
+    has_features = is_free and _takes_so_many(Features, sample)
     return replace(
-        plan("spectral"), fallback=plan("permutation", Features if is_free else estimator)
+        plan("spectral"),
+        fallback=plan("permutation", Features if has_features else estimator),
+        may_turn_to_interactions=is_free and not has_features and test.interactions is None,
     )
 
 

@@ -91,10 +91,13 @@ def rank_dags(
         watched = with_progress(candidates, len(candidates), label, progress)
         return [model.test_graph(edges, **options) for edges in watched]
 
+    if estimator == "auto" and options["null"] == "spectral":
+        # The estimators with which `make bench-causal` has checked the rankings.
+        options["estimator"] = "nystrom-features" if len(table.nodes) == 2 else "projected"
     with collect_doubts() as doubts:
         graphs = test_all("testing graphs")
     if doubts and null == "auto":  # for all graphs, so that their p-values stay comparable
-        options["null"] = "permutation"
+        options |= {"estimator": estimator, "null": "permutation"}
         graphs = test_all("permuting instead")
     elif doubts:
         warn(doubts[0])

@@ -160,3 +160,12 @@ def test_very_many_groups_are_summed_in_order(rng, monkeypatch):
     ordered = independence_test(*data, groups=groups, rng=0)
     monkeypatch.setattr("nmhsic._backend.problem._MANY_GROUPS", math.inf)
     assert independence_test(*data, groups=groups, rng=0).pvalue == pytest.approx(ordered.pvalue)
+
+
+def test_an_awkward_column_among_three_is_not_permuted_for_minutes(rng):
+    groups, codes = rng.integers(5, size=30_000), rng.integers(3000, size=30_000)
+    x, y = dependent(rng, 30_000, (1, 1), strength=0.3)
+    result = independence_test(x, y, codes, groups=groups, kernel={"x2": "discrete"}, rng=0)
+    assert (result.interactions, result.null) == (True, "spectral")
+    assert result.parts[0]["variables"] == ("x0", "x1")
+    assert result.pvalue <= 0.01

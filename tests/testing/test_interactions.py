@@ -77,14 +77,14 @@ def test_two_rare_events_among_ordinary_columns(rng, shared):
 
 
 def test_one_coincidence_of_rare_events_is_not_overrated(rng):
-    """It has the probability 0.02, where the chi-square law would say 1e-12."""
+    """It has the probability 0.02, even before allowing for the other subsets."""
     table = rng.normal(size=(20_000, 7))
     table[:, :2] = 0
     table[:20, 0] = table[19:39, 1] = 1
     pairs = next(own for own in independence_test(table, rng=0).parts if own["part"] == "pairs")
     assert pairs["pvalue"] > 0.02
     with pytest.warns(UserWarning, match="spectral null may be inaccurate.*'x0'"):
-        assert independence_test(table, interactions=True, null="spectral", rng=0).pvalue < 1e-3
+        assert independence_test(table, interactions=True, null="spectral", rng=0).pvalue < 0.02
 
 
 @given(

@@ -82,7 +82,8 @@ def test_the_check_catches_permuting_the_landmark_rows(rng, monkeypatch):
     """Keeping the landmarks while permuting all rows is invalid, and must not pass unseen."""
 
     def permute_all_rows(self, null):
-        return joint_resampler(self.means, None, self.offset)
+        self.means.held_rows = None
+        return joint_resampler(self.means, self.offset)
 
     monkeypatch.setattr(Nystrom, "resampler", permute_all_rows)
     with pytest.raises(AssertionError, match="rejected"):
