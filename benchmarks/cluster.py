@@ -32,11 +32,11 @@ def main() -> None:
     settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
     with LocalCluster(dashboard_address=None, **settings) as cluster, Client(cluster) as client:
         start = time.perf_counter()
-        result = nmhsic.independence_test(table, rng=0)
+        result = nmhsic.independence_test(table, estimator="projected", n_landmarks=512, rng=0)
         elapsed = time.perf_counter() - start
         workers = max(client.run(peak_megabytes).values())
     text = (
-        f"The default test of {result.n:,} rows of three variables ({table.nbytes / 1e9:.1f} GB) "
+        f"The projected test of {result.n:,} rows of three variables ({table.nbytes / 1e9:.1f} GB) "
         f"took {elapsed:.0f} s on two workers, including generating the rows on every pass. "
         f"A worker's memory peaked at {workers:.0f} MB and the client's at {peak_megabytes():.0f} "
         f"MB. A three-way interaction of strength 0.001 gave p = {result.pvalue:.1g}. "

@@ -3,8 +3,9 @@
 from nmhsic import causal, kernels, theory
 from nmhsic._api import hsic, independence_test
 from nmhsic._kpcc import kpcc
-from nmhsic._map.api import dependence_map, dependence_scores
+from nmhsic._map.api import dependence_map
 from nmhsic._map.result import DependenceMap
+from nmhsic._map.scores import dependence_scores
 from nmhsic._testing.result import IndependenceResult
 
 __version__ = "0.1.0"

@@ -1,16 +1,23 @@
 """The plain test combined with tests of subsets, for `interactions` and for groups."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray
 from nmhsic._common.warnings import warn_of_doubt
 from nmhsic._features.table import FeatureTable
-from nmhsic._laws.reshuffle import can_move_unusual_rows, move_unusual_rows, shuffle_all_rows
+from nmhsic._laws.reshuffle import can_move_unusual_rows, shuffle_all_rows
 from nmhsic._testing import doubts
+from nmhsic._testing.findings import (
+    Finding,
+    by_bound,
+    by_highest_score,
+    by_law,
+    by_permutations,
+    enough_to_stop,
+)
 from nmhsic._testing.inputs import Inputs
 from nmhsic._testing.nulls import ASYMPTOTIC
 from nmhsic._testing.nulls.aggregate import Aggregate
@@ -27,26 +34,8 @@ _WEIGHT_OF_PLAIN = {True: 0.2, False: 0.6}
 _LEAST_WEIGHT_OF_RESAMPLING = 0.1
 """With less, even its smallest possible p-value would not reject."""
 _LEVEL_TO_HOLD = 0.01
-_CANDIDATES = 8
 _FAR_BEHIND = 3
 _MOST_ROWS_TO_RESAMPLE_PLAIN = 10_000
-
-
-@dataclass(frozen=True)
-class Finding:
-    part: str
-    members: tuple[int, ...]
-    """The most significant subset; empty for the plain test."""
-    pvalue: float
-    log_pvalue: float
-    """Both allow for every part and subset."""
-    null: str
-    n_resamples: int | None = None
-
-    @classmethod
-    def of_log(cls, part: str, members: Sequence[int], log_pvalue: float, null: str) -> "Finding":
-        log_pvalue = min(float(log_pvalue), 0.0)
-        return cls(part, tuple(members), math.exp(log_pvalue), log_pvalue, null)
 
 
 @dataclass(frozen=True)
@@ -96,7 +85,7 @@ def _on_shared_resamples(
     def pvalue_of(score: float) -> float:
         return aggregate.adjusted(runs[-1].pvalue_of(score) / weights[-1])
 
-    findings = list(_resampled(parts, pvalue_of, null, test.n_resamples))
+    findings = list(by_highest_score(parts, pvalue_of, null, test.n_resamples))
     outcome = plain.strongest(aggregate, test.alpha) if weight else None
     if outcome is not None:
         findings.append(
@@ -124,7 +113,7 @@ def _by_bonferroni(
         warn_of_doubt(doubts.message("spectral", doubt, table.problem))
     shares = [max(_weight(own), _LEAST_WEIGHT_OF_RESAMPLING * total) for own, _ in families]
     total = weight + _weight(trusted + unresolved) + sum(shares)
-    findings = [_by_law(part, total) for part in trusted + unresolved]
+    findings = [by_law(part, total) for part in trusted + unresolved]
 
     def floor(share: float) -> float:
         """The smallest p-value that resampling could give."""
@@ -135,7 +124,8 @@ def _by_bonferroni(
 
     def run_plain() -> Outcome:
         outcome = plain.outcome(
-            test.alpha * weight / total, _enough(weight / total) if test.null == "auto" else None
+            test.alpha * weight / total,
+            enough_to_stop(weight / total) if test.null == "auto" else None,
         )
         finding = Finding.of_log(
             PLAIN, (), outcome.log_pvalue + math.log(total / weight), plain.plan.null
@@ -145,19 +135,19 @@ def _by_bonferroni(
 
     outcome = run_plain() if weight and not plain.must_resample else None
     for (family, _), share in zip(families, shares, strict=True):
-        bounds = (_by_bound(part, total) for part in family if not part.is_sum)
+        bounds = (by_bound(part, total) for part in family if not part.is_sum)
         findings += [own for own in bounds if own.pvalue < floor(share)]
     for (family, rare), share in zip(families, shares, strict=True):
         if is_decided(share):
-            findings += [_by_bound(part, total) for part in family if not part.is_sum]
+            findings += [by_bound(part, total) for part in family if not part.is_sum]
             continue
         # Where even the doubtful laws leave it far behind, resampling could not change the result.
-        rough = [_by_law(part, total * _weight(family) / share) for part in family]
+        rough = [by_law(part, total * _weight(family) / share) for part in family]
         best = min((own.pvalue for own in findings), default=1.0)
         if min(own.pvalue for own in rough) >= min(_FAR_BEHIND * best, 1.0):
             findings += rough
         else:
-            findings += _by_permutations(table, family, rare, total / share, test.n_resamples)
+            findings += by_permutations(table, family, rare, total / share, test.n_resamples)
     if weight and outcome is None and not is_decided(weight):
         outcome = run_plain()
     return Combination(plain, outcome, findings)
@@ -206,66 +196,8 @@ def _families(
     return families, others
 
 
-def _by_law(part: Part, total: float) -> Finding:
-    laws, correction = part.laws, math.log(total / part.weight_of_each)
-    if part.is_sum:
-        log_pvalue = laws.law_of_sum().log_sf(float(np.sum(part.statistics / laws.mean)))
-        return Finding.of_log(part.name, part.leader, log_pvalue + correction, "spectral")
-    # Passing over a subset can only raise the minimum, so the ranking need not be exact.
-    log_pvalue, best = min((laws.law(i).log_sf(part.statistics[i]), i) for i in _candidates(part))
-    return Finding.of_log(
-        part.name, laws.members[best].tolist(), log_pvalue + correction, "spectral"
-    )
-
-
-def _by_bound(part: Part, total: float) -> Finding:
-    """Cantelli's inequality bounds the permutation p-value by the exact mean and variance."""
-    laws = part.laws
-    excess, best = max(
-        ((part.statistics[i] - laws.mean[i]) / laws.exact_variance(i) ** 0.5, i)
-        for i in _candidates(part)
-    )
-    log_pvalue = math.log(total / part.weight_of_each) - math.log1p(max(excess, 0.0) ** 2)
-    return Finding.of_log(part.name, laws.members[best].tolist(), log_pvalue, "permutation")
-
-
-def _by_permutations(
-    table: FeatureTable, parts: list[Part], rare: list[int], correction: float, n_resamples: int
-) -> Iterator[Finding]:
-    statistic = highest_score(parts)
-    resampler = (
-        move_unusual_rows(table, statistic, rare) if rare else shuffle_all_rows(table, statistic)
-    )
-    run = replicate(table.problem, resampler, "permutation", n_resamples, _enough(1 / correction))
-    return _resampled(
-        parts, lambda score: correction * run.pvalue_of(score), "permutation", len(run.resamples)
-    )
-
-
-def _resampled(
-    parts: Sequence[Part], pvalue_of: Callable[[float], float], null: str, n_resamples: int
-) -> Iterator[Finding]:
-    """Each part's highest score, against the resamples' highest over all parts."""
-    scores = [part.scores(part.statistics) for part in parts]
-    for i in np.argsort([-own.max() for own in scores]):
-        part, best = parts[i], int(scores[i].argmax())
-        pvalue = min(pvalue_of(scores[i][best]), 1.0)
-        yield Finding(part.name, part.leader, pvalue, math.log(pvalue), null, n_resamples)
-
-
 def _weight(parts: Sequence[Part]) -> float:
     return sum(part.weight for part in parts)
-
-
-def _enough(share: float) -> int:
-    """Exceedances at which to stop. A part with a small share is then far from rejecting."""
-    return 10 if share < 1 / 3 else 20
-
-
-def _candidates(part: Part) -> HostArray:
-    scores = part.scores(part.statistics)
-    highest = np.argsort(scores)[-_CANDIDATES:]
-    return highest[scores[highest] >= scores.max() - 1 - 0.1 * abs(scores.max())]
 
 
 def _sparsest(parts: Sequence[Part]) -> list[int]:
