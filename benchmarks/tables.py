@@ -4,7 +4,6 @@ import functools
 import math
 
 import numpy as np
-import pandas as pd
 
 import nmhsic
 from benchmarks.common import hardware, interval, markdown, product_seconds, run_studies, seconds
@@ -76,7 +75,7 @@ def level_awkward(draws: int) -> str:
 def power(draws: int) -> str:
     """Each cell is the plain test's power, then that with interactions."""
     orders = {"Pair": 2, "Common cause": 0, "Triple": 3, "Quadruple": 4}
-    counts, draws = (4, 6, 10), math.ceil(draws / 5)
+    counts, draws = (4, 6, 10), math.ceil(draws / 10)
     tests = [{"interactions": False, "n_resamples": 199}, {"interactions": True}]
     results = simulate(
         [
@@ -100,10 +99,6 @@ def speed(draws: int) -> str:
     for name, n in [("flights", 2000), ("flights", 5000), ("Fertility", 5000)]:
         sample = real_table(name).sample(n, random_state=0)
         tables[f"{name}, {n:,} rows and 0.4% ones"] = sample.assign(rare=np.arange(n) < 0.004 * n)
-    for count in (2, 4):
-        tables[f"{count} independent normal columns"] = pd.DataFrame(
-            rng.normal(size=(10**6, count))
-        )
     unit = product_seconds()
     for name, table in tables.items():
         as_is = seconds(functools.partial(nmhsic.independence_test, table, rng=0), 3)
