@@ -16,6 +16,12 @@ from benchmarks.common import hardware, interval, markdown, run_studies, seconds
 from benchmarks.datasets import real_table, shuffled
 
 TABLES = ("Boston", "diamonds", "flights", "Fertility")
+TRIPLES = {
+    "Boston": ("nox", "dis", "crim"),
+    "diamonds": ("carat", "price", "cut"),
+    "flights": ("dep_delay", "arr_delay", "distance"),
+    "Fertility": ("morekids", "work", "age"),
+}
 ROWS_FOR_POWER = 200
 
 
@@ -46,6 +52,15 @@ def _false_share(name: str, draw: int) -> tuple[float, float]:
     return sum(is_false) / max(len(is_false), 1), len(is_false)
 
 
+def _triple_with_bystander(name: str, draw: int) -> float:
+    """Two dependent columns stay as they are, and a third is shuffled."""
+    rng = np.random.default_rng([TABLES.index(name), draw, 2])
+    table = _sample(name, rng)[list(TRIPLES[name])]
+    table[TRIPLES[name][2]] = rng.permutation(table[TRIPLES[name][2]])
+    found = nmhsic.dependence_map(table, order=3, rng=rng, workers=1).to_dataframe()
+    return found.pvalue[found.variables.map(len) == 3].item()
+
+
 def errors(draws: int) -> str:
     rows = []
     with ProcessPoolExecutor() as pool:
@@ -56,8 +71,12 @@ def errors(draws: int) -> str:
             shares = list(pool.map(_false_share, [name] * draws, range(draws // 5), chunksize=10))
             share, findings = np.mean(shares, axis=0)
             rates = [interval(int(np.sum(smallest <= alpha)), draws) for alpha in (0.05, 0.01)]
-            rows.append([name, *rates, f"{share:.3f} of {findings:.1f}"])
-    return markdown(["Table", "Any finding, α = 0.05", "α = 0.01", "False share of findings"], rows)
+            count = draws // 4
+            triples = np.array(list(pool.map(_triple_with_bystander, [name] * count, range(count))))
+            false_triples = interval(int(np.sum(triples <= 0.05)), count)
+            rows.append([name, *rates, f"{share:.3f} of {findings:.1f}", false_triples])
+    header = ["Any finding, α = 0.05", "α = 0.01", "False share of findings", "False triple"]
+    return markdown(["Table", *header], rows)
 
 
 def speed(draws: int) -> str:
@@ -66,8 +85,14 @@ def speed(draws: int) -> str:
     import phik
 
     rows = []
-    for n, count in [(10**6, 20), (10**5, 100), (5000, 1000)]:
-        table = pd.DataFrame(np.random.default_rng(0).normal(size=(n, count))).rename(columns=str)
+    for n, count, kind in [
+        (10**6, 20, "normal"),
+        (10**6, 20, "lognormal"),
+        (10**5, 100, "normal"),
+        (5000, 1000, "normal"),
+    ]:
+        draw = getattr(np.random.default_rng(0), kind)
+        table = pd.DataFrame(draw(size=(n, count))).rename(columns=str)
         ours = functools.partial(nmhsic.dependence_map, table, rng=0)
         tracemalloc.start()
         ours()
@@ -85,7 +110,7 @@ def speed(draws: int) -> str:
         times = [spearman, *(scale * seconds(own, 1, warm_up=False) for own in peers)]
         rows.append(
             [
-                f"{n:,} × {count:,}",
+                f"{n:,} × {count:,}, {kind}",
                 f"{time:.1f} s",
                 f"{peak / 1e6:.0f} MB",
                 *(f"{own / time:,.1f}×" for own in times),
@@ -115,7 +140,8 @@ def power(draws: int) -> str:
 
     def by_dcor(x: Any, y: np.ndarray, rng: np.random.Generator) -> float:
         x = pd.get_dummies(x).to_numpy(float) if isinstance(x, pd.Categorical) else x
-        return dcor.independence.distance_correlation_t_test(x, y).pvalue
+        test = dcor.independence.distance_covariance_test
+        return test(x, y, num_resamples=99, random_state=rng).pvalue
 
     def by_phik(x: Any, y: np.ndarray, rng: np.random.Generator) -> float:
         numeric = ["y"] if isinstance(x, pd.Categorical) else ["x", "y"]

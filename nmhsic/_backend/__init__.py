@@ -11,6 +11,7 @@ from nmhsic._common.warnings import warn
 
 WORK_WORTH_COMPILING = 3e8
 """In table look-ups. Less than this takes NumPy about as long as loading Numba does."""
+_BYTES_KEPT_BY_MALLOC = 32 * 10**6
 _work_so_far = 0.0
 """In this process, so that a loop of small calls gets the fused path too."""
 
@@ -35,4 +36,6 @@ def fastest_on_host() -> type[ArrayBackend]:
     except (ImportError, OSError) as error:
         warn(f"Numba cannot be imported ({error}), so large problems will run more slowly.")
         return ArrayBackend
+    # Once it has freed so large a block, glibc stops handing our temporaries back to the system.
+    np.empty(_BYTES_KEPT_BY_MALLOC, np.uint8)
     return FusedBackend

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, spans
 from nmhsic._common.runner import Runner
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._radial import FittedRadial
+
+if TYPE_CHECKING:  # it loads Numba
+    from nmhsic._backend.tabulated import Tabulated
 
 ROUNDING = 1e-13
 """A bound on the relative error of a long sum in float64."""
@@ -68,6 +71,12 @@ class ArrayBackend:
     def working(self, array: Array) -> Array:
         return self.xp.astype(array, self.dtype, copy=False)
 
+    def concat(self, arrays: Sequence[Array], dtype: Any) -> Array:
+        if len(arrays) > 1 and self.is_host:  # without a copy in between
+            return np.concatenate(arrays, dtype=dtype)
+        joined = self.xp.concat(arrays) if len(arrays) > 1 else arrays[0]
+        return self.xp.astype(joined, dtype, copy=False)
+
     def precise_gram(self, kernel: FittedKernel, left: Array, right: Array) -> Array:
         """Kernel values in float64, whatever the working precision."""
         return kernel.gram(left, right)
@@ -121,14 +130,11 @@ class ArrayBackend:
         norms = xp.sum(centred * centred, axis=0)
         return centred, xp.sum(centred, axis=1), centred @ norms, xp.sum(norms * norms)
 
-    def smooth_function(
+    def tabulate(
         self, function: Callable[[Array], Array], low: float, high: float, n: int
-    ) -> Callable[[Array], Array]:
-        """Prepare for ``n`` evaluations of a Gaussian kernel's features of scalar points.
-
-        Most points lie between ``low`` and ``high``.
-        """
-        return function
+    ) -> "Tabulated | None":
+        """A quicker way, if there is one, to a Gaussian kernel's features of ``n`` scalars."""
+        return None
 
     def outer_sums(self, codes: Array, count: int, left: Array, right: Array) -> Array:
         """For each of ``count`` codes, the sum of left[:, i] ⊗ right[:, i] over its rows i."""

@@ -33,6 +33,9 @@ def reduction(function: Callable[..., Any]) -> Any:
     return _compile(function, _IN_ORDER | {"reassoc"})
 
 
+inlined: Any = numba.njit(inline="always")
+
+
 @intrinsic
 def _power_of_two(context: Any, rounded: Any) -> Any:
     """2**k, from the float k + _ROUNDER, whose lowest bits are k."""
@@ -45,7 +48,7 @@ def _power_of_two(context: Any, rounded: Any) -> Any:
     return numba.float64(numba.float64), emit
 
 
-@numba.njit(inline="always")
+@inlined
 def exp_negative(x: float) -> float:
     """exp(−x) for x ≥ 0, to about one unit in the last place; Numba's own is scalar."""
     y = -min(x, 700.0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from nmhsic._backend import feature_loops, kernel_loops, resampling_loops
 from nmhsic._backend.array import ArrayBackend
+from nmhsic._backend.tabulated import Tabulated
 from nmhsic._common.arrays import Array, HostArray, spans
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._discrete import FittedConstant, FittedDiscrete
@@ -15,9 +16,6 @@ from nmhsic.kernels._product import FittedProduct
 from nmhsic.kernels._radial import FittedRadial
 
 _BYTES_IN_CACHE = 24 * 10**6
-_TABLE_STEP = 1 / 32
-"""In bandwidths. Cubic interpolation then errs by about 1e-8."""
-_TABLE_REACH = 64.0
 _WIDEST_LOOP = 16
 """In columns. Beyond, distances from a matrix product are faster."""
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -81,24 +79,10 @@ class FusedBackend(ArrayBackend):
         )
         return sums
 
-    def smooth_function(
+    def tabulate(
         self, function: Callable[[Array], Array], low: float, high: float, n: int
-    ) -> Callable[[Array], Array]:
-        start = max(low, -_TABLE_REACH) - 2 * _TABLE_STEP
-        grid = np.arange(start, min(high, _TABLE_REACH) + 3 * _TABLE_STEP, _TABLE_STEP)
-        if len(grid) > n:
-            return function
-        table = np.ascontiguousarray(function(grid[:, None]).T)
-
-        def interpolated(points: Array) -> Array:
-            values = np.empty((table.shape[1], len(points)))
-            column = np.ascontiguousarray(points[:, 0])
-            outside = feature_loops.interpolate(column, start, _TABLE_STEP, table, values)
-            if len(outside):
-                values[:, outside] = function(points[outside])
-            return values
-
-        return interpolated
+    ) -> Tabulated | None:
+        return Tabulated.of(function, low, high, n)
 
     def outer_sums(self, codes: Array, count: int, left: Array, right: Array) -> Array:
         sums = np.zeros((count, len(left), len(right)))

@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from nmhsic._backend.array import ArrayBackend
-from nmhsic._common.arrays import Array, HostArray, namespace, to_host
+from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, to_host
 
 _CELLS_ALWAYS_KEPT = 4096
 
@@ -108,7 +108,7 @@ def cell_sums(
     )
     if not codes:
         sums = xp.permute_dims(a, (1, 0, 2)) @ xp.permute_dims(b, (1, 2, 0))
-        return CellSums((), ((None, sums[:, None, :, :]),))
+        return CellSums((), ((None, as_float64(sums)[:, None, :, :]),))
 
     shape = tuple(size for _, size in codes)
     cells, count = None, math.prod(shape)

@@ -46,6 +46,7 @@ class Marginal:
 def marginal_sums(table: FeatureTable, ranks: Mapping[int, int]) -> Summarise:
     """For the leading ``ranks`` coordinates of each variable."""
     backend, n_groups = table.problem.backend, len(table.problem.group_sizes)
+    ranks = {m: rank for m, rank in ranks.items() if m not in table.condensed}
 
     def summarise(values: Values, groups: Array | None) -> Sums:
         codes = [] if groups is None else [(groups, n_groups)]
@@ -57,6 +58,13 @@ def marginal_sums(table: FeatureTable, ranks: Mapping[int, int]) -> Summarise:
         return sums
 
     return summarise
+
+
+def measure_marginals(table: FeatureTable, ranks: Mapping[int, int]) -> dict[int, Marginal]:
+    """In a pass of their own, if any needs one."""
+    wanted = [m for m in ranks if m not in table.condensed]
+    sums = table.sum(marginal_sums(table, ranks), wanted) if wanted else {}
+    return read_marginals(table, ranks, sums)
 
 
 def product_marginals(
@@ -95,8 +103,8 @@ def product_marginals(
     sums = table.sum(powers)
     return [
         _of_sums(
-            sums["second", a, b],
-            sums["fourth", a, b],
+            sums["second", a, b].whole(),
+            sums["fourth", a, b].whole()[:, 0, 0],
             sizes,
             scale=marginals[a].spectrum.sum() * marginals[b].spectrum.sum(),
             skew=marginals[a].skew * marginals[b].skew,
@@ -129,9 +137,14 @@ def _of_coordinates(
     table: FeatureTable, m: int, features: Coordinates, rank: int, sums: Sums
 ) -> Marginal:
     problem, scale = table.problem, features.variances.sum() + features.rest**2
-    marginal = _of_sums(
-        sums["second", m, rank], sums["fourth", m, rank], problem.group_sizes, scale, 0.0
-    )
+    if m in table.condensed:
+        values, weights = table.condensed[m]
+        values = values[:rank]
+        second, fourth = values * weights @ values.T, np.sum(values**2, axis=0) ** 2 @ weights
+        powers = second[None], fourth[None]
+    else:
+        powers = sums["second", m, rank].whole(), sums["fourth", m, rank].whole()[:, 0, 0]
+    marginal = _of_sums(*powers, problem.group_sizes, scale, 0.0)
     if not marginal.varies:
         return marginal
     # The moments of ⟨f, f′⟩ are squared norms of the moments of f.
@@ -147,9 +160,9 @@ def _of_coordinates(
 
 
 def _of_sums(
-    seconds: CellSums, fourths: CellSums, sizes: HostArray, scale: float, skew: float
+    second: HostArray, fourth: HostArray, sizes: HostArray, scale: float, skew: float
 ) -> Marginal:
-    second, fourth, n = seconds.whole(), fourths.whole()[:, 0, 0], sizes.sum()
+    n = sizes.sum()
     spectrum = np.linalg.eigvalsh(second.sum(axis=0) / n).clip(0)
     # A variable that its group determines is left with rounding, which must not count.
     if spectrum.sum() <= _ROUNDING * scale:

@@ -7,6 +7,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from nmhsic._features.variable import Indicators
 from nmhsic._input.sample import Sums
 
 _NOBODY = -1
+_PRODUCTS_WORTH_ROUNDING = 2e9
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Subsets:
     backend: ArrayBackend
     n: int
     panels: tuple[_Panel, ...]
+    is_rounded: bool = False
 
     @classmethod
     def of(
@@ -72,6 +75,13 @@ class Subsets:
         panels = _arrange(members, list(self.shares), int(self.members.max()) + 1)
         return replace(self, members=members, panels=panels)
 
+    def rounded_if_large(self) -> "Subsets":
+        """Multiply each block in single precision, at half the cost.
+
+        That moves a statistic by about a millionth, which only the ties of resamples would notice.
+        """
+        return replace(self, is_rounded=self.n * self.total_size > _PRODUCTS_WORTH_ROUNDING)
+
     def cells(self, panel: _Panel) -> int:
         levels = (len(self.shares[m]) for m in panel.shared if m in self.shares)
         return math.prod(levels) * (self.n_groups or 1)
@@ -94,27 +104,27 @@ class Subsets:
         xp = self.backend.xp
         used, ends = self._sides
 
-        def leading(m: int) -> Array:
-            return values[m][: self.ranks[m], :, :]
+        def stack(variables: Sequence[int], dtype: Any) -> Array:
+            return self.backend.concat([values[m][: self.ranks[m], :, :] for m in variables], dtype)
 
-        stacked: Array = xp.concat([leading(m) for m in used.tolist()]) if len(used) else None
+        all_sides = functools.cache(functools.partial(stack, used.tolist()))
 
-        def side(variables: HostArray) -> list[Array]:
+        def side(variables: HostArray, dtype: Any) -> list[Array]:
             if variables[0] == _NOBODY:
                 return []
             first, last = np.searchsorted(used, variables[[0, -1]])
             if last - first >= len(variables):  # they are not adjacent
-                return [xp.concat([leading(m) for m in variables.tolist()])]
-            return [stacked[int(ends[first - 1]) if first else 0 : int(ends[last]), :, :]]
+                return [stack(variables.tolist(), dtype)]
+            return [all_sides(dtype)[int(ends[first - 1]) if first else 0 : int(ends[last]), :, :]]
 
         sums: Sums = {}
         for i, panel in enumerate(self.panels):
             codes = [] if self.n_groups is None else [(groups, self.n_groups)]
             codes += [(values[m], len(self.shares[m])) for m in panel.shared if m in self.shares]
-            shared = [leading(m) for m in panel.shared if m not in self.shares]
-            sums[i] = cell_sums(
-                self.backend, codes, [*shared, *side(panel.left)], side(panel.right)
-            )
+            dtype = xp.float32 if self.is_rounded and not codes else xp.float64
+            shared = [stack([m], dtype) for m in panel.shared if m not in self.shares]
+            left, right = side(panel.left, dtype), side(panel.right, dtype)
+            sums[i] = cell_sums(self.backend, codes, [*shared, *left], right)
         return sums
 
     def statistics(self, sums: Sums) -> HostArray:
@@ -167,7 +177,8 @@ def measure(
 ) -> list[tuple[HostArray, dict[int, Marginal]]]:
     """Each family's statistics, and the marginals of its features, in one pass."""
     distinct = {tuple(own.ranks.items()): own.ranks for own in families}
-    steps = [side_by_side(families), *(marginal_sums(table, own) for own in distinct.values())]
+    rounded = side_by_side([own.rounded_if_large() for own in families])
+    steps = [rounded, *(marginal_sums(table, own) for own in distinct.values())]
 
     def summarise(values: Values, groups: Array | None) -> Sums:
         return {key: total for step in steps for key, total in step(values, groups).items()}

@@ -1,14 +1,16 @@
 """All variables' features side by side, centred within each group."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import TypeAlias
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from nmhsic._backend.array import ArrayBackend
 from nmhsic._backend.problem import Problem, require_memory
-from nmhsic._common.arrays import Array, HostArray, to_host
+from nmhsic._common.arrays import Array, HostArray, spans, to_host
+from nmhsic._common.runner import Runner
 from nmhsic._features.cells import cell_sums
 from nmhsic._features.variable import (
     Coordinates,
@@ -31,6 +33,9 @@ Summarise: TypeAlias = Callable[[Values, Array | None], Sums]
 
 _MOST_GROUP_MOMENTS = 2**24
 _MOST_RANK_IN_GROUPS = 32
+_FEW_VARIABLES = 32
+_LEAST_VARIANCE_TO_CONDENSE = 0.02
+"""With less, the rows lie between a few nodes, and their higher moments would be wrong."""
 _ROWS_PER_BLOCK = 3600
 """Not a power of two, whose strides would make the features collide in the cache."""
 
@@ -59,12 +64,14 @@ class Centring:
     features: dict[int, Features]
     means: dict[int, Array]
     """Of coordinates, with a column for each group."""
+    centred: dict[int, Callable[[Array], Array]] = field(default_factory=dict)
+    """Tables from which the mean has been taken already."""
 
     def values(self, points: Mapping[int, Array], groups: Array | None, batch: int = 1) -> Values:
         xp, values = self.backend.xp, {}
         for m, own in points.items():
-            value = self.features[m].evaluate(own)
-            if m in self.means:
+            value = self.centred.get(m, self.features[m].evaluate)(own)
+            if m in self.means and m not in self.centred:
                 value -= (
                     self.means[m]
                     if groups is None
@@ -80,6 +87,8 @@ class FeatureTable:
     centring: Centring
     modes: dict[int, tuple[Array, int]]
     """For a variable that mostly takes one value: that point, and how many rows differ."""
+    condensed: dict[int, tuple[HostArray, HostArray]]
+    """Centred features at a table's nodes, and weights with which those stand for all rows."""
 
     @property
     def features(self) -> dict[int, Features]:
@@ -110,11 +119,28 @@ class FeatureTable:
 
         return sum_wide_blocks(self.problem, of_block, self.width(wanted))
 
+    def held(self, variables: Sequence[int]) -> tuple[Values, Array | None]:
+        """The values and the groups of all rows at once."""
+        problem, backend = self.problem, self.problem.backend
+        points, groups = problem.all_points(), problem.all_groups()
+        codes = None if groups is None else backend.upload(groups)
+
+        def of(m: int) -> Array:
+            pieces = [
+                self.centring.values(
+                    {m: points[m][rows, :]}, None if codes is None else codes[rows]
+                )[m]
+                for rows in spans(problem.n, max(backend.tile // self.width([m]), 1024))
+            ]
+            return pieces[0] if len(pieces) == 1 else backend.xp.concat(pieces, axis=-1)
+
+        return {m: of(m) for m in variables}, None if codes is None else codes[None, :]
+
 
 def sum_wide_blocks(problem: Problem, summarise: Callable[..., Sums], width: int) -> Sums:
     """A block takes many small steps, so it pays to let it outgrow the cache."""
     affordable = problem.backend.max_memory // (8 * 16 * width)
-    return problem.sum_blocks(summarise, width, max(min(_ROWS_PER_BLOCK, affordable), 256))
+    return problem.sum_blocks(summarise, width, max(min(_ROWS_PER_BLOCK, affordable // 8 * 8), 256))
 
 
 def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
@@ -126,12 +152,21 @@ def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
     if problem.sample.is_grouped:
         needed = 4 * 8 * len(sizes) * sum(own.rank**2 for own in dense.values())
         require_memory(problem, needed, f"Working with {len(sizes):,} groups", "fewer groups")
+    tables = {m: own.tabulated for m, own in dense.items() if own.tabulated and len(sizes) == 1}
+    condensable = {
+        m: own
+        for m, own in tables.items()
+        if own.covers_all
+        and dense[m].variances.sum() > _LEAST_VARIANCE_TO_CONDENSE
+        and not problem.sample.is_grouped
+    }
+    evaluated = [m for m in dense if m not in condensable]
 
     def summarise(points: list[Array], groups: Array | None) -> Sums:
         xp = backend.xp
-        sums: Sums = {}
-        for m, own in dense.items():
-            values = own.evaluate(points[m])
+        sums: Sums = {("weights", m): own.weights(points[m]) for m, own in condensable.items()}
+        for m in evaluated:
+            values = dense[m].evaluate(points[m])
             if groups is None:
                 sums["total", m] = xp.sum(values, axis=1)
             else:
@@ -141,15 +176,19 @@ def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
             sums["unusual", m] = xp.count_nonzero(xp.any(points[m] != mode, axis=1))
         return sums
 
-    width = max((own.rank for own in dense.values()), default=1)
-    sums = sum_wide_blocks(problem, summarise, 4 * width) if dense or modes else {}
-    means = {}
-    for m in dense:
+    width = 4 * max((dense[m].rank for m in evaluated), default=1)
+    sums = sum_wide_blocks(problem, summarise, width) if dense or modes else {}
+    means, condensed = {}, {}
+    for m, own in condensable.items():
+        means[m] = own.at_nodes @ sums["weights", m][:, None] / problem.n
+        condensed[m] = own.at_nodes - means[m], sums["weights", m]
+    for m in evaluated:
         total = sums["total", m]
         total = total.whole()[:, 0].T if problem.sample.is_grouped else to_host(total)[:, None]
         means[m] = backend.upload(np.ascontiguousarray(total / np.maximum(sizes, 1)))
     counted = {m: (mode, int(to_host(sums["unusual", m]))) for m, mode in modes.items()}
-    return FeatureTable(problem, Centring(backend, features, means), counted)
+    centred: dict[int, Any] = {m: own.less(means[m]) for m, own in tables.items()}
+    return FeatureTable(problem, Centring(backend, features, means, centred), counted, condensed)
 
 
 def _fit(problem: Problem, ranks: Ranks) -> dict[int, Features]:
@@ -170,11 +209,16 @@ def _fit(problem: Problem, ranks: Ranks) -> dict[int, Features]:
         else:
             cells *= len(category.shares)
 
-    directions, kept = {}, {}
-    for m in sorted(set(varying) - set(categorical)):
+    numeric = sorted(set(varying) - set(categorical))
+    find = functools.partial(find_directions, problem, n_landmarks=max(2 * ranks.wide, 256))
+    runner = problem.backend.runner if len(numeric) > _FEW_VARIABLES else Runner()
+    directions = dict(
+        zip(numeric, runner.map(find, numeric, len(numeric), "features"), strict=True)
+    )
+    kept = {}
+    for m, own in directions.items():
         most = ranks.scalar if is_scalar(problem, m) else ranks.wide
-        directions[m] = find_directions(problem, m, n_landmarks=max(2 * ranks.wide, 256))
-        kept[m] = min(directions[m].rank_for(ranks.share), most, in_groups if is_grouped else most)
+        kept[m] = min(own.rank_for(ranks.share), most, in_groups if is_grouped else most)
     if ranks.trim is not None:
         variances = {m: own.variances[: kept[m]] for m, own in directions.items()}
         kept = ranks.trim(variances, min(cells, problem.n))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -14,9 +14,14 @@ from nmhsic._input.levels import Levels
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._radial import FittedRadial
 
+if TYPE_CHECKING:  # it loads Numba
+    from nmhsic._backend.tabulated import Tabulated
+
 _QUANTILES = 24
 _GRID_POINTS = 16
 _CUTOFF = 1e-9
+_CLOSEST_LANDMARKS = 0.25
+"""In bandwidths. Closer ones add next to nothing to a Gaussian kernel's span."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,8 @@ class Coordinates:
     """The length of the kernel mean's part outside these directions."""
     lost: float = 0.0
     """Roughly the variance outside them."""
+    tabulated: "Tabulated | None" = None
+    """The same as ``evaluate``, if that looks them up."""
 
     @property
     def rank(self) -> int:
@@ -79,7 +86,8 @@ def find_directions(problem: Problem, m: int, n_landmarks: int) -> Directions:
     if isinstance(kernel, FittedRadial):  # the extremes stand in for values too rare to be drawn
         points = backend.xp.concat([_extremes(problem, m), points])
     if is_scalar(problem, m):
-        landmarks = backend.upload(_spread_over(to_host(points)[:, 0])[:, None])
+        spacing = _CLOSEST_LANDMARKS * _is_gaussian(kernel)
+        landmarks = backend.upload(_spread_over(to_host(points)[:, 0], spacing)[:, None])
     else:
         landmarks = points[: min(n_landmarks, points.shape[0]), :]
     gram, values = (
@@ -108,13 +116,14 @@ def leading_coordinates(problem: Problem, m: int, directions: Directions, rank: 
     def directly(points: Array) -> Array:
         return weights @ backend.precise_gram(kernel, landmarks, points)
 
-    evaluate: Callable[[Array], Array] = directly
+    tabulated = None
     if is_scalar(problem, m) and _is_gaussian(kernel):
         low, high = to_host(_extremes(problem, m))[:, 0]
-        evaluate = backend.smooth_function(directly, low, high, problem.n)
+        tabulated = backend.tabulate(directly, low, high, problem.n)
     rest = float(np.linalg.norm(directions.means[rank:]))
     variances = directions.variances[:rank]
-    return Coordinates(evaluate, variances, rest, max(directions.total - variances.sum(), 0.0))
+    lost = max(directions.total - variances.sum(), 0.0)
+    return Coordinates(tabulated or directly, variances, rest, lost, tabulated)
 
 
 def indicators(problem: Problem, levels: Levels) -> Indicators:
@@ -151,9 +160,10 @@ def _extremes(problem: Problem, m: int) -> Array:
     )
 
 
-def _spread_over(values: HostArray) -> HostArray:
+def _spread_over(values: HostArray, spacing: float) -> HostArray:
     """Quantiles of the values and of the distinct values, and a grid across their range."""
-    ordered, distinct = np.sort(values), np.unique(values)
+    ordered = np.sort(values)
+    distinct = ordered[np.append(True, ordered[1:] > ordered[:-1])]
     if len(distinct) <= 2 * _QUANTILES:
         chosen = [distinct]
     else:
@@ -162,4 +172,7 @@ def _spread_over(values: HostArray) -> HostArray:
             own[((steps + shift / _QUANTILES) * len(own)).astype(int)]
             for own, shift in [(ordered, 0.25), (distinct, 0.75)]
         ]
-    return np.unique(np.concatenate([*chosen, np.linspace(ordered[0], ordered[-1], _GRID_POINTS)]))
+    chosen.append(np.linspace(ordered[0], ordered[-1], _GRID_POINTS))
+    points = np.unique(np.concatenate(chosen))
+    spacing = min(spacing, (ordered[3 * len(ordered) // 4] - ordered[len(ordered) // 4]) / 4)
+    return points[np.diff(points // spacing, prepend=-np.inf) > 0] if spacing > 1e-6 else points

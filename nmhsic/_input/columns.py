@@ -67,7 +67,8 @@ def read_columns(name: str, value: Any, domain: Domain) -> list[Columns]:
 def _read_pandas(name: str, series: Any, domain: Domain) -> list[Columns]:
     import pandas as pd
 
-    series = pd.Series(series, copy=False)
+    if not isinstance(series, pd.Series):
+        series = pd.Series(series, copy=False)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         factor = Factor(series.cat.codes.to_numpy(), series.cat.categories.tolist())

@@ -43,15 +43,7 @@ def shuffle_all_rows(
     varying = [m for m in statistic.variables if m in table.features]
     width = table.width(varying)
     require_memory(problem, 2 * 8 * n * width, "Resampling the features", 'null="spectral"')
-    points, groups = problem.all_points(), problem.all_groups()
-    codes = None if groups is None else backend.upload(groups)
-    pieces = [
-        table.centring.values(
-            {m: points[m][rows, :] for m in varying}, None if codes is None else codes[rows]
-        )
-        for rows in spans(n, max(backend.tile // width, 1024))
-    ]
-    values = {m: xp.concat([own[m][..., 0, :] for own in pieces], axis=-1) for m in varying}
+    values, codes = table.held(varying)
     free = None if held_rows is None else problem.free_rows(held_rows)
 
     def evaluate(orders: HostArray) -> Array:
@@ -63,12 +55,12 @@ def shuffle_all_rows(
         indices = backend.upload(orders)
 
         def in_place(own: Array, rows: slice) -> Array:
-            shape = (*own.shape[:-1], batch, rows.stop - rows.start)
-            return xp.broadcast_to(own[..., None, rows], shape)
+            shape = (*own.shape[:-2], batch, rows.stop - rows.start)
+            return xp.broadcast_to(own[..., rows], shape)
 
         def summarise(rows: slice) -> Sums:
             moved = {
-                m: backend.gather_columns(own, indices[:, moving.index(m), rows])
+                m: backend.gather_columns(own[..., 0, :], indices[:, moving.index(m), rows])
                 if m in moving
                 else in_place(own, rows)
                 for m, own in values.items()

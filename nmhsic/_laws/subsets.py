@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nmhsic._common.arrays import HostArray, spans
+from nmhsic._common.runner import Runner
 from nmhsic._features.marginals import Marginal
 from nmhsic._laws.mixture import ChiSquareMixture
 from nmhsic._laws.saddlepoint import log_tails
@@ -111,19 +112,22 @@ class SubsetLaws:
             shape = ChiSquareMixture.of_squares(np.linalg.eigvalsh(self._pooled_covariance(i)))
         return shape.matched(self.mean[i], self.exact_variance(i))
 
-    def log_pvalues(self, statistics: HostArray) -> HostArray:
+    def log_pvalues(self, statistics: HostArray, runner: Runner) -> HostArray:
         """Of every pair, by its own law."""
         if len(self.sizes) > 1:
             return np.array([self.law(i).log_sf(own) for i, own in enumerate(statistics)])
-        terms = np.array([_few_terms(own.spectrum) for own in self.marginals.values()]).T
+        terms = np.array([_few_terms(own.spectrum) for own in self.marginals.values()])
+        terms = np.ascontiguousarray(terms.transpose(1, 2, 0))
         first, second = np.searchsorted(list(self.marginals), self.members).T
         excess = (statistics - self.mean) / np.sqrt(self.variance)
-        found = np.empty(len(statistics))
-        for some in spans(len(found), _TAILS_AT_ONCE):
-            products = terms[:, None, :, first[some]] * terms[None, :, :, second[some]]
-            weights, dof = products.reshape(-1, 2, products.shape[-1]).transpose(1, 0, 2)
-            found[some] = log_tails(weights, dof, excess[some])
-        return found
+
+        def tails(some: slice) -> HostArray:
+            products = terms[:, :, None, first[some]] * terms[:, None, :, second[some]]
+            weights, dof = products.reshape(2, -1, products.shape[-1])
+            return log_tails(weights, dof, excess[some])
+
+        batches = spans(len(excess), _TAILS_AT_ONCE)
+        return np.concatenate([excess[:0], *runner.map(tails, batches, len(batches), "p-values")])
 
     def law_of_sum(self) -> ChiSquareMixture:
         """For pairs, whose statistics are uncorrelated under permutations."""

@@ -8,19 +8,20 @@ import numpy as np
 
 from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import HostArray, spans
-from nmhsic._common.runner import Runner, with_progress
-from nmhsic._features.marginals import Marginal, product_marginals
+from nmhsic._common.runner import Runner
+from nmhsic._features.marginals import Marginal, measure_marginals, product_marginals
 from nmhsic._features.subsets import Subsets, measure
 from nmhsic._features.table import FeatureTable, Ranks, build_table
 from nmhsic._laws.subsets import SubsetLaws
 from nmhsic._map.pvalues import Precision, log_pvalues
-from nmhsic._testing.parts import RANKS, few_features
+from nmhsic._testing.parts import RANKS, WEIGHT_OF_POOLED, few_features
 
 _FINE_RANKS = replace(RANKS, share=0.998, scalar=24)
 _MOST_COLUMNS_FOR_FINE_RANKS = 200
 _CONTRASTS_IN_TRIPLES = 16
 _SUMS_PER_PASS = 2**23
-_SHARE_OF_POOLED = 0.6
+_COPIES_HELD = 4
+"""Each thread copies the features that it multiplies."""
 
 
 def measure_pairs(problem: Problem, members: HostArray, precision: Precision) -> HostArray:
@@ -33,7 +34,7 @@ def measure_pairs(problem: Problem, members: HostArray, precision: Precision) ->
         return pooled
     own = _pairs(table, Subsets.of(table, members, few_features(table), by_group=True), precision)
     combined = np.minimum(
-        pooled[2] - math.log(_SHARE_OF_POOLED), own[2] - math.log(1 - _SHARE_OF_POOLED)
+        pooled[2] - math.log(WEIGHT_OF_POOLED), own[2] - math.log(1 - WEIGHT_OF_POOLED)
     )
     return np.array([pooled[0], np.maximum(pooled[1], own[1]), np.minimum(combined, 0.0)])
 
@@ -79,20 +80,30 @@ def _pairs(table: FeatureTable, subsets: Subsets, precision: Precision) -> HostA
 
 
 def _statistics(table: FeatureTable, subsets: Subsets) -> tuple[HostArray, dict[int, Marginal]]:
-    """In as many passes as keep the sums small."""
-    passes = math.ceil(subsets.total_size / _SUMS_PER_PASS)
-    if passes == 1:
+    """A few columns against all at a time, where all pairs' sums would be too many."""
+    problem, backend = table.problem, table.problem.backend
+    if subsets.total_size <= _SUMS_PER_PASS:
         return measure(table, [subsets])[0]
-    problem, runner = table.problem, table.problem.backend.runner
-    quiet = replace(problem.backend, runner=Runner(runner.workers))
+    quiet = replace(backend, runner=Runner(backend.runner.workers))
     table = replace(table, problem=replace(problem, backend=quiet))
-    first, *others = spans(len(subsets), math.ceil(len(subsets) / passes))
-    statistics, marginals = measure(table, [subsets.only(first)])[0]
-    found = [statistics]
-    for some in with_progress(others, len(others), "summing columns", runner.progress):
-        own = subsets.only(some)
-        found.append(own.statistics(table.sum(own.summarise, own.variables))[0])
-    return np.concatenate(found), marginals
+    needed = _COPIES_HELD * 8 * problem.n * table.width(table.features)
+    held = (
+        table.held(list(table.features))
+        if problem.is_in_memory and needed < backend.max_memory
+        else None
+    )
+
+    def of(some: slice) -> HostArray:
+        own = subsets.only(some).rounded_if_large()
+        sums = own.summarise(*held) if held else table.sum(own.summarise, own.variables)
+        return own.statistics(sums)[0]
+
+    pieces = spans(len(subsets), math.ceil(len(subsets) * _SUMS_PER_PASS / subsets.total_size))
+    runner = replace(
+        backend.runner, workers=min(backend.runner.workers, _COPIES_HELD) if held else 1
+    )
+    statistics = np.concatenate(list(runner.map(of, pieces, len(pieces), "summing columns")))
+    return statistics, measure_marginals(table, subsets.ranks)
 
 
 def _left_out(

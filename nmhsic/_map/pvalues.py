@@ -52,7 +52,7 @@ def log_pvalues(
 
     found, varies = np.zeros(len(statistics)), np.flatnonzero(laws.variance > 0)
     laws, statistics = laws.only(varies), statistics[varies]
-    by_law = laws.log_pvalues(statistics)
+    by_law = laws.log_pvalues(statistics, table.problem.backend.runner)
     z = -ndtri_exp(by_law - math.log(2))
     deepest = -ndtri_exp(math.log(precision.smallest / 2))
     errors = doubts.law_errors(laws.events, laws.dof, np.minimum(z, deepest))

@@ -24,12 +24,12 @@ from nmhsic._testing.nulls.aggregate import Aggregate
 from nmhsic._testing.nulls.outcome import Outcome
 from nmhsic._testing.nulls.resampling import replicate
 from nmhsic._testing.options import NullOptions
-from nmhsic._testing.parts import Part, find_parts, highest_score
+from nmhsic._testing.parts import WEIGHT_OF_POOLED, Part, find_parts, highest_score
 from nmhsic._testing.plain import PlainTest
 from nmhsic._testing.plan import MOST_ROWS_FOR_PERMUTATIONS, Plan
 
 PLAIN = "all variables"
-_WEIGHT_OF_PLAIN = {True: 0.2, False: 0.6}
+_WEIGHT_OF_PLAIN = {True: 0.2, False: WEIGHT_OF_POOLED}
 """With and without interactions, beside the weights in `parts`."""
 _LEAST_WEIGHT_OF_RESAMPLING = 0.1
 """With less, even its smallest possible p-value would not reject."""

@@ -25,8 +25,10 @@ _MOST_SUMS_BY_GROUP = 2**25
 
 _POOLED = (("pairs", 2, 0.35), ("triples", 3, 0.15))
 _WEIGHT_OF_SUM = 0.3
+WEIGHT_OF_POOLED = 0.6
+"""Of what the groups have in common, beside the pairs in each group."""
 _BY_GROUP = (
-    ("pairs in each group", 2, 0.4),
+    ("pairs in each group", 2, 1 - WEIGHT_OF_POOLED),
     ("triples in each group", 3, 0.1),
     ("quadruples in each group", 4, 0.05),
 )

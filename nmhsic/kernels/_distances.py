@@ -9,7 +9,9 @@ from nmhsic._common.arrays import Array, HostArray, kth_smallest, namespace, spa
 WIDE = 8
 """From this many columns on, a matrix product is the faster way to distances."""
 _PAIRS_WORTH_SORTING = 20_000
-_MOST_GUESSES = 16
+_MOST_ROUNDS = 8
+_EVENLY_SPREAD = np.linspace(0, 1, 1597, endpoint=False)
+_MARGIN = 20
 
 
 def squared_distances(left: Array, right: Array, by_product: bool) -> Array:
@@ -44,7 +46,9 @@ def median_distance(centred: Array) -> tuple[float, bool]:
     is_scalar = xp is np and points.shape[1] == 1 and count > _PAIRS_WORTH_SORTING
     if is_scalar:
         ordered = np.sort(points[:, 0])
-        zeros = int(np.sum(np.arange(len(ordered)) - np.searchsorted(ordered, ordered)))
+        zeros = 0
+        if (ordered[1:] == ordered[:-1]).any():
+            zeros = int(np.sum(np.arange(len(ordered)) - np.searchsorted(ordered, ordered)))
     else:
         squared = _pair_distances(points)
         zeros = count - int(xp.count_nonzero(squared))
@@ -58,22 +62,32 @@ def median_distance(centred: Array) -> tuple[float, bool]:
 def _kth_gap(ordered: HostArray, k: int) -> float:
     """Among the differences of sorted values, without forming them all.
 
-    Each value's candidates are a run of later values. A guess about halves all the runs.
+    Each value's candidates are a run of later values. A sample of them gives two guesses that
+    nearly always enclose the answer, and so cut all the runs short.
     """
     n = len(ordered)
     low, high = np.arange(1, n + 1), np.full(n, n)
     k += int(low.sum())
-    for _ in range(_MOST_GUESSES):
-        if np.sum(high - low) <= 8 * n:
+    for turn in range(1, _MOST_ROUNDS):
+        ends = np.cumsum(high - low)
+        if ends[-1] <= 16 * n:
             break
-        live = np.flatnonzero(high > low)
-        middles = ordered[(low[live] + high[live]) // 2] - ordered[live]
-        guess = np.partition(middles, len(live) // 2)[len(live) // 2]
-        below = np.searchsorted(ordered, ordered + guess, "left").clip(low, high)
-        through = np.searchsorted(ordered, ordered + guess, "right").clip(low, high)
-        if below.sum() <= k < through.sum():
-            return float(guess)
-        low, high = (low, below) if k < below.sum() else (through, high)
+        picks = (_EVENLY_SPREAD * ends[-1]).astype(np.int64)
+        rows = np.searchsorted(ends, picks, "right")
+        sample = np.sort(ordered[high[rows] + picks - ends[rows]] - ordered[rows])
+        middle = (k - int(low.sum())) * len(sample) // int(ends[-1])
+        margin = _MARGIN * (turn % 2)  # among ties, only a single guess is sure to make progress
+        least, most = sample[[max(middle - margin, 0), min(middle + margin, len(sample) - 1)]]
+        below = np.minimum(np.maximum(ordered.searchsorted(ordered + least, "left"), low), high)
+        through = np.minimum(np.maximum(ordered.searchsorted(ordered + most, "right"), low), high)
+        if k < below.sum():
+            high = below
+        elif k >= through.sum():
+            low = through
+        elif least == most:
+            return float(least)
+        else:
+            low, high = below, through
     counts = high - low
     later = np.arange(counts.sum()) + np.repeat(low - np.cumsum(counts) + counts, counts)
     return kth_smallest(ordered[later] - np.repeat(ordered, counts), k - int(low.sum()))

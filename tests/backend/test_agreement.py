@@ -87,3 +87,30 @@ def test_categories_among_numbers_stay_in_the_fused_loop(rng, monkeypatch):
     monkeypatch.delattr(FusedBackend, "gram")
     monkeypatch.delattr(ArrayBackend, "gram")
     np.testing.assert_allclose(FUSED.product_sums(*arguments), expected)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 20), st.integers(1, 700))
+def test_tabulated_features_match_their_function(seed, rank, n):
+    rng = np.random.default_rng(seed)
+    centres, offset = rng.normal(size=(rank, 1)), rng.normal(size=(rank, 1))
+
+    def function(points):
+        return np.exp(-0.5 * (points.T - centres) ** 2)
+
+    points = rng.normal(size=(n, 1)) * 2
+    table = FUSED.tabulate(function, -3.0, 2.5, 10**4).less(offset)
+    np.testing.assert_allclose(table(points), function(points) - offset, atol=1e-7)
+    inside = points.clip(-3.0, 2.5)
+    sums = table.at_nodes**2 @ table.weights(inside)
+    np.testing.assert_allclose(
+        sums, np.sum((function(inside) - offset) ** 2, axis=1), atol=1e-6 * n
+    )
+
+
+@given(st.integers(0, 10**6), st.integers(1, 5), st.integers(1, 20))
+def test_sums_by_code_match_the_array_api(seed, height, width):
+    rng = np.random.default_rng(seed)
+    arguments = rng.integers(6, size=40), 7, *(rng.normal(size=(k, 40)) for k in (height, width))
+    np.testing.assert_allclose(
+        FUSED.outer_sums(*arguments), REFERENCE.outer_sums(*arguments), atol=1e-12
+    )

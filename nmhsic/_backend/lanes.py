@@ -1,0 +1,100 @@
+"""Eight float64 values as one, for loops that the compiler does not vectorise by itself.
+
+LLVM maps them to whatever registers the processor has. Nothing here checks bounds.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+_INDEX = ir.IntType(32)
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__("nmhsic.lanes")
+
+
+_lanes = _Lanes()
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, position: Any) -> Any:
+    first = builder.gep(context.make_array(kind)(context, builder, array).data, [position])
+    element = context.get_data_type(kind.dtype)
+    return builder.bitcast(first, ir.VectorType(element, LANES).as_pointer())
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, LANES), picks))
+
+
+def _load(typing: Any, array: Any, position: Any) -> Any:
+    """From this position on, in the flat order of a contiguous array of floats."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = builder.load(_pointer(context, builder, array, *arguments), align=4)
+        return values if array.dtype == types.float64 else builder.fpext(values, _VECTOR)
+
+    return (_lanes(array, types.intp), emit) if array.layout == "C" else None
+
+
+def _store(typing: Any, array: Any, position: Any, values: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _pointer(context, builder, array, *arguments[:2]), align=8)
+
+    fits = array.layout == "C" and array.dtype == types.float64
+    return (types.void(array, types.intp, _lanes), emit) if fits else None
+
+
+def _repeat(typing: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], _INDEX(0))
+        return _shuffle(builder, first, first, [0] * LANES)
+
+    return _lanes(types.float64), emit
+
+
+def _transposed(typing: Any, rows: Any) -> Any:
+    """Of a tuple of eight. Interleaving its two halves three times does that."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        own, half = [builder.extract_value(arguments[0], i) for i in range(LANES)], LANES // 2
+        picks = [i + side for i in range(LANES) for side in (0, LANES)]
+        for _ in range(3):
+            own = [
+                _shuffle(builder, own[i], own[i + half], some)
+                for i in range(half)
+                for some in (picks[:LANES], picks[LANES:])
+            ]
+        return context.make_tuple(builder, rows, own)
+
+    return rows(rows), emit
+
+
+def _define(operation: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*arguments, flags=["contract"])
+
+        return _lanes(_lanes, _lanes), emit
+
+    @overload(operation, strict=False)
+    def for_lanes(left: Any, right: Any) -> Any:
+        if left == right == _lanes:
+            return lambda left, right: apply(left, right)  # type: ignore[call-arg]
+        return None
+
+
+_define(operator.add, "fadd")
+_define(operator.mul, "fmul")
+load: Any = intrinsic(_load)
+store: Any = intrinsic(_store)
+repeat: Any = intrinsic(_repeat)
+transposed: Any = intrinsic(_transposed)
