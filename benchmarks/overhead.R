@@ -4,10 +4,11 @@ library(nmhsic)
 invisible(nmhsic(1:9, 1:9))
 reticulate::py_run_string("
 import time, numpy as np, nmhsic
-def timed(**options):
+def timed(function, count, **options):
     start = time.perf_counter()
-    nmhsic.independence_test(*data, rng=0, **options)
-    return time.perf_counter() - start
+    for _ in range(count):
+        function(*data, rng=0, **options)
+    return (time.perf_counter() - start) / count
 ")
 
 elapsed <- function(expression) {
@@ -16,21 +17,20 @@ elapsed <- function(expression) {
   as.double(Sys.time() - start, units = "secs")
 }
 
-compare <- function(n, method, repeats) {
-  data <- replicate(4, rnorm(n), simplify = FALSE)
+# `call` runs in a loop of `count`, as it does in the programs that are built on it.
+compare <- function(label, n, call, in_python, count = 1) {
+  data <- replicate(2, rnorm(n), simplify = FALSE)
   path <- tempfile()
   writeBin(unlist(data), path)
-  reticulate::py_run_string(sprintf("data = np.fromfile('%s').reshape(4, -1)", path))
+  reticulate::py_run_string(sprintf("data = np.fromfile('%s').reshape(2, -1)", path))
   # Interleaved in one interpreter, so that both see the same machine.
-  times <- replicate(repeats + 1, c(
-    elapsed(nmhsic.test(data, method = method)),
-    reticulate::py_eval(sprintf("timed(null='%s')", method))
+  times <- replicate(32, c(
+    elapsed(for (i in seq_len(count)) call(data)) / count,
+    reticulate::py_eval(sprintf("timed(count=%d, %s)", count, in_python))
   ))
   ms <- 1000 * apply(times[, -1], 1, median)
-  sprintf(
-    "| %s | `\"%s\"` | %.1f ms | %.1f ms | %s |", format(n, big.mark = ",", scientific = FALSE),
-    method, ms[1], ms[2], if (ms[1] <= 1.1 * ms[2] + 5) "yes" else "**no**"
-  )
+  rows <- format(n, big.mark = ",", scientific = FALSE)
+  sprintf("| `%s` | %s | %.2f ms | %.2f ms |", label, rows, ms[1], ms[2])
 }
 
 against_dhsic <- function() {
@@ -45,8 +45,14 @@ against_dhsic <- function() {
 
 set.seed(1)
 lines <- c(
-  "| n | `method` | From R | From Python | Within 10% + 5 ms |", "| --- | --- | --- | --- | --- |",
-  compare(1500, "gamma", 41), compare(1500, "auto", 11), compare(1e6, "auto", 7),
+  "| Call | n | From R | From Python |", "| --- | --- | --- | --- |",
+  compare("dhsic()", 100, dhsic, "function=nmhsic.hsic, estimator='exact'", count = 100),
+  compare(
+    "dhsic.test(method = \"gamma\")", 100, function(data) dhsic.test(data, method = "gamma"),
+    "function=nmhsic.independence_test, null='gamma'",
+    count = 100
+  ),
+  compare("nmhsic.test()", 1e6, nmhsic.test, "function=nmhsic.independence_test"),
   "", against_dhsic()
 )
 writeLines(lines)

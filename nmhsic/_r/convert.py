@@ -1,71 +1,141 @@
-"""Between R's values and Python's. The R side has already coerced data to a few plain forms."""
+"""Between R's values and Python's. The R side has already coerced data to a few plain forms.
+
+Lists and scalars go through rpy2's binding of R's C functions. Wrapping each in one of its objects
+would take longer than a small test does.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from rpy2 import rinterface
+from rpy2.rinterface_lib.conversion import _cdata_to_rinterface as _wrap
+from rpy2.rinterface_lib.openrlib import ffi, rlib
 
 from nmhsic._input.columns import Factor
+
+_symbol = rlib.Rf_install
+_NA_INTEGER = -(2**31)
+_NA_REAL = np.uint64(0x7FF8_0000_0000_07A2).view(np.float64)
 
 
 def from_r(value: Any) -> Any:
     """Named lists become dicts, other lists become lists, and vectors of length 1 scalars."""
-    if value.typeof == rinterface.RTYPES.NILSXP:
-        return None
-    if isinstance(value, rinterface.SexpClosure):
-        return lambda *arguments: _call_r(value, arguments)
-    items = list(value)
-    if not isinstance(value, rinterface.ListSexpVector):
-        return items[0] if len(items) == 1 else items
-    kind = value.rclass[0]
-    if kind == "nmhsic_numbers":
-        return _view(items[0])
-    if kind == "nmhsic_labels":
-        codes, levels, declared = items
-        return Factor(_view(codes) - 1, list(levels), declared[0])
-    converted = [from_r(item) for item in items]
-    if value.names.typeof == rinterface.RTYPES.NILSXP:
-        return converted
-    return dict(zip(value.names, converted, strict=True))
+    return _read(value.__sexp__._cdata)
 
 
 def to_r(value: Any) -> Any:
     """Dicts and lists become R lists; tuples and arrays become vectors, with None as NA."""
+    return _wrap(_write(value))
+
+
+def _read(pointer: Any) -> Any:
+    kind = pointer.sxpinfo.type
+    if kind == rlib.NILSXP:
+        return None
+    if kind == rlib.VECSXP:
+        return _read_list(pointer)
+    if kind == rlib.CLOSXP:
+        function = _wrap(pointer)
+        return lambda *arguments: _call_r(function, arguments)
+    if kind == rlib.STRSXP:
+        items = _texts(pointer)
+    elif kind == rlib.REALSXP:
+        items = ffi.unpack(rlib.REAL(pointer), rlib.Rf_xlength(pointer))
+    elif kind in (rlib.INTSXP, rlib.LGLSXP):
+        convert = int if kind == rlib.INTSXP else bool
+        numbers = ffi.unpack(rlib.INTEGER(pointer), rlib.Rf_xlength(pointer))
+        items = [np.nan if own == _NA_INTEGER else convert(own) for own in numbers]
+    else:
+        items = list(_wrap(pointer))
+    return items[0] if len(items) == 1 else items
+
+
+def _read_list(pointer: Any) -> Any:
+    items = [rlib.VECTOR_ELT(pointer, i) for i in range(rlib.Rf_xlength(pointer))]
+    kind = _texts(rlib.Rf_getAttrib(pointer, _symbol(b"class")))
+    if kind == ["nmhsic_numbers"]:
+        return _view(items[0])
+    if kind == ["nmhsic_labels"]:
+        codes, levels, declared = items
+        numbers = np.frombuffer(ffi.buffer(rlib.INTEGER(codes), 4 * rlib.Rf_xlength(codes)), "i4")
+        return Factor(numbers - 1, _texts(levels), _read(declared))
+    converted = [_read(item) for item in items]
+    names = rlib.Rf_getAttrib(pointer, _symbol(b"names"))
+    if names == rlib.R_NilValue:
+        return converted
+    return dict(zip(_texts(names), converted, strict=True))
+
+
+def _texts(pointer: Any) -> list[Any]:
+    """The R side has made data valid UTF-8."""
+    return [
+        ffi.string(rlib.R_CHAR(rlib.STRING_ELT(pointer, i))).decode(errors="replace")
+        for i in range(rlib.Rf_xlength(pointer))
+    ]
+
+
+def _view(pointer: Any) -> Any:
+    """R's own doubles, read-only. They live only as long as R holds the vector."""
+    if not (size := rlib.Rf_xlength(pointer)):
+        return np.empty(0)
+    array = np.frombuffer(ffi.buffer(rlib.REAL(pointer), 8 * size))
+    array.flags.writeable = False
+    return array.reshape(_read(rlib.Rf_getAttrib(pointer, _symbol(b"dim"))) or size, order="F")
+
+
+def _write(value: Any) -> Any:
+    """The result is not protected from R's collector, so store it before R allocates again."""
     if value is None:
-        return rinterface.NULL
+        return rlib.R_NilValue
     if isinstance(value, Mapping):
-        result = to_r(list(value.values()))
-        result.names = rinterface.StrSexpVector(list(value))
-        return result
+        return _with_attribute(_write([*value.values()]), _symbol(b"names"), tuple(value))
     if isinstance(value, list):
-        return rinterface.ListSexpVector([to_r(item) for item in value])
+        return _filled(rlib.VECSXP, rlib.SET_VECTOR_ELT, _write, value)
     if isinstance(value, np.ndarray):
-        flat = np.array(value, dtype=np.float64).ravel(order="F")
-        result = rinterface.FloatSexpVector.from_memoryview(flat.data)
-        if value.ndim > 1:
-            result.do_slot_assign("dim", rinterface.IntSexpVector(value.shape))
-        return result
+        result = _numbers(rlib.REALSXP, rlib.REAL, np.asarray(value, np.float64).ravel(order="F"))
+        return _with_attribute(result, _symbol(b"dim"), value.shape) if value.ndim > 1 else result
     items = value if isinstance(value, tuple) else (value,)
     if items and isinstance(items[0], str):
-        return rinterface.StrSexpVector(items)
+        return _filled(rlib.STRSXP, rlib.SET_STRING_ELT, _text, items)
     if items and isinstance(items[0], bool):
-        return rinterface.BoolSexpVector(items)
-    return rinterface.FloatSexpVector([rinterface.NA_Real if x is None else x for x in items])
+        return _numbers(rlib.LGLSXP, rlib.INTEGER, np.array(items, np.int32))
+    filled = [_NA_REAL if own is None else own for own in items]
+    return _numbers(rlib.REALSXP, rlib.REAL, np.array(filled, np.float64))
+
+
+def _text(text: str) -> Any:
+    return rlib.Rf_mkCharCE(text.encode(errors="replace"), rlib.CE_UTF8)
+
+
+def _numbers(kind: int, address: Any, values: Any) -> Any:
+    result = rlib.Rf_allocVector(kind, len(values))
+    ffi.memmove(address(result), values, values.nbytes)
+    return result
+
+
+def _filled(kind: int, store: Any, convert: Any, items: Any) -> Any:
+    result = rlib.Rf_protect(rlib.Rf_allocVector(kind, len(items)))
+    try:
+        for i, item in enumerate(items):
+            store(result, i, convert(item))
+    finally:
+        rlib.Rf_unprotect(1)
+    return result
+
+
+def _with_attribute(pointer: Any, name: Any, value: tuple[Any, ...]) -> Any:
+    rlib.Rf_protect(pointer)
+    try:
+        rlib.Rf_setAttrib(pointer, name, _write(value))  # which protects the value itself
+    finally:
+        rlib.Rf_unprotect(1)
+    return pointer
 
 
 def _call_r(function: Any, arguments: Any) -> Any:
-    """The R side wraps every callback so that it returns numbers, or NULL after an error."""
+    """The R side wraps every callback so that it returns doubles, or NULL after an error."""
     result = function(*map(to_r, arguments))
     if result.typeof == rinterface.RTYPES.NILSXP:
         raise RuntimeError("An R function failed.")
-    return _view(result).copy()
-
-
-def _view(vector: Any) -> Any:
-    """R's own memory, read-only. It lives only as long as R holds the vector."""
-    if len(vector) == 0:
-        return np.empty(0)
-    array = np.asarray(vector.memoryview())  # rpy2 gives it R's dimensions, column-major
-    array.flags.writeable = False
-    return array
+    return _view(result.__sexp__._cdata).copy()

@@ -88,6 +88,7 @@ dhsic.test <- function(X, Y, K, alpha = 0.05, method = "permutation", kernel = "
 # Python fits no bandwidth to a constant variable, for which dHSIC still reports one.
 dhsic_bandwidths <- function(result, kernels) {
   if (is.null(result$bandwidths)) return(rep(NA_real_, length(kernels)))
+  if (!anyNA(result$bandwidths)) return(result$bandwidths)
   unfitted <- vapply(kernels, function(kernel) {
     if (kernel$name == "dhsic-gaussian") 0.001 else c(kernel$bandwidth, NA_real_)[1]
   }, numeric(1))

@@ -8,17 +8,20 @@ most_rows_for_gram <- 2000
 # `caller` is where a kernel named by the user is looked up. With `like_dhsic`, only
 # "gaussian.fixed" reads its bandwidth, and the user's functions hide our added names.
 choose_kernels <- function(kernel, bandwidth, count, caller, like_dhsic) {
-  kernel <- one_for_each(if (is.function(kernel)) list(kernel) else kernel, count, "kernel")
-  bandwidth <- one_for_each(if (is.null(bandwidth)) NA else bandwidth, count, "bandwidth")
-  Map(function(name, width) {
+  if (is.function(kernel)) kernel <- list(kernel)
+  if (is.null(bandwidth)) bandwidth <- NA
+  choose <- function(name, width) {
     if (is.function(name)) return(list(name = "function", f = name))
     if (!is.character(name) || is.na(name)) fail("`kernel` must hold names or functions.")
-    own <- get0(name, caller, mode = "function")
-    if (!is.null(own) && !name %in% (if (like_dhsic) dhsic_kernels else all_kernels)) {
-      return(list(name = "function", f = own))
-    }
-    built_in_kernel(name, width, like_dhsic)
-  }, unname(kernel), unname(bandwidth))
+    is_ours <- name %in% (if (like_dhsic) dhsic_kernels else all_kernels)
+    own <- if (!is_ours) get0(name, caller, mode = "function")
+    if (is.null(own)) built_in_kernel(name, width, like_dhsic) else list(name = "function", f = own)
+  }
+  if (length(kernel) == 1 && length(bandwidth) == 1) {
+    return(rep(list(choose(kernel[[1]], bandwidth[[1]])), count))
+  }
+  kernel <- one_for_each(kernel, count, "kernel")
+  Map(choose, unname(kernel), unname(one_for_each(bandwidth, count, "bandwidth")))
 }
 
 built_in_kernel <- function(name, width, like_dhsic) {
@@ -32,7 +35,7 @@ built_in_kernel <- function(name, width, like_dhsic) {
     if (is.na(width)) fail("The kernel \"gaussian.fixed\" needs a `bandwidth`.")
     return(list(name = "gaussian", bandwidth = width))
   }
-  if (like_dhsic) return(list(name = sub("^gaussian$", "dhsic-gaussian", name)))
+  if (like_dhsic) return(list(name = if (name == "gaussian") "dhsic-gaussian" else name))
   if (is.na(width) || !name %in% c("auto", radial_kernels)) return(list(name = name))
   list(name = sub("auto", "gaussian", name), bandwidth = width)
 }
@@ -51,11 +54,18 @@ one_for_each <- function(values, count, argument) {
 
 # Returns the variables and kernels as Python takes them.
 encode_problem <- function(variables, kernels, estimator) {
-  encoded <- Map(function(x, name, kernel) {
-    if (is.null(kernel$f)) return(list(encode_variable(x, name), kernel))
-    encode_function(x, name, kernel$f, estimator)
-  }, variables, names(variables), kernels)
-  list(variables = lapply(encoded, `[[`, 1), kernel = unname(lapply(encoded, `[[`, 2)))
+  for (m in seq_along(variables)) {
+    x <- variables[[m]]
+    name <- names(variables)[m]
+    if (is.null(kernels[[m]]$f)) {
+      variables[[m]] <- encode_variable(x, name)
+    } else {
+      encoded <- encode_function(x, name, kernels[[m]]$f, estimator)
+      variables[[m]] <- encoded[[1]]
+      kernels[[m]] <- encoded[[2]]
+    }
+  }
+  list(variables = variables, kernel = kernels)
 }
 
 # The observations stay in R: Python sees their Gram matrix, or else their positions.

@@ -6,16 +6,18 @@ run_hsic <- function(name, variables, kernels, estimator, na.rm, options) {
   if (length(variables) == 0) fail("Independence needs at least two variables; got none.")
   enough <- if (name == "test" && tests_pairs(estimator, options)) 20 else Inf
   if (has_too_few_rows(variables, enough)) return(NULL)
-  started <- proc.time()[["elapsed"]]
+  started <- now()
   problem <- encode_problem(variables, kernels, estimator)
   if (!is.null(options$landmarks)) options$landmarks <- encode_landmarks(options$landmarks)
   if (!is.null(options$groups)) options$groups <- encode_variable(options$groups, "groups")
   settings <- list(estimator = estimator, nan_policy = nan_policy(na.rm), rng = draw_seed())
-  encoded <- proc.time()[["elapsed"]]
+  encoded <- now()
   result <- call_python(name, c(problem, settings, options))
-  result$seconds <- c(encoded - started, proc.time()[["elapsed"]] - encoded)
+  result$seconds <- c(encoded - started, now() - encoded)
   result
 }
+
+now <- function() unclass(Sys.time())
 
 # With interactions, 20 rows are enough for any number of variables.
 tests_pairs <- function(estimator, options) {
@@ -50,6 +52,7 @@ null_for <- function(method) {
 
 resources <- function(...) {
   options <- list(...)
+  if (!length(options)) return(options)
   known <- c("workers", "max.memory", "dtype", "progress")
   given <- if (is.null(names(options))) character(length(options)) else names(options)
   if (!all(given %in% known)) {

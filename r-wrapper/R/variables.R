@@ -19,7 +19,8 @@ collect_variables <- function(X, Y, K, matrix.input) {
 }
 
 with_names <- function(variables, pattern) {
-  given <- if (is.null(names(variables))) character(length(variables)) else names(variables)
+  given <- names(variables)
+  if (is.null(given)) return(`names<-`(variables, sprintf(pattern, seq_along(variables))))
   unnamed <- which(is.na(given) | given == "")
   given[unnamed] <- sprintf(pattern, unnamed)
   stats::setNames(variables, make.unique(as_text(given)))
@@ -27,9 +28,10 @@ with_names <- function(variables, pattern) {
 
 # dHSIC answers too small a sample with a warning and a trivial result, where Python refuses it.
 has_too_few_rows <- function(variables, enough) {
-  n <- unique(vapply(variables, NROW, numeric(1)))
   needed <- min(2 * length(variables), enough)
-  too_few <- length(variables) > 1 && length(n) == 1 && n > 0 && n < needed
+  if (NROW(variables[[1]]) >= needed) return(FALSE)
+  n <- unique(vapply(variables, NROW, numeric(1)))
+  too_few <- length(variables) > 1 && length(n) == 1 && n > 0
   if (too_few) {
     caution(
       length(variables), " variables need at least ", needed, " rows; got ", n,
@@ -40,6 +42,7 @@ has_too_few_rows <- function(variables, enough) {
 }
 
 encode_variable <- function(x, name) {
+  if (is.double(x) && !is.object(x)) return(encode_numbers(x))
   if (is.data.frame(x)) {
     return(stats::setNames(lapply(x, encode_variable, name), seq_along(x)))
   }
@@ -62,7 +65,7 @@ without_units <- function(x) {
   x
 }
 
-encode_numbers <- function(x) structure(list(as_doubles(x)), class = "nmhsic_numbers")
+encode_numbers <- function(x) `class<-`(list(as_doubles(x)), "nmhsic_numbers")
 
 # Doubles go through untouched, so that Python reads them without a copy.
 as_doubles <- function(x) {
