@@ -10,6 +10,7 @@ from nmhsic._common.arrays import Array, HostArray, namespace, spans
 from nmhsic._common.runner import Runner
 from nmhsic._input.sample import MemorySample, Sample, Sums, add_sums
 from nmhsic.kernels._base import FittedKernel
+from nmhsic.kernels._fitting import Pilot
 
 _MANY_GROUPS = 4096
 _BLOCKS_PER_TASK = 16
@@ -20,8 +21,7 @@ _FEWEST_ROWS_PER_BLOCK = 256
 class Problem:
     sample: Sample
     kernels: Sequence[FittedKernel]
-    pilot: Sequence[Array]
-    """Up to 1,000 random rows of each variable, drawn separately."""
+    pilot: Pilot
     backend: ArrayBackend
     seed: int
 

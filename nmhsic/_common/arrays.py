@@ -13,14 +13,17 @@ Array: TypeAlias = Any
 HostArray: TypeAlias = NDArray[Any]
 
 
+_NUMPY = (np.ndarray, np.generic)
+
+
 def namespace(array: Array) -> Any:
     # NumPy 2 follows the standard itself, and its wrapper is slow to import.
-    return np if isinstance(array, np.ndarray | np.generic) else compat.array_namespace(array)
+    return np if isinstance(array, _NUMPY) else compat.array_namespace(array)
 
 
 def is_device_array(value: object) -> bool:
     """Whether this is an array of a library other than NumPy."""
-    return not isinstance(value, np.ndarray | np.generic) and compat.is_array_api_obj(value)
+    return not isinstance(value, _NUMPY) and compat.is_array_api_obj(value)
 
 
 def device_of(array: Array) -> Any:
@@ -34,7 +37,7 @@ def on_device_of(array: Array) -> contextlib.AbstractContextManager[Any]:
 
 def to_host(array: Array) -> HostArray:
     """Copy to a NumPy array. This waits for the device, so keep it out of loops."""
-    if not is_device_array(array):
+    if isinstance(array, _NUMPY) or not is_device_array(array):
         return np.asarray(array)
     if compat.is_cupy_array(array) or compat.is_torch_array(array):
         return np.asarray(compat.to_device(array, "cpu"))
@@ -50,6 +53,8 @@ def upload(values: HostArray, like: Array) -> Array:
 
 
 def as_float64(array: Array) -> Array:
+    if isinstance(array, np.ndarray):
+        return np.asarray(array, np.float64)
     xp = namespace(array)
     return xp.astype(array, xp.float64, copy=False)
 

@@ -1,5 +1,6 @@
 """Random streams, one for each purpose, so that no draw depends on how many came before."""
 
+import os
 import zlib
 from typing import Any
 
@@ -9,6 +10,8 @@ from nmhsic._common.arrays import HostArray
 
 
 def draw_seed(rng: Any) -> int:
+    if rng is None:  # a fraction of the cost of a new generator
+        return int.from_bytes(os.urandom(8), "little") >> 1
     try:
         generator = np.random.default_rng(rng)
     except (TypeError, ValueError) as error:

@@ -40,6 +40,8 @@ class Runner:
             outcomes: Iterator[Outcome] = map(function, tasks)
         else:
             outcomes = self._on_threads(function, tasks)
+        if total == 1 and not self.progress:
+            return outcomes
         return with_progress(outcomes, total, label, self.progress)
 
     def _on_threads(
@@ -96,14 +98,16 @@ class _BlasLimit:
     def _reset(self) -> None:
         self._lock = threading.Lock()
         self._callers = 0
-        self._limit: Any = None
+        self._before: list[tuple[Any, int]] = []
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if self._callers == 0:
-                libraries = _thread_pools("scipy.linalg" in sys.modules)
-                self._limit = libraries.limit(limits=1, user_api="blas")
+                libraries = _blas_libraries("scipy.linalg" in sys.modules)
+                self._before = [(own, own.num_threads) for own in libraries]
+                for library in libraries:
+                    library.set_num_threads(1)
             self._callers += 1
         try:
             yield
@@ -111,13 +115,14 @@ class _BlasLimit:
             with self._lock:
                 self._callers -= 1
                 if self._callers == 0:
-                    self._limit.restore_original_limits()
+                    for library, threads in self._before:
+                        library.set_num_threads(threads)
 
 
 @functools.cache
-def _thread_pools(scipy_is_loaded: bool) -> ThreadpoolController:
+def _blas_libraries(scipy_is_loaded: bool) -> list[Any]:
     """Finding the libraries is slow, so look again only once SciPy has brought its own BLAS."""
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 one_blas_thread = _BlasLimit()

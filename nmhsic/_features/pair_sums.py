@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import Array, HostArray, spans, to_host
@@ -17,6 +18,19 @@ class PairMeans:
     rows: HostArray
     """Each Gram matrix's row means, of shape (M, n)."""
     diagonals: HostArray
+
+    @cached_property
+    def means(self) -> HostArray:
+        return self.rows.sum(axis=1) / self.rows.shape[1]
+
+    @cached_property
+    def diagonal_means(self) -> HostArray:
+        return self.diagonals.sum(axis=1) / self.rows.shape[1]
+
+    def terms(self) -> tuple[float, float, float]:
+        """The joint, the marginal and the cross term of the V-statistic."""
+        cross = self.rows.prod(axis=0).sum() / self.rows.shape[1]
+        return self.joint, float(self.means.prod()), float(cross)
 
 
 def pair_means(problem: Problem) -> PairMeans:

@@ -1,5 +1,6 @@
 """Turn the surveys of all partitions into one numeric coding of each variable, or refuse it."""
 
+import functools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -68,13 +69,15 @@ def _check_rows(names: Sequence[str], surveys: Sequence[Survey], nan_policy: str
     total = n + sum(survey.n_dropped for survey in surveys)
     if total == 0:
         raise ValueError("The variables have no rows.")
+    if n == total:
+        return
     n_missing = np.sum([survey.n_missing for survey in surveys], axis=0)
     for name, count in zip(names, n_missing, strict=True):
         if count == total:
             raise TooFewRowsError(
                 f"Variable {name!r} is missing in all {total:,} rows. Leave it out."
             )
-    if n_missing.any() and (nan_policy == "raise" or n == 0):
+    if nan_policy == "raise" or n == 0:
         counts = ", ".join(
             f"{name!r} in {count:,} of {total:,} rows"
             for name, count in zip(names, n_missing, strict=True)
@@ -114,10 +117,10 @@ def _code_numbers(name: str, pieces: Sequence[ColumnSurvey]) -> tuple[ColumnCodi
             f"Variable {name!r} has {n_infinite:,} infinite value{'s' * (n_infinite > 1)}. "
             "Infinity is not treated as missing: remove or replace it."
         )
-    low = np.min([piece.low for piece in pieces], axis=0)
-    high = np.max([piece.high for piece in pieces], axis=0)
+    low = functools.reduce(np.minimum, (piece.low for piece in pieces))
+    high = functools.reduce(np.maximum, (piece.high for piece in pieces))
     unit = pieces[0].seconds_per_tick
-    limits = np.array([low, high, np.zeros_like(low)], dtype=np.float64)
+    limits = np.array([low, high, np.zeros(len(low))], dtype=np.float64)
     is_huge = low.dtype.kind in "iu" and np.abs(limits).max() >= _EXACT_IN_FLOAT
     if not is_huge and unit is None:
         return ColumnCoding(), limits

@@ -127,11 +127,12 @@ def _read_array(name: str, array: Array, domain: Domain) -> list[Columns]:
         return [part for column in matrix.T for part in _read_objects(name, column, domain)]
     if xp is np and matrix.dtype.kind in "mM":
         return [_read_times(matrix)]
-    if xp.isdtype(matrix.dtype, "complex floating"):
+    is_double = matrix.dtype == xp.float64  # the usual case, spared the slower questions
+    if not is_double and xp.isdtype(matrix.dtype, "complex floating"):
         raise ValueError(
             f"Variable {name!r} is complex. Pass its real and imaginary parts as two columns."
         )
-    if xp.isdtype(matrix.dtype, "bool"):
+    if not is_double and xp.isdtype(matrix.dtype, "bool"):
         return [Columns(matrix.view(np.uint8) if xp is np else xp.astype(matrix, xp.uint8))]
     # The minimum reveals a NaN without a mask as large as the data.
     if matrix.shape[0] and bool(xp.isnan(xp.min(matrix))):

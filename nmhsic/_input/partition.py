@@ -1,6 +1,7 @@
 """Read and survey a run of rows. In-memory data is one partition; Dask data is many."""
 
 import functools
+import math
 import operator
 from collections import Counter
 from collections.abc import Sequence
@@ -83,7 +84,7 @@ def _check_alike(names: Sequence[str], variables: Sequence[Sequence[Columns]]) -
     first = variables[0][0].values
     pairs = zip(names, variables, strict=True)
     for name, values in ((name, part.values) for name, parts in pairs for part in parts):
-        if _place(values) != _place(first):
+        if not _are_on_host(values, first) and _place(values) != _place(first):
             raise ValueError(
                 f"All variables must be on one device, but {names[0]!r} is on {_place(first)} "
                 f"and {name!r} on {_place(values)}."
@@ -95,6 +96,10 @@ def _check_alike(names: Sequence[str], variables: Sequence[Sequence[Columns]]) -
             )
 
 
+def _are_on_host(*arrays: Any) -> bool:
+    return all(isinstance(own, np.ndarray) for own in arrays)
+
+
 def _place(array: Any) -> str:
     return f"{device_of(array)} ({namespace(array).__name__.rpartition('.')[2]})"
 
@@ -103,7 +108,7 @@ def _survey(part: Columns) -> ColumnSurvey:
     xp = namespace(part.values)
     low, high = to_host(xp.min(part.values, axis=0)), to_host(xp.max(part.values, axis=0))
     n_infinite = 0
-    if np.isinf(low).any() or np.isinf(high).any():
+    if -math.inf in low.tolist() or math.inf in high.tolist():
         n_infinite = int(xp.count_nonzero(xp.isinf(part.values)))
     counts: Counter[Any] | None = None
     if part.levels is not None:

@@ -42,7 +42,7 @@ class Variable:
 
     @property
     def is_constant(self) -> bool:
-        return bool(np.all(self.low == self.high))
+        return self.low.tolist() == self.high.tolist()
 
     def columns(self, positions: HostArray) -> "Variable":
         levels = tuple(self.levels[i] for i in positions)

@@ -1,5 +1,6 @@
 """Split the positional arguments into named variables."""
 
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,12 @@ from nmhsic._common.arrays import is_device_array
 
 def library_of(value: object) -> str:
     """Recognise optional libraries, and subclasses of their types, without importing them."""
-    for kind in type(value).__mro__:
+    return _library_of_type(type(value))  # type: ignore[arg-type]
+
+
+@functools.lru_cache(maxsize=256)
+def _library_of_type(own: type) -> str:
+    for kind in own.__mro__:
         library = kind.__module__.partition(".")[0].removesuffix("_expr")
         if library in ("pandas", "polars", "pyarrow", "dask"):
             return library

@@ -1,7 +1,7 @@
 """The gamma and spectral nulls of the exact statistic, as dHSIC defines them."""
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -53,33 +53,36 @@ def spectral_limit(problem: Problem, pairs: PairMeans) -> Limit:
     return _measured(pairs, ChiSquareMixture.of_squares(weights))
 
 
-def _without_each(values: HostArray) -> HostArray:
-    """The products that leave out one value; no division, since a value may be zero."""
-    return np.prod(np.where(np.eye(len(values), dtype=bool), 1.0, values), axis=1)
+def _product_and_swaps(usual: Sequence[float], other: Sequence[float]) -> tuple[float, ...]:
+    """The usual factors' product, and its sums with any one and any two swapped for others."""
+    none, one, two = 1.0, 0.0, 0.0
+    for a, b in zip(usual, other, strict=True):
+        none, one, two = none * a, one * a + none * b, two * a + one * b
+    return none, one, two
+
+
+def _limiting_variance(e: HostArray, s: HostArray, r: HostArray) -> float:
+    """From each Gram matrix's mean, its mean square, and its row means' mean square."""
+    e2, squares, rows = (e * e).tolist(), s.tolist(), r.tolist()
+    others = len(rows) - 1
+    all_e, one_r, two_r = _product_and_swaps(e2, rows)
+    all_r, s_among_r, _ = _product_and_swaps(rows, squares)
+    s_among_e = _product_and_swaps(e2, squares)[1]
+    positive = math.prod(squares) + others**2 * all_e + 2 * others * all_r + s_among_e + 2 * two_r
+    return 2 * (positive - 2 * others * one_r - 2 * s_among_r)
 
 
 def _limiting_moments(pairs: PairMeans) -> tuple[float, float]:
     """The statistic's mean and variance under independence, as n grows."""
-    count = len(pairs.squares)
-    e, s, r = pairs.rows.mean(axis=1), pairs.squares, np.mean(pairs.rows**2, axis=1)
-    diagonal = pairs.diagonals.mean(axis=1)
-    mean = np.prod(diagonal) - diagonal @ _without_each(e) + (count - 1) * np.prod(e)
-    mixed = sum(r[m] * np.delete(r, m) @ _without_each(np.delete(e, m) ** 2) for m in range(count))
-    half_variance = (
-        np.prod(s)
-        + (count - 1) ** 2 * np.prod(e**2)
-        + 2 * (count - 1) * np.prod(r)
-        + (s - 2 * (count - 1) * r) @ _without_each(e**2)
-        - 2 * s @ _without_each(r)
-        + mixed
-    )
-    return float(mean), 2 * float(half_variance)
+    e, diagonal = pairs.means, pairs.diagonal_means.tolist()
+    all_e, one_diagonal, _ = _product_and_swaps(e.tolist(), diagonal)
+    mean = math.prod(diagonal) - one_diagonal + (len(e) - 1) * all_e
+    return mean, _limiting_variance(e, pairs.squares, _mean_squares(pairs.rows))
 
 
 def _measured(pairs: PairMeans, law: ChiSquareMixture) -> Limit:
-    e = pairs.rows.mean(axis=1)
-    norms = pairs.diagonals - 2 * pairs.rows + e[:, None]
-    kurtoses = np.mean(norms**2, axis=1) / np.maximum(norms.mean(axis=1) ** 2, 1e-300)
+    norms = pairs.diagonals - 2 * pairs.rows + pairs.means[:, None]
+    kurtoses = _mean_squares(norms) / np.maximum((pairs.diagonal_means - pairs.means) ** 2, 1e-300)
     mean, spread = _permutation_moments(pairs)
     error = law.mean - mean + 1.645 * (math.sqrt(law.variance) - spread)
     return Limit(law, kurtoses.tolist(), error=error / max(spread, 1e-300))
@@ -90,11 +93,13 @@ def _permutation_moments(pairs: PairMeans) -> tuple[float, float]:
 
     A row paired with itself adds a constant, which the limit laws count as variance.
     """
-    n = pairs.rows.shape[1]
-    e, diagonal = pairs.rows.mean(axis=1), pairs.diagonals.mean(axis=1)
+    n, e, diagonal = pairs.rows.shape[1], pairs.means, pairs.diagonal_means
     off_diagonal = (n * e - diagonal) / (n - 1)
-    mean = np.prod(diagonal) + (n - 1) * np.prod(off_diagonal) - n * np.prod(e)
-    squares = (n * pairs.squares - np.mean(pairs.diagonals**2, axis=1)) / (n - 1)
-    rows = (n * pairs.rows - pairs.diagonals) / (n - 1)
-    _, variance = _limiting_moments(replace(pairs, squares=squares, rows=rows))
-    return float(mean), math.sqrt(max(variance, 0.0))
+    mean = diagonal.prod() + (n - 1) * off_diagonal.prod() - n * e.prod()
+    squares = (n * pairs.squares - _mean_squares(pairs.diagonals)) / (n - 1)
+    rows = _mean_squares(n * pairs.rows - pairs.diagonals) / (n - 1) ** 2
+    return float(mean), math.sqrt(max(_limiting_variance(off_diagonal, squares, rows), 0.0))
+
+
+def _mean_squares(rows: HostArray) -> HostArray:
+    return np.vecdot(rows, rows) / rows.shape[1]

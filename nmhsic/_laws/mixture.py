@@ -101,12 +101,21 @@ class ChiSquareMixture:
         """log P(Q ≥ x), accurate relative to the probability however small that is."""
         if self.weights.size == 0 or x - self.offset <= 1e-100 * self.weights.max():
             return 0.0
+        if self._is_gamma:
+            from scipy.special import chdtrc
+
+            if (tail := chdtrc(self.dof[0], (x - self.offset) / self.weights[0])) > 1e-300:
+                return math.log(tail)
         return self._tail_near(x)(x)[0]
 
     def isf(self, alpha: float) -> float:
         """The x at which P(Q ≥ x) = alpha."""
         if self.weights.size == 0:
             return math.inf
+        if self._is_gamma:
+            from scipy.special import chdtri
+
+            return self.offset + float(self.weights[0] * chdtri(self.dof[0], alpha))
         spread = math.sqrt(self.variance)
         low, high, x = self.offset, math.inf, self.mean + spread * math.sqrt(-math.log(alpha))
         anchor, tail = x, self._tail_near(x)
@@ -126,6 +135,10 @@ class ChiSquareMixture:
         low = max(self.offset, self.mean - 4 * math.sqrt(self.variance))
         edges = np.linspace(low, self.isf(0.001), 81)
         return edges, -np.diff(np.exp([self.log_sf(x) for x in edges])) / np.diff(edges)
+
+    @property
+    def _is_gamma(self) -> bool:
+        return self.weights.size == 1 and not self.shifts[0]
 
     def _tail_near(self, anchor: float) -> Callable[[float], tuple[float, float]]:
         """log P(Q ≥ x) and its derivative, for x near ``anchor``."""

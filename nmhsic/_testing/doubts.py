@@ -10,6 +10,7 @@ from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import Array, HostArray, to_host
 from nmhsic._laws.limit import Limit
 from nmhsic.kernels._base import FittedKernel
+from nmhsic.kernels._fitting import Pilot
 
 MOST_VARIABLES = 10
 _MOST_VARIABLES_FOR_BOOTSTRAP = 4
@@ -31,9 +32,12 @@ def about_limit(problem: Problem, limit: Limit) -> str | None:
         return doubt
     if doubt := _rare_events(problem, limit):
         return doubt
-    events, dof = np.array(limit.events or (np.inf, 1.0))[:, None]
-    if not accurate_laws(events, dof, _SMALLEST_LEVEL)[0]:
-        return "too few rows drive the statistic, as happens with rare events or many categories"
+    if limit.events:
+        events, dof = np.array(limit.events)[:, None]
+        if not accurate_laws(events, dof, _SMALLEST_LEVEL)[0]:
+            return (
+                "too few rows drive the statistic, as happens with rare events or many categories"
+            )
     # For discrete kernels this is the rule that a chi-square test needs enough rows per cell.
     if limit.neighbours is not None and limit.neighbours < FEWEST_EVENTS:
         return "too few rows lie near each landmark"
@@ -73,7 +77,7 @@ def law_errors(events: HostArray, dof: HostArray, z: Array) -> HostArray:
     return np.where(events >= FEWEST_EVENTS, errors, np.inf)
 
 
-def is_blind(kernels: Sequence[FittedKernel], pilot: Sequence[Array]) -> bool:
+def is_blind(kernels: Sequence[FittedKernel], pilot: Pilot) -> bool:
     """Whether the product of all kernels needs over 30 times the rows of any pair's own test.
 
     Each other variable scales a pair's signal by its kernel's mean, and the noise by the root of
@@ -82,7 +86,8 @@ def is_blind(kernels: Sequence[FittedKernel], pilot: Sequence[Array]) -> bool:
     if len(kernels) < 3:
         return False
     factors = []
-    for kernel, rows in zip(kernels, pilot, strict=True):
+    for m, kernel in enumerate(kernels):
+        rows = pilot[m]
         points = kernel.encode(rows[: min(_ROWS_FOR_SIGHT, rows.shape[0]), :])
         gram = to_host(kernel.gram(points, points))
         values = gram[~np.eye(len(gram), dtype=bool)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from nmhsic._backend import select_backend
 from nmhsic._backend.problem import Problem
-from nmhsic._common.arrays import Array, on_device_of
+from nmhsic._common.arrays import on_device_of
 from nmhsic._common.random import draw_seed
 from nmhsic._common.runner import Runner, one_blas_thread
 from nmhsic._common.warnings import warn
@@ -18,7 +18,7 @@ from nmhsic._input import read_sample
 from nmhsic._input.sample import Sample
 from nmhsic._testing.options import Resources
 from nmhsic.kernels._base import FittedKernel, Kernel
-from nmhsic.kernels._fitting import KernelArgument, draw_pilot, fit_kernels, resolve_kernels
+from nmhsic.kernels._fitting import KernelArgument, Pilot, fit_kernels, resolve_kernels
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Inputs:
     sample: Sample
     kernels: Sequence[Kernel]
     fitted: Sequence[FittedKernel]
-    pilot: Sequence[Array]
+    pilot: Pilot
     seed: int
     resources: Resources
 
@@ -72,5 +72,5 @@ def open_inputs(
             warn(f"Variable {variable.name!r} is constant, so it is independent of everything.")
     # Kernel values far below 1e-308 are meant to become zero.
     with one_blas_thread(), on_device_of(sample.like), np.errstate(under="ignore"):
-        pilot = draw_pilot(sample, seed)
-        yield Inputs(sample, kernels, fit_kernels(sample, kernels, pilot), pilot, seed, resources)
+        pilot = Pilot(sample, seed)
+        yield Inputs(sample, kernels, fit_kernels(pilot, kernels), pilot, seed, resources)

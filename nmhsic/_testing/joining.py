@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from nmhsic._testing.inputs import Inputs
 from nmhsic.kernels._base import FittedKernel, Kernel
-from nmhsic.kernels._fitting import draw_pilot, fit_kernels
+from nmhsic.kernels._fitting import Pilot, fit_kernels
 from nmhsic.kernels._product import Default, FittedProduct
 from nmhsic.kernels._radial import Gaussian
 
@@ -26,11 +26,11 @@ def join_variables(
             fitted.append(inputs.fitted[group[0]])
         elif isinstance(first, side_by_side) and all(other == first for other in others):
             alone = inputs.sample.regroup([group])
-            fitted += fit_kernels(alone, [first], draw_pilot(alone, inputs.seed))
+            fitted += fit_kernels(Pilot(alone, inputs.seed), [first])
         else:
             widths = [inputs.sample.variables[m].width for m in group]
             fitted.append(FittedProduct.of_adjacent([inputs.fitted[m] for m in group], widths))
-    kernels, pilot = [Default()] * len(members), draw_pilot(sample, inputs.seed)
+    kernels, pilot = [Default()] * len(members), Pilot(sample, inputs.seed)
     return replace(inputs, sample=sample, kernels=kernels, fitted=fitted, pilot=pilot)
 
 

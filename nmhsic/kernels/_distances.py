@@ -1,5 +1,6 @@
 """Euclidean distances, and the median rule for a bandwidth."""
 
+import functools
 import math
 
 import numpy as np
@@ -34,6 +35,9 @@ def median_distance(centred: Array) -> tuple[float, bool]:
     If it is, the median of the non-zero distances takes its place, or 0 if there is none.
     """
     xp = namespace(centred)
+    if xp is np and centred.shape[1] == 1:
+        distance, is_tied = _median_gap(np.sort(centred[:, 0]) / 4)  # no sum of three overflows
+        return 4 * distance, is_tied
     sizes = xp.max(xp.abs(centred), axis=1)
     if not (n_off_centre := int(xp.count_nonzero(sizes))):
         return 0.0, True
@@ -42,21 +46,36 @@ def median_distance(centred: Array) -> tuple[float, bool]:
     unit = 2.0 ** (math.frexp(typical)[1] - 1)
     bound = xp.full_like(sizes[:1], min(1e151 * unit, 1e308))
     points = xp.minimum(xp.maximum(centred, -bound), bound) / unit
-    count = points.shape[0] * (points.shape[0] - 1) // 2
-    is_scalar = xp is np and points.shape[1] == 1 and count > _PAIRS_WORTH_SORTING
-    if is_scalar:
-        ordered = np.sort(points[:, 0])
-        zeros = 0
-        if (ordered[1:] == ordered[:-1]).any():
-            zeros = int(np.sum(np.arange(len(ordered)) - np.searchsorted(ordered, ordered)))
-    else:
-        squared = _pair_distances(points)
-        zeros = count - int(xp.count_nonzero(squared))
-    is_tied = zeros > count // 2
-    middle = zeros + (count - zeros) // 2 if is_tied else count // 2
-    if is_scalar:
-        return unit * _kth_gap(ordered, middle), is_tied
+    squared = _pair_distances(points)
+    count = squared.shape[0]
+    zeros = count - int(xp.count_nonzero(squared))
+    middle, is_tied = _middle(count, zeros)
     return unit * math.sqrt(kth_smallest(squared, middle, has_ties=zeros > count // 100)), is_tied
+
+
+def _middle(count: int, zeros: int) -> tuple[int, bool]:
+    is_tied = zeros > count // 2
+    return zeros + (count - zeros) // 2 if is_tied else count // 2, is_tied
+
+
+def _median_gap(ordered: HostArray) -> tuple[float, bool]:
+    n, zeros = len(ordered), 0
+    if ordered[0] == ordered[-1]:
+        return 0.0, True
+    if (ordered[1:] == ordered[:-1]).any():
+        zeros = int(np.sum(np.arange(n) - np.searchsorted(ordered, ordered)))
+    count = n * (n - 1) // 2
+    middle, is_tied = _middle(count, zeros)
+    if count > _PAIRS_WORTH_SORTING:
+        return _kth_gap(ordered, middle), is_tied
+    later, earlier = _pairs(n)
+    gaps = ordered.take(later) - ordered.take(earlier)
+    return kth_smallest(gaps, middle, has_ties=zeros > count // 100), is_tied
+
+
+@functools.lru_cache(maxsize=4)
+def _pairs(n: int) -> tuple[HostArray, ...]:
+    return tuple(np.ascontiguousarray(own) for own in np.tril_indices(n, -1))
 
 
 def _kth_gap(ordered: HostArray, k: int) -> float:

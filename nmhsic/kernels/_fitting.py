@@ -1,12 +1,13 @@
 """From the ``kernel`` argument to one fitted kernel for each variable."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from nmhsic._common.arrays import Array
 from nmhsic._common.checks import check_choice, quoted
 from nmhsic._common.random import random_rows, stream
-from nmhsic._input.sample import Sample
+from nmhsic._input.sample import MemorySample, Sample
 from nmhsic.kernels._base import FittedKernel, Kernel
 from nmhsic.kernels._discrete import Discrete, FittedConstant
 from nmhsic.kernels._function import Function
@@ -46,18 +47,33 @@ def resolve_kernels(kernel: KernelArgument, names: Sequence[str]) -> list[Kernel
     return [_resolve(one) for one in kernel]
 
 
-def draw_pilot(sample: Sample, seed: int) -> list[Array]:
+class Pilot:
     """Each variable's own random rows, so that nothing fitted to them depends on the pairing."""
-    rng = stream(seed, "bandwidths")
-    return sample.take([random_rows(rng, sample.n, _ROWS_FOR_FITTING) for _ in sample.variables])
+
+    def __init__(self, sample: Sample, seed: int) -> None:
+        self.sample, self.seed = sample, seed
+
+    def __getitem__(self, m: int) -> Array:
+        return self._rows[m]
+
+    def in_any_order(self, m: int) -> Array:
+        """A small sample is its own pilot, which spares the draw."""
+        if isinstance(self.sample, MemorySample) and self.sample.n <= _ROWS_FOR_FITTING:
+            return self.sample.arrays[m]
+        return self[m]
+
+    @functools.cached_property
+    def _rows(self) -> list[Array]:
+        rng, sample = stream(self.seed, "bandwidths"), self.sample
+        return sample.take(
+            [random_rows(rng, sample.n, _ROWS_FOR_FITTING) for _ in sample.variables]
+        )
 
 
-def fit_kernels(
-    sample: Sample, kernels: Sequence[Kernel], pilot: Sequence[Array]
-) -> list[FittedKernel]:
+def fit_kernels(pilot: Pilot, kernels: Sequence[Kernel]) -> list[FittedKernel]:
     return [
-        FittedConstant() if variable.is_constant else kernel._fit(variable, rows)
-        for kernel, variable, rows in zip(kernels, sample.variables, pilot, strict=True)
+        FittedConstant() if variable.is_constant else kernel._fit(variable, pilot.in_any_order(m))
+        for m, (kernel, variable) in enumerate(zip(kernels, pilot.sample.variables, strict=True))
     ]
 
 
