@@ -1,5 +1,6 @@
 """The primitives, on the array API: the reference, and the path that runs on a GPU."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -189,6 +190,12 @@ class ArrayBackend:
                 total = total + xp.sum(product, axis=1, dtype=xp.float64)
             sums.append(total)
         return xp.concat(sums)
+
+    def gram_summer(
+        self, kernels: Sequence[FittedKernel], points: Sequence[Array]
+    ) -> Callable[[HostArray], Array]:
+        """`permuted_gram_sums` of these points' Gram matrices, as a function of the orders."""
+        return functools.partial(self.permuted_gram_sums, self.tables(kernels, points, points))
 
     def permuted_gram_sums(self, grams: Array, orders: HostArray) -> Array:
         """Σ_ij K_0[i, j] Π_m K_m[orders[b, m − 1, i], orders[b, m − 1, j]], for every b."""

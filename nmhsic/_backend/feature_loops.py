@@ -96,10 +96,11 @@ def add_weights(points: HostArray, start: float, step: float, out: HostArray) ->
 
 @loop
 def outer_sums(codes: HostArray, left: HostArray, right: HostArray, out: HostArray) -> None:
-    width = len(right)
-    column, whole = np.empty(width), width // LANES * LANES
+    """The last axis of ``out`` may be padded."""
+    width = out.shape[2]
+    column, whole = np.zeros(width), width // LANES * LANES
     for i in range(len(codes)):
-        for b in range(width):
+        for b in range(len(right)):
             column[b] = right[b, i]
         code = np.uint64(codes[i])
         for a in range(len(left)):

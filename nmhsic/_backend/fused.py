@@ -8,6 +8,7 @@ import numpy as np
 
 from nmhsic._backend import feature_loops, kernel_loops, resampling_loops
 from nmhsic._backend.array import ArrayBackend
+from nmhsic._backend.lanes import LANES
 from nmhsic._backend.tabulated import Tabulated
 from nmhsic._common.arrays import Array, HostArray, spans
 from nmhsic.kernels._base import FittedKernel
@@ -16,6 +17,8 @@ from nmhsic.kernels._product import FittedProduct
 from nmhsic.kernels._radial import FittedRadial
 
 _BYTES_IN_CACHE = 24 * 10**6
+_GATHERS_WORTH_AN_EXPONENTIAL = 600
+"""For each row. With fewer, the Gram matrices stay in the cache."""
 _WIDEST_LOOP = 16
 """In columns. Beyond, distances from a matrix product are faster."""
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -43,10 +46,8 @@ class FusedBackend(ArrayBackend):
     gram = precise_gram
 
     def prefers_tables(self, kernels: Sequence[FittedKernel], width: int, size: int) -> bool:
-        # One exponential for all variables beats fetching a row for each from main memory.
-        is_cheap = all(map(_is_fusable, kernels)) and width <= 4 * len(kernels)
-        is_uncached = size * self.itemsize > _BYTES_IN_CACHE
-        return super().prefers_tables(kernels, width, size) and not (is_cheap and is_uncached)
+        is_slower = _is_cheap(kernels, width) and size * self.itemsize > _BYTES_IN_CACHE
+        return super().prefers_tables(kernels, width, size) and not is_slower
 
     def product_sums(
         self, kernels: Sequence[FittedKernel], points: Sequence[Array], landmarks: Sequence[Array]
@@ -85,11 +86,13 @@ class FusedBackend(ArrayBackend):
         return Tabulated.of(function, low, high, n)
 
     def outer_sums(self, codes: Array, count: int, left: Array, right: Array) -> Array:
-        sums = np.zeros((count, len(left), len(right)))
+        width = len(right)
+        padding = -width % LANES if width > LANES // 2 else 0
+        sums = np.zeros((count, len(left), width + padding))
         feature_loops.outer_sums(
             *(np.require(own, None, ["C", "W"]) for own in (codes, left, right)), sums
         )
-        return sums
+        return sums[:, :, :width]
 
     def gather_columns(self, table: Array, indices: Array) -> Array:
         if table.ndim == 1:
@@ -120,8 +123,30 @@ class FusedBackend(ArrayBackend):
 
     def permuted_product_sums(self, tables: Array, orders: HostArray) -> Array:
         sums = np.zeros((len(orders), tables.shape[2]))
-        resampling_loops.permuted_product_sums(tables, _unsigned(orders), sums)
+        resampling_loops.permuted_product_sums(
+            np.ascontiguousarray(tables), _unsigned(orders), sums
+        )
         return sums
+
+    def gram_summer(
+        self, kernels: Sequence[FittedKernel], points: Sequence[Array]
+    ) -> Callable[[HostArray], Array]:
+        if not _is_cheap(kernels, sum(own.shape[1] for own in points)) or (
+            len(points[0]) * (len(points) - 1) < _GATHERS_WORTH_AN_EXPONENTIAL
+        ):
+            return super().gram_summer(kernels, points)
+
+        def total(order: HostArray) -> float:
+            moved = [points[0], *(own[rows] for own, rows in zip(points[1:], order, strict=True))]
+            factors = list(zip(kernels, moved, moved, strict=True))
+            numbers = [own for own in factors if _is_gaussian(own[0])]
+            labels = [own for own in factors if not _is_gaussian(own[0])]
+            return kernel_loops.gaussian_total(
+                *_laid_out(*_side_by_side(numbers, points[0], points[0], 1)),
+                *_laid_out(*_side_by_side(labels, points[0], points[0], 0)),
+            )
+
+        return lambda orders: np.array([total(order) for order in orders])
 
     def permuted_gram_sums(self, grams: Array, orders: HostArray) -> Array:
         sums = np.zeros(len(orders))
@@ -135,6 +160,11 @@ def _is_gaussian(kernel: FittedKernel) -> bool:
 
 def _is_fusable(kernel: FittedKernel) -> bool:
     return _is_gaussian(kernel) or isinstance(kernel, FittedDiscrete)
+
+
+def _is_cheap(kernels: Sequence[FittedKernel], width: int) -> bool:
+    """Whether one exponential for all variables beats fetching a value for each from memory."""
+    return all(map(_is_fusable, kernels)) and width <= 4 * len(kernels)
 
 
 def _factors(kernel: FittedKernel, left: Array, right: Array) -> list[Any]:

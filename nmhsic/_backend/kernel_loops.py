@@ -16,7 +16,7 @@ GAUSSIAN = 0.0
 
 @loop
 def _distances(point: HostArray, right: HostArray, out: HostArray) -> None:
-    width, count = right.shape
+    width, count = len(right), len(out)
     for j in range(count):
         out[j] = (point[0] - right[0, j]) ** 2
     done = 1
@@ -100,6 +100,23 @@ def radial_sums(
         _keep_matches(left_labels[i], right_labels, row)
         for j in range(len(out)):
             out[j] += row[j]
+
+
+@loop
+def gaussian_total(
+    left: HostArray, right: HostArray, left_labels: HostArray, right_labels: HostArray
+) -> float:
+    """Likewise the sum of all of a Gaussian Gram matrix, from its lower triangle."""
+    n = len(left)
+    buffer, sums = np.empty(n), np.zeros(n)
+    for i in range(1, n):
+        row = buffer[:i]
+        _distances(left[i], right, row)
+        _profile(row, GAUSSIAN)
+        _keep_matches(left_labels[i], right_labels, row)
+        for j in range(i):
+            sums[j] += row[j]
+    return 2 * sums.sum() + n
 
 
 @reduction

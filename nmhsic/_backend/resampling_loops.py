@@ -2,42 +2,42 @@
 
 import numpy as np
 
-from nmhsic._backend.compiled import reduction
+from nmhsic._backend.compiled import loop, reduction
+from nmhsic._backend.lanes import LANES, load, repeat, store
 from nmhsic._common.arrays import HostArray
 
 _VALUES_PER_CACHE_LINE = 8
+_STRIP = 2 * LANES
 
 
-@reduction
+@loop
 def permuted_product_sums(tables: HostArray, orders: HostArray, out: HostArray) -> None:
+    """A narrow strip of the tables stays in the cache while every resample reads it."""
     count, n, width = tables.shape
-    buffer = np.empty(width, tables.dtype)
-    for i in range(n):
+    room, sums = np.zeros(count * n * _STRIP + LANES), np.empty(_STRIP)
+    strip = room[-np.int64(room.ctypes.data) % 64 // 8 :]  # starts on a cache line
+    rows = tables.reshape(count * n, width)
+    for first in range(0, width, _STRIP):
+        size = min(_STRIP, width - first)
+        for i in range(count * n):
+            if size == _STRIP:
+                store(strip, i * _STRIP, load(rows, i * width + first))
+                store(strip, i * _STRIP + LANES, load(rows, i * width + first + LANES))
+                continue
+            for j in range(size):
+                strip[i * _STRIP + j] = rows[i, first + j]
         for b in range(len(orders)):
-            head, m = tables[0, i], 1
-            while count - m > 3:
-                factor = tables[m, orders[b, m - 1, i]]
-                if m == 1:
-                    for j in range(width):
-                        buffer[j] = head[j] * factor[j]
-                else:
-                    for j in range(width):
-                        buffer[j] *= factor[j]
-                head, m = buffer, m + 1
-            # The last three factors share one sweep.
-            total, x = out[b], tables[m, orders[b, m - 1, i]]
-            if count - m == 1:
-                for j in range(width):
-                    total[j] += head[j] * x[j]
-                continue
-            y = tables[m + 1, orders[b, m, i]]
-            if count - m == 2:
-                for j in range(width):
-                    total[j] += head[j] * x[j] * y[j]
-                continue
-            z = tables[m + 2, orders[b, m + 1, i]]
-            for j in range(width):
-                total[j] += head[j] * x[j] * y[j] * z[j]
+            order, low, high = orders[b], repeat(0.0), repeat(0.0)
+            for i in range(n):
+                x, y = load(strip, i * _STRIP), load(strip, i * _STRIP + LANES)
+                for m in range(1, count):
+                    at = (m * n + order[np.uint64(m - 1), np.uint64(i)]) * _STRIP
+                    x, y = x * load(strip, at), y * load(strip, at + LANES)
+                low, high = low + x, high + y
+            store(sums, 0, low)
+            store(sums, LANES, high)
+            for j in range(size):
+                out[b, first + j] = sums[j]
 
 
 @reduction

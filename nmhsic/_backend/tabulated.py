@@ -13,7 +13,7 @@ from nmhsic._common.arrays import HostArray
 _STEP = 1 / 32
 """In bandwidths. Cubic interpolation then errs by about 1e-8."""
 _LEAST_REACH, _MOST_REACH = 64.0, 1024.0
-_ROWS_PER_NODE = 32
+_ROWS_PER_NODE = 64
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,13 @@ class Tabulated:
     def __call__(self, points: HostArray) -> HostArray:
         values, column = np.empty((len(self.offset), len(points))), points.ravel()
         if feature_loops.interpolate(column, self.start, _STEP, self.table, values):
-            end = self.start + (len(self.table) - 4) * _STEP
-            outside = np.flatnonzero((column < self.start + 2 * _STEP) | (column > end))
+            outside = np.flatnonzero(self.misses(points))
             values[:, outside] = self.function(points[outside]) - self.offset
         return values
+
+    def misses(self, points: HostArray) -> HostArray:
+        end = self.start + (len(self.table) - 4) * _STEP
+        return (points[:, 0] < self.start + 2 * _STEP) | (points[:, 0] > end)
 
     @property
     def at_nodes(self) -> HostArray:

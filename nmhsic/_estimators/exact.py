@@ -1,16 +1,24 @@
 """V-HSIC, the V-statistic of dHSIC (Pfister, Bühlmann, Schölkopf and Peters 2018)."""
 
+import functools
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from nmhsic._backend.problem import Problem, require_memory
 from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
 from nmhsic._estimators.base import Estimator, Request
-from nmhsic._features.pair_sums import pair_means
+from nmhsic._features.expansion import Expansion, is_simple_pair
+from nmhsic._features.landmarks import exact_features
+from nmhsic._features.pair_sums import PairMeans, pair_means
+from nmhsic._laws.cross import cross_resampler
 from nmhsic._laws.exact import gamma_limit, spectral_limit
 from nmhsic._laws.limit import Limit
 from nmhsic._laws.resampler import Resampler
+
+_ROWS_WORTH_FACTORING = 200
 
 
 class Exact(Estimator):
@@ -39,11 +47,14 @@ class Exact(Estimator):
             self.within_groups = _within_groups(problem)
             self.statistic = self.within_groups.observed
             return
-        self.pairs = pair_means(problem)
-        self.marginal = float(np.prod(self.pairs.rows.mean(axis=1)))
-        cross = float(np.prod(self.pairs.rows, axis=0).mean())
-        self.statistic = problem.n * (self.pairs.joint + self.marginal - 2 * cross)
-        self.size_of_terms = problem.n * (self.pairs.joint + self.marginal + 2 * abs(cross))
+        self.sums = Expansion.of(problem) or pair_means(problem)
+        joint, marginal, cross = self.sums.terms()
+        self.statistic = problem.n * (joint + marginal - 2 * cross)
+        self.tolerance = problem.backend.rounding * problem.n * (joint + marginal + 2 * abs(cross))
+
+    @property
+    def pairs(self) -> PairMeans:
+        return self.sums.pair_means() if isinstance(self.sums, Expansion) else self.sums
 
     def limit(self) -> Limit:
         build = gamma_limit if self.request.limit == "gamma" else spectral_limit
@@ -52,11 +63,32 @@ class Exact(Estimator):
     def resampler(self, null: str) -> Resampler:
         if self.problem.sample.is_grouped:
             return self.within_groups
+        return self._from_features(null) or self._from_grams(null)
+
+    def _from_features(self, null: str) -> Resampler | None:
+        """Where two Gram matrices have low rank, a resample is linear in the rows."""
+        problem, backend = self.problem, self.problem.backend
+        pays = backend.is_host and problem.n >= _ROWS_WORTH_FACTORING
+        if null == "bootstrap" or not pays or not is_simple_pair(problem):
+            return None
+        centred = []
+        for kernel, points in zip(problem.kernels, problem.all_points(), strict=True):
+            if (features := exact_features(backend, kernel, points)) is None:
+                return None
+            centred.append(backend.upload(np.ascontiguousarray(features - features.mean(axis=0))))
+        resampler = cross_resampler(problem, centred[0], centred[1], null)
+        return replace(resampler, tolerance=self.tolerance)
+
+    def _from_grams(self, null: str) -> Resampler:
         problem, backend = self.problem, self.problem.backend
         xp, n, count = backend.xp, problem.n, problem.n_variables
         points = problem.all_points()
-        grams = backend.tables(problem.kernels, points, points)
         row_means = backend.upload(self.pairs.rows)
+        if null == "bootstrap":
+            grams = backend.tables(problem.kernels, points, points)
+            joint_sums: Callable[..., Array] = functools.partial(backend.permuted_gram_sums, grams)
+        else:
+            joint_sums = backend.gram_summer(problem.kernels, points)
 
         def resampled_row_means(m: int, order: HostArray) -> Array:
             """Of shape (batch, n)."""
@@ -72,10 +104,9 @@ class Exact(Estimator):
             means += [resampled_row_means(m, orders[:, m - 1]) for m in range(1, count)]
             marginal = math.prod(xp.mean(own, axis=1) for own in means)
             cross = xp.mean(math.prod(means), axis=1)
-            return backend.permuted_gram_sums(grams, orders) / n + n * (marginal - 2 * cross)
+            return joint_sums(orders) / n + n * (marginal - 2 * cross)
 
-        tolerance = backend.rounding * self.size_of_terms
-        return Resampler(evaluate, self.statistic, tolerance, cost=(count - 1) * n**2 / 2)
+        return Resampler(evaluate, self.statistic, self.tolerance, cost=(count - 1) * n**2 / 2)
 
 
 def _within_groups(problem: Problem) -> Resampler:

@@ -11,6 +11,7 @@ from nmhsic._features.marginals import marginal_sums, read_marginals
 from nmhsic._features.product import Product
 from nmhsic._features.table import Ranks, Values, build_table
 from nmhsic._input.sample import Sums
+from nmhsic._laws.cross import can_shift_at_once, shift_at_once
 from nmhsic._laws.limit import Limit
 from nmhsic._laws.product import product_limit
 from nmhsic._laws.resampler import Resampler
@@ -43,6 +44,8 @@ class Features(Estimator):
         ranks = Ranks(share=0.999, scalar=48, wide=256, contrasts=0, trim=_trimmed)
         self.table = table = build_table(problem, ranks)
         self.product = product = Product.of(table)
+        if request.limit:
+            product = product.rounded_if_large()
         of_marginals = marginal_sums(table, table.ranks if request.limit else {})
 
         def summarise(values: Values, groups: Array | None) -> Sums:
@@ -60,7 +63,11 @@ class Features(Estimator):
         return can_move_unusual_rows(self.table, self._all_but_the_commonest())
 
     def resampler(self, null: str) -> Resampler:
-        product, n = self.product, self.problem.n
+        product, n, ranks = self.product, self.problem.n, self.table.ranks
+        is_pair = len(ranks) == self.problem.n_variables == 2
+        if null == "shift" and is_pair and can_shift_at_once(self.problem, *ranks.values()):
+            values, _ = self.table.held([0, 1])
+            return shift_at_once(self.problem, values[0][:, 0, :], values[1][:, 0, :])
         # The difference is taken between sums of the size of n·μ.
         means = [*product.means.values(), *product.shares.values()]
         floor = 1e-14 * (1 + bool(product.shares) * n * math.prod(own @ own for own in means))

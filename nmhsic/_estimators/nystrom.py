@@ -11,7 +11,7 @@ from nmhsic._common.arrays import Array, HostArray
 from nmhsic._common.random import stream
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.joint import JointMeans
-from nmhsic._laws.joint import joint_limit, joint_resampler
+from nmhsic._laws.joint import joint_limit, joint_resampler, joint_work
 from nmhsic._laws.limit import Limit
 from nmhsic._laws.resampler import Resampler
 
@@ -32,8 +32,9 @@ class Nystrom(Estimator):
 
     @classmethod
     def work(cls, n: int, n_variables: int, request: Request, n_resamples: int) -> float:
-        count = request.n_landmarks or cls.default_landmarks(n)
-        return n * count * n_variables * (20 + n_resamples)
+        return joint_work(
+            n, n_variables, request.n_landmarks or cls.default_landmarks(n), n_resamples
+        )
 
     def __init__(self, problem: Problem, request: Request) -> None:
         super().__init__(problem, request)

@@ -5,15 +5,16 @@ import math
 import numpy as np
 
 from nmhsic._backend.problem import Problem, require_memory
-from nmhsic._common.arrays import Array, HostArray, as_float64, spans, take, to_host
+from nmhsic._common.arrays import Array, as_float64, spans, take
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.landmarks import independent_rows, nystrom_features
 from nmhsic._features.moments import FeatureMap, Moments, is_cheap, sum_features, with_covariances
 from nmhsic._input.sample import Sums
+from nmhsic._laws.cross import cross_resampler
 from nmhsic._laws.grouped import pair_limit_in_groups
 from nmhsic._laws.limit import Limit
 from nmhsic._laws.mixture import ChiSquareMixture
-from nmhsic._laws.resampler import Resampler, norm_tolerance
+from nmhsic._laws.resampler import Resampler
 
 _MOST_DEFAULT_LANDMARKS = 512
 
@@ -76,34 +77,11 @@ class NystromFeatures(Estimator):
         return Limit(law, [own.kurtosis for own in moments], excess_variance=excess)
 
     def resampler(self, null: str) -> Resampler:
-        problem, backend = self.rows, self.rows.backend
-        xp, n = backend.xp, problem.n
-        sizes = [len(own.mean) for own in self.moments]
-        needed = backend.itemsize * n * sum(sizes)
+        problem = self.rows
+        needed = problem.backend.itemsize * problem.n * sum(len(own.mean) for own in self.moments)
         require_memory(problem, needed, "Resampling the features", "fewer `n_landmarks`")
         fixed, moved = map(self._centred_features, self.moments, problem.all_points())
-        held_cross: Array = 0.0
-        if self.held_rows is not None and not problem.sample.is_grouped:
-            held_cross = as_float64(take(fixed, self.held_rows).T @ take(moved, self.held_rows))
-            fixed, moved = (take(own, problem.free_rows(self.held_rows)) for own in (fixed, moved))
-        width, n_free = max(*sizes, 1), fixed.shape[0]
-        blocks = spans(n_free, max(backend.tile // width, 256))
-
-        def evaluate(orders: HostArray) -> Array:
-            indices = backend.upload(orders)
-            statistics = []
-            for batch in spans(len(orders), backend.tile // (max(n, width) * width)):
-                cross = held_cross + sum(
-                    as_float64(fixed[rows, :].T @ backend.gather(moved, indices[batch, 0, rows]))
-                    for rows in blocks
-                )
-                statistics.append(xp.sum(cross * cross, axis=(1, 2)) / n)
-            return xp.concat(statistics)
-
-        observed = float(to_host(evaluate(np.arange(n_free)[None, None]))[0])
-        size = float(to_host(xp.linalg.vector_norm(fixed) * xp.linalg.vector_norm(moved))) / n
-        tolerance = norm_tolerance(n, observed, backend.rounding * size)
-        return Resampler(evaluate, observed, tolerance, n * math.prod(sizes) / 4, self.held_rows)
+        return cross_resampler(problem, fixed, moved, null, self.held_rows)
 
     def _centred_features(self, moments: Moments, points: Array) -> Array:
         backend, features = self.problem.backend, moments.features

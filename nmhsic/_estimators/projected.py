@@ -8,7 +8,7 @@ from nmhsic._backend.problem import Problem
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.joint import JointMeans
 from nmhsic._features.landmarks import independent_rows
-from nmhsic._laws.joint import joint_limit, joint_resampler
+from nmhsic._laws.joint import joint_limit, joint_resampler, joint_work
 from nmhsic._laws.limit import Limit
 from nmhsic._laws.resampler import Resampler
 
@@ -27,8 +27,9 @@ class Projected(Estimator):
 
     @classmethod
     def work(cls, n: int, n_variables: int, request: Request, n_resamples: int) -> float:
-        count = request.n_landmarks or cls.default_landmarks(n)
-        return n * count * n_variables * (20 + n_resamples)
+        return joint_work(
+            n, n_variables, request.n_landmarks or cls.default_landmarks(n), n_resamples
+        )
 
     def __init__(self, problem: Problem, request: Request) -> None:
         super().__init__(problem, request)

@@ -4,7 +4,7 @@ These matrices are as small as the landmarks are few, so they live on the host i
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,7 +46,7 @@ class Span:
 
     @functools.cached_property
     def _low_rank(self) -> tuple[HostArray, HostArray] | None:
-        return _pivoted_cholesky(self.gram)
+        return _pivoted_cholesky(np.diagonal(self.gram), self.gram.__getitem__)
 
     def whitener(self) -> HostArray:
         if self._low_rank is None:
@@ -102,17 +102,29 @@ def nystrom_features(problem: Problem, rows: list[HostArray]) -> list[FeatureMap
     return [span.orthonormal_map(problem.n) for span in spans_at(problem, rows)]
 
 
-def _pivoted_cholesky(gram: HostArray) -> tuple[HostArray, HostArray] | None:
-    """Pivots and a factor F with FFᵀ = gram; None unless the rank is low enough to pay."""
-    residual = np.diagonal(gram).copy()
+def exact_features(backend: ArrayBackend, kernel: FittedKernel, points: Array) -> HostArray | None:
+    """A row for each point, whose products are the Gram matrix to rounding, if its rank is low."""
+
+    def row(i: int) -> HostArray:
+        return to_host(backend.precise_gram(kernel, points[i : i + 1, :], points))[0]
+
+    found = _pivoted_cholesky(to_host(kernel.diagonal(points)), row)
+    return None if found is None else found[1]
+
+
+def _pivoted_cholesky(
+    diagonal: HostArray, row: Callable[[int], HostArray]
+) -> tuple[HostArray, HostArray] | None:
+    """Pivots and a factor F with FFᵀ the Gram matrix; None unless the rank is low enough to pay."""
+    residual = diagonal.copy()
     tolerance = _PIVOT_TOLERANCE * residual.max()
-    factor = np.empty((min(_MOST_PIVOTS, len(gram) // 2), len(gram)))
+    factor = np.empty((min(_MOST_PIVOTS, len(diagonal) // 2), len(diagonal)))
     pivots: list[int] = []
     while residual[pivot := int(residual.argmax())] > tolerance:
         rank = len(pivots)
         if rank == len(factor):
             return None
-        factor[rank] = (gram[pivot] - factor[:rank, pivot] @ factor[:rank]) / residual[pivot] ** 0.5
+        factor[rank] = (row(pivot) - factor[:rank, pivot] @ factor[:rank]) / residual[pivot] ** 0.5
         residual -= factor[rank] ** 2
         pivots.append(pivot)
     if not pivots or residual.min() < -10 * tolerance:  # zero, or not positive semi-definite

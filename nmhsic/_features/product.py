@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from nmhsic._features.cells import cell_sums
 from nmhsic._features.table import FeatureTable, Values
 from nmhsic._features.variable import Coordinates, Indicators
 from nmhsic._input.sample import Sums
+
+_PRODUCTS_WORTH_ROUNDING = 5e8
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Product:
     """μ, of the variables whose features are indicators."""
     backend: ArrayBackend
     n: int
+    is_rounded: bool = False
 
     @classmethod
     def of(cls, table: FeatureTable) -> "Product":
@@ -36,6 +39,11 @@ class Product:
         shares = {m: own.shares for m, own in features.items() if isinstance(own, Indicators)}
         return cls(means, shares, table.problem.backend, table.problem.n)
 
+    def rounded_if_large(self) -> "Product":
+        """As `Subsets.rounded_if_large`."""
+        is_large = len(self.means) > 2 and self.n * self.width > _PRODUCTS_WORTH_ROUNDING
+        return replace(self, is_rounded=is_large and not self.shares)
+
     @property
     def cells(self) -> int:
         return math.prod(map(len, self.shares.values()))
@@ -46,11 +54,12 @@ class Product:
 
     def summarise(self, values: Values, groups: Array | None) -> Sums:
         xp, factors = self.backend.xp, []
+        dtype = xp.float32 if self.is_rounded else xp.float64
         for m, mean in self.means.items():
             own = values[m]
             if own.shape[0] < len(mean):
-                own = xp.concat([own, xp.zeros_like(own[:1, :, :])])
-                own += self.backend.upload(mean)[:, None, None]
+                own = self.backend.concat([own, xp.zeros_like(own[:1, :, :])], dtype)
+                own += xp.astype(self.backend.upload(mean), dtype)[:, None, None]
             factors.append(own)
         codes = [(values[m], len(shares)) for m, shares in self.shares.items()]
         half = len(factors) // 2

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from nmhsic._input.levels import count_levels
 from nmhsic._input.sample import Sums
 from nmhsic.kernels._discrete import FittedDiscrete
 
+if TYPE_CHECKING:  # it loads Numba
+    from nmhsic._backend.tabulated import Tabulated
+
 Values: TypeAlias = Mapping[int, Array]
 """By variable, centred features of shape (rank, batch, rows) or codes of shape (batch, rows)."""
 
@@ -36,6 +39,7 @@ _MOST_RANK_IN_GROUPS = 32
 _FEW_VARIABLES = 32
 _LEAST_VARIANCE_TO_CONDENSE = 0.02
 """With less, the rows lie between a few nodes, and their higher moments would be wrong."""
+_MOST_MISSED = 50_000
 _ROWS_PER_BLOCK = 3600
 """Not a power of two, whose strides would make the features collide in the cache."""
 
@@ -153,18 +157,18 @@ def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
         needed = 4 * 8 * len(sizes) * sum(own.rank**2 for own in dense.values())
         require_memory(problem, needed, f"Working with {len(sizes):,} groups", "fewer groups")
     tables = {m: own.tabulated for m, own in dense.items() if own.tabulated and len(sizes) == 1}
-    condensable = {
-        m: own
-        for m, own in tables.items()
-        if own.covers_all
-        and dense[m].variances.sum() > _LEAST_VARIANCE_TO_CONDENSE
-        and not problem.sample.is_grouped
-    }
+    condensable = {m: own for m, own in tables.items() if _can_condense(problem, m, dense[m], own)}
     evaluated = [m for m in dense if m not in condensable]
 
     def summarise(points: list[Array], groups: Array | None) -> Sums:
         xp = backend.xp
-        sums: Sums = {("weights", m): own.weights(points[m]) for m, own in condensable.items()}
+        sums: Sums = {}
+        for m, own in condensable.items():
+            inside, sums["missed", m] = points[m], [points[m][:0].copy()]
+            if not own.covers_all:
+                misses = own.misses(inside)
+                inside, sums["missed", m] = inside[~misses, 0], [inside[misses]]
+            sums["weights", m] = own.weights(inside)
         for m in evaluated:
             values = dense[m].evaluate(points[m])
             if groups is None:
@@ -180,8 +184,11 @@ def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
     sums = sum_wide_blocks(problem, summarise, width) if dense or modes else {}
     means, condensed = {}, {}
     for m, own in condensable.items():
-        means[m] = own.at_nodes @ sums["weights", m][:, None] / problem.n
-        condensed[m] = own.at_nodes - means[m], sums["weights", m]
+        missed, used = np.concatenate(sums["missed", m]), np.flatnonzero(sums["weights", m])
+        values = np.hstack([own.at_nodes[:, used], own(missed)])
+        weights = np.append(sums["weights", m][used], np.ones(len(missed)))
+        means[m] = values @ weights[:, None] / problem.n
+        condensed[m] = values - means[m], weights
     for m in evaluated:
         total = sums["total", m]
         total = total.whole()[:, 0].T if problem.sample.is_grouped else to_host(total)[:, None]
@@ -189,6 +196,16 @@ def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
     counted = {m: (mode, int(to_host(sums["unusual", m]))) for m, mode in modes.items()}
     centred: dict[int, Any] = {m: own.less(means[m]) for m, own in tables.items()}
     return FeatureTable(problem, Centring(backend, features, means, centred), counted, condensed)
+
+
+def _can_condense(problem: Problem, m: int, features: Coordinates, table: "Tabulated") -> bool:
+    """The points that the table misses are kept, so they must be few."""
+    if problem.sample.is_grouped or features.variances.sum() <= _LEAST_VARIANCE_TO_CONDENSE:
+        return False
+    if table.covers_all:
+        return True
+    misses = table.misses(problem.kernels[m].encode(problem.pilot[m]))
+    return problem.n * (misses.sum() + 3) / len(misses) <= _MOST_MISSED
 
 
 def _fit(problem: Problem, ranks: Ranks) -> dict[int, Features]:

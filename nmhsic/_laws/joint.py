@@ -16,6 +16,10 @@ from nmhsic._laws.mixture import ChiSquareMixture
 from nmhsic._laws.resampler import Resampler, norm_tolerance
 
 
+def joint_work(n: int, n_variables: int, n_landmarks: int, n_resamples: int) -> float:
+    return n * n_landmarks * n_variables * (20 + n_resamples)
+
+
 def joint_resampler(means: JointMeans, offset: float = 0.0) -> Resampler:
     problem, backend, held_rows = means.problem, means.problem.backend, means.held_rows
     xp, n = backend.xp, problem.n
@@ -50,7 +54,7 @@ def joint_resampler(means: JointMeans, offset: float = 0.0) -> Resampler:
     amplification = np.linalg.norm(means.whitener, axis=1).max(initial=0.0)
     error = (backend.rounding + ROUNDING * amplification) * np.linalg.norm(means.joint)
     tolerance = norm_tolerance(n, observed - offset, float(error)) + 1e-15 * abs(offset)
-    return Resampler(evaluate, observed, tolerance, size, held_rows)
+    return Resampler(evaluate, observed, tolerance, size / 3, held_rows)
 
 
 def joint_limit(means: JointMeans, offset: float = 0.0) -> Limit:

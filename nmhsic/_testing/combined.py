@@ -77,7 +77,7 @@ def _on_shared_resamples(
     weights = [weight / len(runs) for _ in runs]
     if parts:
         statistic = highest_score(parts, range(problem.n_variables))
-        resampler = shuffle_all_rows(table, statistic, plain.held_rows if runs else None)
+        resampler = shuffle_all_rows(table, statistic, runs[0].held_rows if runs else None)
         runs.append(replicate(problem, resampler, null, test.n_resamples))
         weights.append(_weight(parts))
     aggregate = Aggregate(runs, weights)

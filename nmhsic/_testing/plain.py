@@ -6,13 +6,12 @@ from dataclasses import replace
 from nmhsic._backend.problem import Problem
 from nmhsic._common.warnings import warn_of_doubt
 from nmhsic._estimators.base import Estimator
-from nmhsic._laws.mixture import ChiSquareMixture
 from nmhsic._laws.resampler import Resampler
 from nmhsic._testing import doubts
 from nmhsic._testing.inputs import Inputs
 from nmhsic._testing.nulls import ASYMPTOTIC
 from nmhsic._testing.nulls.aggregate import Aggregate
-from nmhsic._testing.nulls.asymptotic import asymptotic_outcome
+from nmhsic._testing.nulls.asymptotic import simes_outcome
 from nmhsic._testing.nulls.outcome import Outcome
 from nmhsic._testing.nulls.resampling import Replicates, replicate, resampling_outcome
 from nmhsic._testing.options import NullOptions
@@ -26,21 +25,25 @@ class PlainTest:
     """Computes the statistic and settles the null at once; resamples only when asked."""
 
     def __init__(self, inputs: Inputs, plan: Plan, test: NullOptions) -> None:
-        self.inputs, self.test = inputs, test
+        self.inputs, self.plan, self.test = inputs, plan, test
         self.factors = test.bandwidth_factors(len(inputs.fitted))
-        self.law: ChiSquareMixture | None = None
-        self.doubt: str | None = None
+        self.problem = problem = self._problem(plan)
+        self.estimators = self._prepare(plan, problem)
+        """One for each bandwidth."""
+        self.reported = 0
         self.has_fallen_back = False
-        self._prepare(plan, self._problem(plan))
-        if plan.request.limit:
-            limit = self.estimator.limit()
-            self.law, self.doubt = limit.law, doubts.about_limit(self.problem, limit)
-        else:
-            self.doubt = doubts.about_resampling(self.problem, plan.null)
+        limits = [own.limit() for own in self.estimators] if plan.request.limit else []
+        self.laws = [limit.law for limit in limits]
+        found = [doubts.about_limit(problem, limit) for limit in limits]
+        self.doubt = next(filter(None, found), doubts.about_resampling(problem, plan.null))
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.estimators[self.reported]
 
     @property
     def must_resample(self) -> bool:
-        return self.law is None or bool(self.doubt and self.plan.fallback)
+        return not self.laws or bool(self.doubt and self.plan.fallback)
 
     def outcome(self, alpha: float, enough: int | None = None) -> Outcome:
         """Resampling stops once ``enough`` resamples have reached the statistic."""
@@ -48,8 +51,10 @@ class PlainTest:
             self._fall_back(self.plan.fallback)
         if self.doubt:
             warn_of_doubt(doubts.message(self.plan.null, self.doubt, self.problem))
-        if self.law is not None:
-            return asymptotic_outcome(self.estimator.statistic, self.law, alpha)
+        if self.laws:
+            statistics = [own.statistic for own in self.estimators]
+            self.reported, outcome = simes_outcome(statistics, self.laws, alpha)
+            return outcome
         if self.factors:
             runs = self.replicates()
             return self.strongest(Aggregate(runs, [1.0] * len(runs)), alpha)
@@ -61,18 +66,12 @@ class PlainTest:
 
     def replicates(self) -> list[Replicates]:
         """For each bandwidth. The estimators share a seed, and hence their draws."""
-        runs = []
-        for estimator in self.estimators:
-            resampler = estimator.resampler(self.plan.null)
-            self.held_rows = resampler.held_rows
-            runs.append(self._replicate(resampler, None))
-        return runs
+        return [self._replicate(own.resampler(self.plan.null), None) for own in self.estimators]
 
     def strongest(self, aggregate: Aggregate, alpha: float) -> Outcome:
         """Of the bandwidths, which come first in ``aggregate``. It becomes the one reported."""
-        best = int(aggregate.observed[: len(self.estimators)].argmin())
-        self.estimator = self.estimators[best]
-        return aggregate.outcome(best, alpha)
+        self.reported = int(aggregate.observed[: len(self.estimators)].argmin())
+        return aggregate.outcome(self.reported, alpha)
 
     def _replicate(self, resampler: Resampler, enough: int | None) -> Replicates:
         return replicate(self.problem, resampler, self.plan.null, self.test.n_resamples, enough)
@@ -84,31 +83,28 @@ class PlainTest:
         )
         return self.inputs.problem(work * max(len(self.factors), 1), plan.collect)
 
-    def _prepare(self, plan: Plan, problem: Problem) -> None:
-        self.plan, self.problem = plan, problem
+    def _prepare(self, plan: Plan, problem: Problem) -> list[Estimator]:
         plan.estimator.check_affordable(problem, plan.null)
         if self.factors and all(kernel.rescaled(2.0) is kernel for kernel in problem.kernels):
             raise ValueError("`aggregate` varies bandwidths, but no kernel here has one.")
         problems = [_rescaled(problem, own) for own in self.factors] or [problem]
-        self.estimators = [prepare(plan, own) for own in problems]
-        self.estimator = self.estimators[0]
+        return [prepare(plan, own) for own in problems]
 
     def _fall_back(self, plan: Plan) -> None:
         """To permutations, unless they need more rows of a Dask table than fit in one place."""
-        problem, estimator = self._problem(plan), self.estimator
+        problem = self._problem(plan)
         if problem.fits_in_memory:
             problem = problem.in_memory()
         is_ready = (
-            isinstance(estimator, plan.estimator)
-            and estimator.request.n_landmarks == plan.request.n_landmarks
+            isinstance(self.estimator, plan.estimator)
+            and self.estimator.request.n_landmarks == plan.request.n_landmarks
             and type(problem.backend) is type(self.problem.backend)
             and problem.is_in_memory == self.problem.is_in_memory
         )
-        if not is_ready:
-            estimator = prepare(plan, problem)
-        if problem.is_in_memory or estimator.resamples_in_place:
-            self.plan, self.problem, self.estimator = plan, problem, estimator
-            self.law, self.doubt, self.has_fallen_back = None, None, True
+        estimators = self.estimators if is_ready else self._prepare(plan, problem)
+        if problem.is_in_memory or all(own.resamples_in_place for own in estimators):
+            self.plan, self.problem, self.estimators = plan, problem, estimators
+            self.laws, self.doubt, self.has_fallen_back = [], None, True
 
 
 def prepare(plan: Plan, problem: Problem) -> Estimator:

@@ -7,6 +7,9 @@ paired.
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from nmhsic._common.arrays import to_host
 from nmhsic._common.checks import quoted
 from nmhsic._estimators import ESTIMATORS
 from nmhsic._estimators.base import Estimator, Request
@@ -15,7 +18,7 @@ from nmhsic._estimators.nystrom import Nystrom
 from nmhsic._input.sample import MemorySample, Sample
 from nmhsic._testing import doubts
 from nmhsic._testing.inputs import Inputs
-from nmhsic._testing.nulls import ASYMPTOTIC
+from nmhsic._testing.nulls import ASYMPTOTIC, RESAMPLING
 from nmhsic._testing.options import EstimatorOptions, NullOptions
 from nmhsic.kernels._discrete import FittedDiscrete
 from nmhsic.kernels._radial import FittedRadial
@@ -24,6 +27,9 @@ MOST_ROWS_FOR_PERMUTATIONS = 2000
 ENOUGH_ROWS_FOR_PAIRS = 20
 """However many variables there are. With fewer, the table is probably transposed."""
 _MOST_PAIRS_FOR_EXACT_TEST = 2000**2
+_PAIRS_WORTH_FEATURES = {2: 600**2, 3: 2 * 550**2, 4: 3 * 550**2}
+"""By the number of variables. Beyond, permuting the features is quicker than the exact test."""
+_MOST_BANDWIDTHS_FOR_FEATURES = 64
 _MOST_PAIRS_FOR_EXACT_STATISTIC = 2 * 10_000**2
 _MOST_LANDMARK_PAIRS = 10 * 2000**2
 _FEWEST_VARIABLES_FOR_INTERACTIONS = 5
@@ -90,7 +96,7 @@ def plan_test(inputs: Inputs, options: EstimatorOptions, test: NullOptions) -> P
     if resampling and not (is_calibrated and "spectral" in valid):
         return plan(resampling)
     is_free = is_auto and request == Request()
-    has_features = is_free and _takes_so_many(Features, sample)
+    has_features = is_free and _allows_features(inputs, test)
     return replace(
         plan("spectral"),
         fallback=plan("permutation", Features if has_features else estimator),
@@ -122,25 +128,39 @@ def _choose_estimator(inputs: Inputs, request: Request, test: NullOptions) -> st
         return "nystrom"
     if test.null == "wild-bootstrap":
         return "incomplete"
-    is_quick = (
-        sample.n**2 * (count - 1) * (4 if sample.is_grouped else 1) <= _MOST_PAIRS_FOR_EXACT_TEST
-    )
-    if test.null in ("gamma", "bootstrap") or (
-        is_quick and request.n_landmarks is None and test.null != "spectral"
-    ):
+    if test.null in ("gamma", "bootstrap"):
         return "exact"
-    is_free = request.n_landmarks is None and not test.bandwidth_factors(count)
-    if is_free and _takes_so_many(Features, sample) and _suits_features(inputs):
-        return "features"
-    return "nystrom-features" if count == 2 else "projected"
+    pairs = sample.n**2 * (count - 1) * (4 if sample.is_grouped else 1)
+    is_free = request.n_landmarks is None
+    can_be_exact = is_free and pairs <= _MOST_PAIRS_FOR_EXACT_TEST and test.null != "spectral"
+    if can_be_exact and pairs <= _PAIRS_WORTH_FEATURES.get(count, math.inf):
+        return "exact"
+    if is_free and _allows_features(inputs, test):
+        # Landmarks miss a category's rarer levels, but serve a variable of many columns better.
+        is_category = [isinstance(kernel, FittedDiscrete) for kernel in inputs.fitted]
+        if (any(is_category) and not can_be_exact) or all(
+            is_category[m] or _is_scalar(inputs, m) or sample.variables[m].is_constant
+            for m in range(count)
+        ):
+            return "features"
+    return "exact" if can_be_exact else "nystrom-features" if count == 2 else "projected"
 
 
-def _suits_features(inputs: Inputs) -> bool:
-    """Landmarks miss a category's rarer levels, but serve a variable of many columns better."""
-    kernels = zip(inputs.fitted, inputs.sample.variables, strict=True)
-    return any(isinstance(kernel, FittedDiscrete) for kernel in inputs.fitted) or all(
-        variable.is_constant or (isinstance(kernel, FittedRadial) and variable.width == 1)
-        for kernel, variable in kernels
+def _is_scalar(inputs: Inputs, m: int) -> bool:
+    return isinstance(inputs.fitted[m], FittedRadial) and inputs.sample.variables[m].width == 1
+
+
+def _allows_features(inputs: Inputs, test: NullOptions) -> bool:
+    """They are too few for a scalar whose bulk spans very many bandwidths."""
+    count = len(inputs.fitted)
+    narrowest = min(map(min, test.bandwidth_factors(count)), default=1.0)
+
+    def span(m: int) -> float:
+        steps = np.floor(to_host(inputs.fitted[m].encode(inputs.pilot[m])) / narrowest)
+        return len(steps) ** 2 / np.sum(np.unique(steps, return_counts=True)[1] ** 2)
+
+    return _takes_so_many(Features, inputs.sample) and all(
+        span(m) <= _MOST_BANDWIDTHS_FOR_FEATURES for m in range(count) if _is_scalar(inputs, m)
     )
 
 
@@ -205,7 +225,7 @@ def _valid_nulls(
     if not (collect or isinstance(sample, MemorySample)):
         rules["Dask input, whose rows are not in one place"] = ("spectral",)
     if test.aggregate is not False:
-        rules["`aggregate`"] = tuple(null for null in estimator.nulls if null not in ASYMPTOTIC)
+        rules["`aggregate`"] = (*RESAMPLING, *["spectral"] * estimator.streams)
     if request.redraw_landmarks:
         rules["`redraw_landmarks`"] = ("permutation",)
     if request.landmarks is not None:

@@ -33,6 +33,20 @@ def peak_bytes(call):
         tracemalloc.stop()
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x, y, **options: hsic(x, y, estimator="exact", **options),
+        lambda x, y, **options: independence_test(x, y, aggregate=True, **options),
+        lambda x, y, **options: independence_test(x > 3, y > 3, **options),
+    ],
+    ids=["exact", "aggregate", "rare"],
+)
+def test_large_calls_keep_within_their_budget(rng, call):
+    x, y = rng.normal(size=(2, 10**6))
+    assert peak_bytes(lambda: call(x, y, max_memory=2 * 10**7, workers=2)) < 2 * 10**7
+
+
 def test_statistics_stream(rng):
     x, y = rng.normal(size=(2, 200_000))
     gamma = peak_bytes(lambda: independence_test(x[:8000], y[:8000], null="gamma", workers=2))
@@ -117,7 +131,7 @@ def test_workers_bounds_the_threads(rng, monkeypatch, workers):
         return original(*args)
 
     monkeypatch.setattr(FusedBackend, "permuted_gram_sums", watched)
-    independence_test(*rng.normal(size=(2, 600)), workers=workers)
+    independence_test(*rng.normal(size=(3, 250)), workers=workers)
     assert 1 <= len(threads) <= workers
     assert blas <= {1}
 

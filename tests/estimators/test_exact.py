@@ -11,8 +11,11 @@ from nmhsic import hsic, independence_test
 from nmhsic._common.arrays import to_host
 from nmhsic._estimators.base import Request
 from nmhsic._estimators.exact import Exact
+from nmhsic._features import expansion
+from nmhsic._features.pair_sums import pair_means
+from nmhsic.kernels import Gaussian
 from tests import naive
-from tests.helpers import dependent, problem_of, random_orders
+from tests.helpers import dependent, grams_of, mixed_columns, problem_of, random_orders
 
 
 @pytest.mark.parametrize("widths", [(1, 1), (2, 1, 12), (1,) * 6])
@@ -35,6 +38,86 @@ def test_order_of_rows_and_variables_is_irrelevant(seed, widths):
     rng = np.random.default_rng(seed)
     data, rows = dependent(rng, 30, widths), rng.permutation(30)
     assert hsic(*(x[rows] for x in data[::-1])) == pytest.approx(hsic(*data), rel=1e-9)
+
+
+MARGINALS = {
+    "normal": lambda x: x,
+    "Cauchy": lambda x: np.tan(np.pi * (stats.norm.cdf(x / 1.3) - 0.5)),
+    "tied": np.round,
+    "sentinel": lambda x: np.where(np.arange(len(x))[:, None] == 3, -99999.0, x),
+}
+
+
+@pytest.fixture
+def always_expands(monkeypatch):
+    monkeypatch.setattr(expansion, "_FEWEST_ROWS", 0)
+    monkeypatch.setattr(expansion, "_PAIRS_PER_CELL", 0)
+
+
+@pytest.mark.usefixtures("always_expands")
+class TestExpansion:
+    @given(
+        st.integers(0, 10**6),
+        st.sampled_from([0.0, 0.7]),
+        st.lists(st.sampled_from([*MARGINALS]), min_size=2, max_size=2),
+        st.sampled_from([0.02, 0.7, 30.0]),
+    )
+    def test_it_is_the_quadratic_formula(self, seed, strength, kinds, bandwidth):
+        normal = dependent(np.random.default_rng(seed), 150, (1, 1), strength)
+        data = [MARGINALS[kind](x) for kind, x in zip(kinds, normal, strict=True)]
+        estimator = Exact(problem_of(*data, kernel=Gaussian(bandwidth)), Request())
+        expected = 150 * naive.v_statistic([naive.gaussian(x, bandwidth) for x in data])
+        assert isinstance(estimator.sums, expansion.Expansion)
+        assert estimator.statistic == pytest.approx(expected, rel=1e-9, abs=1e-12)
+
+    @pytest.mark.parametrize("kinds", [(0, 0), (0, 7), (40, 0), (3, 40)])
+    def test_all_the_sums_of_the_gamma_null(self, rng, on_backend, kinds):
+        data, kernels = mixed_columns(rng, 300, kinds)
+        problem = problem_of(*map(on_backend, data), kernel=kernels, max_memory=10**6)
+        found, expected = expansion.Expansion.of(problem), pair_means(problem)
+        assert found.terms() == pytest.approx(expected.terms(), rel=1e-12)
+        for name in ("squares", "rows", "diagonals"):
+            assert getattr(found.pair_means(), name) == pytest.approx(getattr(expected, name), 1e-9)
+
+    @pytest.mark.parametrize(
+        ("change", "options"),
+        [
+            (lambda x: x, {"kernel": "laplace"}),
+            (lambda x: np.hstack([x, x**2]), {}),
+            (lambda x: np.vstack([[1e30], x[1:]]), {}),
+            (lambda x: x, {"kernel": Gaussian(1e-3), "max_memory": 10**5}),
+        ],
+    )
+    def test_elsewhere_the_quadratic_sums_stand_in(self, rng, change, options):
+        x, y = rng.normal(size=(2, 100, 1))
+        assert expansion.Expansion.of(problem_of(change(x), y, **options)) is None
+
+
+def test_many_independent_rows_keep_their_digits(rng):
+    x, y = rng.normal(size=2500), rng.lognormal(size=2500)
+    expected = naive.v_statistic([naive.gaussian(x, 0.7), naive.gaussian(y, 0.7)])
+    assert isinstance(Exact(problem_of(x, y), Request()).sums, expansion.Expansion)
+    assert hsic(x, y, estimator="exact", kernel=Gaussian(0.7)) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "kinds", [(0, 0), (0, 5), (4, 5), (0, 0, 0), (0, 6, 0), (3, 3, 3)], ids=str
+)
+def test_resamples_that_keep_no_gram_matrix(rng, monkeypatch, kinds):
+    data, kernels = mixed_columns(rng, 320, kinds)
+    grams, orders = grams_of(data, kernels), random_orders(rng, 3, len(kinds), 320)
+    monkeypatch.delattr("nmhsic._backend.array.ArrayBackend.tables")
+    resampler = Exact(problem_of(*data, kernel=kernels), Request()).resampler("permutation")
+    expected = [320 * naive.v_statistic(naive.reordered(grams, order)) for order in orders]
+    assert resampler.evaluate(orders) == pytest.approx(expected, rel=1e-10)
+
+
+def test_a_high_rank_falls_back_to_the_gram_matrices(rng):
+    data, orders = rng.normal(size=(2, 300)), random_orders(rng, 2, 2, 300)
+    resampler = Exact(problem_of(*data, kernel=Gaussian(0.01)), Request()).resampler("permutation")
+    grams = [naive.gaussian(x, 0.01) for x in data]
+    expected = [300 * naive.v_statistic(naive.reordered(grams, order)) for order in orders]
+    assert resampler.evaluate(orders) == pytest.approx(expected, rel=1e-10)
 
 
 @pytest.mark.filterwarnings("ignore:The .* null may be inaccurate")

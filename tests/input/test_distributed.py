@@ -83,12 +83,18 @@ def test_each_chunk_is_read_a_few_times(rng):
     assert sum(reads) == 4 * 8000
 
 
+def test_aggregation(rng):
+    table = rng.normal(size=(5000, 2))
+    lazy = independence_test(da.from_array(table, chunks=1000), aggregate=True, rng=0)
+    assert lazy.pvalue == pytest.approx(independence_test(table, aggregate=True, rng=0).pvalue)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"null": "permutation"}, 'Dask input.*valid nulls: "spectral"'),
         ({"estimator": "exact"}, 'all rows in one place.*"nystrom"'),
-        ({"aggregate": True}, "No null is valid.*Dask input"),
+        ({"redraw_landmarks": True}, "No null is valid.*Dask input"),
         ({"groups": np.arange(4999) % 2}, "'groups' has 4,999 rows"),
     ],
 )

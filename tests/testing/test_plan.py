@@ -7,15 +7,18 @@ from nmhsic import hsic, independence_test
 from nmhsic._input.sample import Sample
 from nmhsic._testing.options import EstimatorOptions
 from nmhsic._testing.plan import plan_statistic
+from nmhsic.kernels import Gaussian
 
 
 @pytest.mark.parametrize(
     ("count", "n", "options", "expected"),
     [
-        (2, 2000, {}, ("exact", "permutation")),
+        (2, 600, {}, ("exact", "permutation")),
+        (2, 601, {}, ("features", "permutation")),
+        (2, 2000, {"kernel": Gaussian(0.01)}, ("exact", "permutation")),
         (2, 2001, {}, ("features", "spectral")),
-        (4, 1100, {}, ("exact", "permutation")),
-        (4, 1200, {}, ("features", "permutation")),
+        (4, 550, {}, ("exact", "permutation")),
+        (4, 551, {}, ("features", "permutation")),
         (4, 2001, {}, ("features", "spectral")),
         (2, 2001, {"n_landmarks": 50}, ("nystrom-features", "spectral")),
         (5, 2001, {"interactions": False}, ("projected", "spectral")),
@@ -23,7 +26,7 @@ from nmhsic._testing.plan import plan_statistic
         (2, 2001, {"null": "gamma"}, ("exact", "gamma")),
         (2, 2001, {"null": "shift"}, ("features", "shift")),
         (2, 2001, {"groups": np.arange(2001) % 2}, ("features", "spectral")),
-        (2, 2001, {"aggregate": True}, ("nystrom-features", "permutation")),
+        (2, 2001, {"aggregate": True}, ("features", "spectral")),
         (2, 2001, {"estimator": "nfsic"}, ("nfsic", "permutation")),
         (2, 100, {"estimator": "incomplete"}, ("incomplete", "wild-bootstrap")),
         (3, 100, {"landmarks": [1, 2, 3]}, ("nystrom", "permutation")),
@@ -122,7 +125,7 @@ def test_the_exact_statistics_approximations_warn_where_they_are_off(rng, null, 
         ),
         (2, {"estimator": "nystrom", "null": "shift"}, 'It suits "exact", "features", "projected"'),
         (2, {"null": "gamma", "groups": [0, 1] * 10}, 'valid nulls: "permutation", "shift"'),
-        (2, {"null": "spectral", "aggregate": True}, "`aggregate`; valid nulls"),
+        (2, {"null": "gamma", "aggregate": True}, "`aggregate`; valid nulls"),
         (2, {"estimator": "incomplete", "groups": [0, 1] * 10}, "No null is valid"),
         (3, {"estimator": "rff"}, 'takes two variables, not 3.*"exact", "features", "nystrom"'),
         (5, {"estimator": "features"}, "takes up to four variables, not 5"),

@@ -23,6 +23,7 @@ class Replicates:
     observed: float
     resamples: HostArray
     tolerance: float
+    held_rows: HostArray | None = None
 
     def pvalues(self) -> HostArray:
         """The observed statistic's p-value, then each resample's as if it had been observed."""
@@ -63,7 +64,7 @@ def replicate(
     if enough and reached >= enough:  # at that very resample, so that the batches do not matter
         reaching = np.flatnonzero(resamples >= resampler.observed - resampler.tolerance)
         resamples = resamples[: reaching[enough - 1]]
-    return Replicates(resampler.observed, resamples, resampler.tolerance)
+    return Replicates(resampler.observed, resamples, resampler.tolerance, resampler.held_rows)
 
 
 def resample(

@@ -1,0 +1,196 @@
+"""The exact sums of two scalars' Gram matrices, in time linear in the rows.
+
+Cut a scalar's axis into cells. Between two cells the Gaussian kernel is, to rounding, a short
+series in Chebyshev polynomials of the two positions, and between distant cells it is zero. So the
+sums of those polynomials in each occupied cell say all about the rows, however long the tails are.
+A category has a cell for each level, and a series of one term.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from nmhsic._backend.problem import Problem
+from nmhsic._common.arrays import Array, HostArray, namespace, spans, to_host
+from nmhsic._features.cells import cell_sums
+from nmhsic._features.pair_sums import PairMeans
+from nmhsic._features.table import sum_wide_blocks
+from nmhsic._input.levels import count_levels
+from nmhsic._input.sample import Sums
+from nmhsic.kernels._base import FittedKernel
+from nmhsic.kernels._discrete import FittedDiscrete
+from nmhsic.kernels._radial import FittedRadial
+
+_WIDTH = 1.5
+"""Of a cell, in bandwidths."""
+_TERMS = 16
+"""The series then errs by under 1e-13."""
+_NEIGHBOURS = 6
+"""On each side. Beyond them the kernel is under 1e-17."""
+_CELLS = 2**30
+_FEWEST_ROWS = 1200
+_PAIRS_PER_CELL = 50_000
+"""The quadratic sums take as long for these as an occupied cell does here."""
+_CELLS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class _Axis:
+    locate: Callable[[Array], Array]
+    """From points to their cells."""
+    terms: int
+
+    def polynomials(self, points: Array) -> Array:
+        """Of shape (terms, rows). The first is 1."""
+        xp, x = namespace(points), points[:, 0]
+        position = 2 * (x - _WIDTH * xp.round(x / _WIDTH)) / _WIDTH
+        values, twice = [xp.ones_like(x), position], 2 * position
+        while len(values) < self.terms:
+            values.append(twice * values[-1] - values[-2])
+        return xp.stack(values[: self.terms])
+
+    def series(self, power: int = 1) -> dict[int, HostArray]:
+        """The coefficients of the kernel to this power, by how far on the second cell lies."""
+        return _gaussian_series(power) if self.terms > 1 else {0: np.ones((1, 1))}
+
+
+@dataclass(frozen=True)
+class _Table:
+    """A matrix for each occupied cell."""
+
+    cells: HostArray
+    """In order."""
+    sums: HostArray
+
+    def smoothed(self, series: dict[int, HostArray], at: HostArray, step: int = 1) -> HostArray:
+        """The kernel applied to the matrices' rows, in the cells ``at``."""
+        total = np.zeros((len(at), *self.sums.shape[1:]))
+        for distance, coefficients in series.items():
+            wanted = at + distance * step
+            found = np.searchsorted(self.cells, wanted).clip(None, len(self.cells) - 1)
+            is_occupied = self.cells[found] == wanted
+            total[is_occupied] += coefficients @ self.sums[found[is_occupied]]
+        return total
+
+    def marginal(self, cells: HostArray) -> "_Table":
+        """Summed over the other variable, given each cell's place on this one's axis."""
+        distinct, positions = np.unique(cells, return_inverse=True)
+        sums = np.zeros((len(distinct), self.sums.shape[1], 1))
+        np.add.at(sums, positions, self.sums[:, :, :1])
+        return _Table(distinct, sums)
+
+
+class Expansion:
+    def __init__(self, problem: Problem, axes: Sequence[_Axis]) -> None:
+        self.problem, self.axes = problem, axes
+        cells, sums = _sum_by_cell(problem, axes)
+        self.tables = _Table(cells, sums), _Table(cells, sums.transpose(0, 2, 1))
+        self.places = cells // _CELLS, cells % _CELLS
+        self.marginals = [
+            own.marginal(at) for own, at in zip(self.tables, self.places, strict=True)
+        ]
+        self.row_means = [
+            own.smoothed(axis.series(), own.cells) / problem.n
+            for own, axis in zip(self.marginals, axes, strict=True)
+        ]
+        """In each cell, the coefficients of the Gram matrix's row means."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Expansion | None":
+        """None unless it applies, fits in memory and is quicker than the quadratic sums."""
+        if problem.n < _FEWEST_ROWS or not is_simple_pair(problem):
+            return None
+        axes = [_axis(problem, m) for m in range(2)]
+        occupied = len(_sum_by_cell(problem, [_Axis(own.locate, 1) for own in axes])[0])
+        cells = occupied * axes[0].terms * axes[1].terms / _TERMS**2
+        fits = 4 * 8 * _TERMS**2 * cells <= problem.backend.max_memory
+        return cls(problem, axes) if fits and _PAIRS_PER_CELL * cells < problem.n**2 else None
+
+    def terms(self) -> tuple[float, float, float]:
+        """The joint, the marginal and the cross term of the V-statistic."""
+        n = self.problem.n
+        means = [
+            np.sum(own.sums * k) / n for own, k in zip(self.marginals, self.row_means, strict=True)
+        ]
+        x, y = (self._row_means_in(m, self.places[m]) for m in range(2))
+        cross = np.sum(x[:, None, :] @ self.tables[0].sums @ y[:, :, None]) / n
+        return self._joint, float(means[0] * means[1]), float(cross)
+
+    def pair_means(self) -> PairMeans:
+        n, rows, squares = self.problem.n, np.empty((2, self.problem.n)), np.empty(2)
+        for m, points in enumerate(self.problem.all_points()):
+            axis, own = self.axes[m], self.marginals[m]
+            squares[m] = np.sum(own.sums * own.smoothed(axis.series(2), own.cells)) / n**2
+            for some in spans(n, self.problem.backend.tile // _TERMS):
+                coefficients = self._row_means_in(m, to_host(axis.locate(points[some, :])))
+                polynomials = to_host(axis.polynomials(points[some, :]))
+                rows[m, some] = np.einsum("ik,ki->i", coefficients, polynomials)
+        return PairMeans(self._joint, squares, rows, np.broadcast_to(1.0, rows.shape))
+
+    @functools.cached_property
+    def _joint(self) -> float:
+        """⟨KW, WL⟩ for the table W, over the cells that both reach."""
+        cells, steps = self.tables[0].cells, (_CELLS, 1)
+        series = [axis.series() for axis in self.axes]
+        reached = (
+            np.add.outer(cells, step * np.array([*own]))
+            for own, step in zip(series, steps, strict=True)
+        )
+        both, total = np.intersect1d(*reached), 0.0
+        for some in spans(len(both), _CELLS_AT_ONCE):
+            x, y = (self.tables[m].smoothed(series[m], both[some], steps[m]) for m in range(2))
+            total += float(np.sum(x * y.transpose(0, 2, 1)))
+        return total / self.problem.n**2
+
+    def _row_means_in(self, m: int, cells: HostArray) -> HostArray:
+        return self.row_means[m][np.searchsorted(self.marginals[m].cells, cells), :, 0]
+
+
+def is_simple_pair(problem: Problem) -> bool:
+    """Whether there are two variables, each a category or a scalar with the Gaussian kernel."""
+
+    def is_simple(kernel: FittedKernel, width: int) -> bool:
+        if isinstance(kernel, FittedRadial) and kernel.is_gaussian and width == 1:
+            return kernel.reach / kernel.bandwidth < _CELLS / 2
+        return isinstance(kernel, FittedDiscrete)
+
+    widths = (variable.width for variable in problem.sample.variables)
+    return problem.n_variables == 2 and all(map(is_simple, problem.kernels, widths))
+
+
+def _axis(problem: Problem, m: int) -> _Axis:
+    if isinstance(problem.kernels[m], FittedDiscrete):
+        return _Axis(count_levels(problem.sample, [m])[m].coder(problem.backend.like), 1)
+
+    def locate(points: Array) -> Array:
+        xp = namespace(points)
+        return xp.astype(xp.round(points[:, 0] / _WIDTH), xp.int64) + _CELLS // 2
+
+    return _Axis(locate, _TERMS)
+
+
+def _sum_by_cell(problem: Problem, axes: Sequence[_Axis]) -> tuple[HostArray, HostArray]:
+    backend = problem.backend
+
+    def summarise(points: list[Array], _: None) -> Sums:
+        pairs = list(zip(axes, points, strict=True))
+        codes = [(axis.locate(own)[None, :], _CELLS) for axis, own in pairs]
+        x, y = (axis.polynomials(own)[:, None, :] for axis, own in pairs)
+        return {"cells": cell_sums(backend, codes, [x], [y])}
+
+    cells, sums = sum_wide_blocks(problem, summarise, _TERMS)["cells"].occupied()
+    return cells, sums[0]
+
+
+@functools.cache
+def _gaussian_series(power: int) -> dict[int, HostArray]:
+    nodes = chebyshev.chebpts1(_TERMS)
+    fit = np.linalg.inv(chebyshev.chebvander(nodes, _TERMS - 1))
+    gaps = (nodes - nodes[:, None]) / 2
+    return {
+        distance: fit @ np.exp(-power / 2 * (_WIDTH * (gaps + distance)) ** 2) @ fit.T
+        for distance in range(-_NEIGHBOURS, _NEIGHBOURS + 1)
+    }
