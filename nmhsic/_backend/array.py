@@ -73,8 +73,10 @@ class ArrayBackend:
         return self.xp.astype(array, self.dtype, copy=False)
 
     def concat(self, arrays: Sequence[Array], dtype: Any) -> Array:
-        if len(arrays) > 1 and self.is_host:  # without a copy in between
-            return np.concatenate(arrays, dtype=dtype)
+        if len(arrays) > 1 and self.is_host:
+            # No copy in between, and the layout that matrix products need before NumPy 2.3.
+            shape = (sum(map(len, arrays)), *arrays[0].shape[1:])
+            return np.concatenate(arrays, out=np.empty(shape, dtype))
         joined = self.xp.concat(arrays) if len(arrays) > 1 else arrays[0]
         return self.xp.astype(joined, dtype, copy=False)
 
@@ -137,6 +139,14 @@ class ArrayBackend:
         """A quicker way, if there is one, to a Gaussian kernel's features of ``n`` scalars."""
         return None
 
+    def piecewise_linear(self, nodes: Array, table: Array, slopes: Array, values: Array) -> Array:
+        """Each row of ``table`` at the values: straight between the nodes, and level beyond."""
+        xp = self.xp
+        values = xp.minimum(xp.maximum(values, nodes[:1]), nodes[-1:])
+        pieces = xp.searchsorted(nodes, values, side="right") - 1
+        steps = values - xp.take(nodes, pieces)
+        return self.gather_columns(table, pieces) + self.gather_columns(slopes, pieces) * steps
+
     def outer_sums(self, codes: Array, count: int, left: Array, right: Array) -> Array:
         """For each of ``count`` codes, the sum of left[:, i] ⊗ right[:, i] over its rows i."""
         xp = self.xp
@@ -175,8 +185,11 @@ class ArrayBackend:
             columns.append(xp.sum(gram, axis=0))
         return xp.sum(product), xp.stack(squares), xp.stack(rows), xp.stack(columns)
 
-    def permuted_product_sums(self, tables: Array, orders: HostArray) -> Array:
-        """Σ_i T_0[i, j] Π_m T_m[orders[b, m − 1, i], j], for every resample b and column j."""
+    def product_summer(self, tables: Array) -> Callable[[HostArray], Array]:
+        """From orders to Σ_i T_0[i, j] Π_m T_m[orders[b, m − 1, i], j], for every b and j."""
+        return functools.partial(self._permuted_product_sums, tables)
+
+    def _permuted_product_sums(self, tables: Array, orders: HostArray) -> Array:
         xp = self.xp
         count, n, width = tables.shape
         indices = self.upload(orders)

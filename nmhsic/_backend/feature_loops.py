@@ -95,6 +95,30 @@ def add_weights(points: HostArray, start: float, step: float, out: HostArray) ->
 
 
 @loop
+def piecewise_linear(
+    nodes: HostArray, table: HostArray, slopes: HostArray, values: HostArray
+) -> HostArray:
+    """It overwrites ``values``."""
+    n = len(values)
+    out, pieces = np.empty((len(table), n)), np.zeros(n, np.uint32)
+    for i in range(n):
+        values[i] = min(max(values[i], nodes[0]), nodes[-1])
+    left = len(nodes)
+    while left > 1:  # a bisection of all rows in step, which has no branch to mispredict
+        half = np.uint32(left // 2)
+        for i in range(n):
+            pieces[i] += half * (nodes[pieces[i] + half] <= values[i])
+        left -= left // 2
+    for i in range(n):
+        values[i] -= nodes[pieces[i]]
+    for k in range(len(table)):
+        heights, rises, row = table[k], slopes[k], out[k]
+        for i in range(n):
+            row[i] = heights[pieces[i]] + rises[pieces[i]] * values[i]
+    return out
+
+
+@loop
 def outer_sums(codes: HostArray, left: HostArray, right: HostArray, out: HostArray) -> None:
     """The last axis of ``out`` may be padded."""
     width = out.shape[2]

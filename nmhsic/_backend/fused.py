@@ -85,6 +85,9 @@ class FusedBackend(ArrayBackend):
     ) -> Tabulated | None:
         return Tabulated.of(function, low, high, n)
 
+    def piecewise_linear(self, nodes: Array, table: Array, slopes: Array, values: Array) -> Array:
+        return feature_loops.piecewise_linear(nodes, table, slopes, np.array(values))
+
     def outer_sums(self, codes: Array, count: int, left: Array, right: Array) -> Array:
         width = len(right)
         padding = -width % LANES if width > LANES // 2 else 0
@@ -121,12 +124,11 @@ class FusedBackend(ArrayBackend):
             squares[m] = kernel_loops.fold_gram(gram, product, rows[m], columns[m])
         return product.sum(), squares, rows, columns
 
-    def permuted_product_sums(self, tables: Array, orders: HostArray) -> Array:
-        sums = np.zeros((len(orders), tables.shape[2]))
-        resampling_loops.permuted_product_sums(
-            np.ascontiguousarray(tables), _unsigned(orders), sums
-        )
-        return sums
+    def product_summer(self, tables: Array) -> Callable[[HostArray], Array]:
+        strips, width = resampling_loops.in_strips(tables), tables.shape[2]
+        return lambda orders: resampling_loops.permuted_product_sums(strips, _unsigned(orders))[
+            :, :width
+        ]
 
     def gram_summer(
         self, kernels: Sequence[FittedKernel], points: Sequence[Array]

@@ -1,5 +1,7 @@
 """Numba loops over resampled rows. Orders are unsigned, which spares a test for negatives."""
 
+import math
+
 import numpy as np
 
 from nmhsic._backend.compiled import loop, reduction
@@ -10,22 +12,33 @@ _VALUES_PER_CACHE_LINE = 8
 _STRIP = 2 * LANES
 
 
-@loop
-def permuted_product_sums(tables: HostArray, orders: HostArray, out: HostArray) -> None:
-    """A narrow strip of the tables stays in the cache while every resample reads it."""
+def in_strips(tables: HostArray) -> HostArray:
+    """A few columns of all the tables at a time, which stay in the cache through many resamples."""
     count, n, width = tables.shape
-    room, sums = np.zeros(count * n * _STRIP + LANES), np.empty(_STRIP)
-    strip = room[-np.int64(room.ctypes.data) % 64 // 8 :]  # starts on a cache line
-    rows = tables.reshape(count * n, width)
-    for first in range(0, width, _STRIP):
-        size = min(_STRIP, width - first)
-        for i in range(count * n):
-            if size == _STRIP:
-                store(strip, i * _STRIP, load(rows, i * width + first))
-                store(strip, i * _STRIP + LANES, load(rows, i * width + first + LANES))
-                continue
-            for j in range(size):
-                strip[i * _STRIP + j] = rows[i, first + j]
+    shape = (-(-width // _STRIP), count, n, _STRIP)
+    room = np.zeros(math.prod(shape) + LANES)
+    start = -room.ctypes.data % 64 // 8  # of a cache line
+    strips = room[start : start + math.prod(shape)].reshape(shape)
+    _fill_strips(np.ascontiguousarray(tables), strips)
+    return strips
+
+
+@loop
+def _fill_strips(tables: HostArray, strips: HostArray) -> None:
+    count, n, width = tables.shape
+    for m in range(count):
+        for i in range(n):
+            for s in range(len(strips)):
+                for j in range(min(_STRIP, width - s * _STRIP)):
+                    strips[s, m, i, j] = tables[m, i, np.uint64(s * _STRIP + j)]
+
+
+@loop
+def permuted_product_sums(strips: HostArray, orders: HostArray) -> HostArray:
+    n_strips, count, n, _ = strips.shape
+    sums = np.empty((len(orders), n_strips * _STRIP))
+    for s in range(n_strips):
+        strip = strips[s]
         for b in range(len(orders)):
             order, low, high = orders[b], repeat(0.0), repeat(0.0)
             for i in range(n):
@@ -34,10 +47,9 @@ def permuted_product_sums(tables: HostArray, orders: HostArray, out: HostArray) 
                     at = (m * n + order[np.uint64(m - 1), np.uint64(i)]) * _STRIP
                     x, y = x * load(strip, at), y * load(strip, at + LANES)
                 low, high = low + x, high + y
-            store(sums, 0, low)
-            store(sums, LANES, high)
-            for j in range(size):
-                out[b, first + j] = sums[j]
+            store(sums, (b * n_strips + s) * _STRIP, low)
+            store(sums, (b * n_strips + s) * _STRIP + LANES, high)
+    return sums
 
 
 @reduction

@@ -37,7 +37,7 @@ class Exact(Estimator):
         itemsize = 8 if null == "spectral" else problem.backend.itemsize
         needed = matrices * itemsize * problem.n**2
         if problem.sample.is_grouped:
-            needed += 2 * matrices * 8 * problem.n * len(problem.group_sizes)
+            needed += 3 * matrices * 8 * problem.n * len(problem.group_sizes)
         subject = f"The exact test with the {null} null"
         require_memory(problem, needed, subject, 'estimator="auto" or null="gamma"')
 
@@ -127,10 +127,10 @@ def _within_groups(problem: Problem) -> Resampler:
 
     row_means = xp.stack([by_group(grams[m, :, :]) for m in range(count)])
     blocks: Array = math.prod(by_group(row_means[m, :, :].T) for m in range(count))
-    marginal = sizes @ blocks @ sizes
+    marginal, cross_sums = sizes @ blocks @ sizes, backend.product_summer(row_means)
 
     def terms(orders: HostArray) -> tuple[Array, Array]:
-        cross = backend.permuted_product_sums(row_means, orders) @ sizes
+        cross = cross_sums(orders) @ sizes
         return (backend.permuted_gram_sums(grams, orders) + marginal) / n, 2 * cross / n
 
     def evaluate(orders: HostArray) -> Array:

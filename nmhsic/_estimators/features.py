@@ -22,10 +22,10 @@ from nmhsic._laws.reshuffle import (
     shuffle_all_rows,
 )
 
-_MOST_PRODUCTS = 4096
+_MOST_PRODUCTS = {3: 12**3, 4: 8**4}
 _MOST_PRODUCTS_BY_CODE = 1024
 _MOST_SUMS = 2**24
-_FEWEST_FEATURES = 3
+_FEWEST_FEATURES, _MOST_OF_A_SCALAR = 3, 48
 
 
 class Features(Estimator):
@@ -41,7 +41,7 @@ class Features(Estimator):
 
     def __init__(self, problem: Problem, request: Request) -> None:
         super().__init__(problem, request)
-        ranks = Ranks(share=0.999, scalar=48, wide=256, contrasts=0, trim=_trimmed)
+        ranks = Ranks(share=0.999, scalar=_MOST_OF_A_SCALAR, wide=256, contrasts=0, trim=_trimmed)
         self.table = table = build_table(problem, ranks)
         self.product = product = Product.of(table)
         if request.limit:
@@ -90,10 +90,13 @@ class Features(Estimator):
 
 def _trimmed(variances: dict[int, HostArray], cells: int) -> dict[int, int]:
     """Drop the weakest features until the tensor product is affordable."""
-    most = min(_MOST_PRODUCTS_BY_CODE, _MOST_SUMS // cells) if cells > 1 else _MOST_PRODUCTS
     ranks = {m: len(own) for m, own in variances.items()}
-    if len(ranks) == 2 and cells == 1:
+    if len(ranks) <= 2 and cells == 1:
         return ranks
+    most = min(_MOST_PRODUCTS_BY_CODE, _MOST_SUMS // cells)
+    if cells == 1:
+        is_wide = max(ranks.values()) > _MOST_OF_A_SCALAR
+        most = _MOST_PRODUCTS[4 if is_wide else len(ranks)]
 
     def loss(m: int) -> float:
         return ranks[m] * variances[m][ranks[m] - 1] / max(np.sum(variances[m]), 1e-300)

@@ -30,9 +30,11 @@ def joint_resampler(means: JointMeans, offset: float = 0.0) -> Resampler:
         held_sums = backend.product_sums(problem.kernels, held, means.landmarks)
         points = [take(own, free) for own in points]
     size = points[0].shape[0] * len(means.joint) * problem.n_variables
-    tables = None
+    from_tables = None
     if backend.prefers_tables(problem.kernels, sum(own.shape[1] for own in points), size):
-        tables = backend.tables(problem.kernels, points, means.landmarks)
+        from_tables = backend.product_summer(
+            backend.tables(problem.kernels, points, means.landmarks)
+        )
     transform = backend.upload(means.whitener.T)
     baseline = backend.upload(means.independent) - held_sums / n
 
@@ -41,10 +43,10 @@ def joint_resampler(means: JointMeans, offset: float = 0.0) -> Resampler:
         return backend.product_sums(problem.kernels, [points[0], *moved], means.landmarks)
 
     def evaluate(orders: HostArray) -> Array:
-        if tables is None:
+        if from_tables is None:
             sums = xp.stack([recomputed(order) for order in orders])
         else:
-            sums = backend.permuted_product_sums(tables, orders)
+            sums = from_tables(orders)
         difference = (sums / n - baseline) @ transform
         return n * xp.sum(difference * difference, axis=1) + offset
 
@@ -54,7 +56,7 @@ def joint_resampler(means: JointMeans, offset: float = 0.0) -> Resampler:
     amplification = np.linalg.norm(means.whitener, axis=1).max(initial=0.0)
     error = (backend.rounding + ROUNDING * amplification) * np.linalg.norm(means.joint)
     tolerance = norm_tolerance(n, observed - offset, float(error)) + 1e-15 * abs(offset)
-    return Resampler(evaluate, observed, tolerance, size / 3, held_rows)
+    return Resampler(evaluate, observed, tolerance, size, held_rows)
 
 
 def joint_limit(means: JointMeans, offset: float = 0.0) -> Limit:

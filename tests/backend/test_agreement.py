@@ -34,8 +34,8 @@ def test_fused_primitives_match_the_array_api(seed, variables):
             backend.product_sums(kernels, points, few),
             *backend.pair_sums(kernels, points, few),
             *backend.centre(features, np.linspace(0, 1, 13)),
-            backend.permuted_product_sums(backend.tables(kernels, points, few), orders),
-            backend.permuted_gram_sums(backend.tables(kernels, points, points), orders),
+            backend.product_summer(backend.tables(kernels, points, few))(orders),
+            backend.gram_summer(kernels, points)(orders),
         ]
 
     for fused, reference in zip(outputs(FUSED), outputs(REFERENCE), strict=True):
