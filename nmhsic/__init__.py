@@ -1,7 +1,8 @@
 """Kernel tests of joint independence that scale to millions of rows."""
 
-from nmhsic import causal, kernels, theory
+from nmhsic import adapters, causal, kernels, theory
 from nmhsic._api import hsic, independence_test
+from nmhsic._conditional.api import conditional_test
 from nmhsic._kpcc import kpcc
 from nmhsic._map.api import dependence_map
 from nmhsic._map.result import DependenceMap
@@ -12,7 +13,9 @@ __version__ = "0.1.0"
 __all__ = [
     "DependenceMap",
     "IndependenceResult",
+    "adapters",
     "causal",
+    "conditional_test",
     "dependence_map",
     "dependence_scores",
     "hsic",

@@ -13,10 +13,11 @@ import nmhsic
     [
         (
             nmhsic,
-            "DependenceMap IndependenceResult causal dependence_map dependence_scores "
-            "hsic independence_test kernels kpcc theory",
+            "DependenceMap IndependenceResult adapters causal conditional_test dependence_map "
+            "dependence_scores hsic independence_test kernels kpcc theory",
         ),
         (nmhsic.kernels, "Discrete Gaussian Kernel Laplace Linear Matern Precomputed"),
+        (nmhsic.adapters, "causal_learn dowhy pgmpy"),
         (nmhsic.causal, "Graph Ranking discover rank_dags"),
         (nmhsic.theory, "ErrorBound error_bound suggest_landmarks"),
     ],

@@ -150,7 +150,7 @@ def sum_wide_blocks(problem: Problem, summarise: Callable[..., Sums], width: int
 def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
     """Fit the features, and find their means in one pass."""
     backend, sizes = problem.backend, problem.group_sizes
-    features = _fit(problem, ranks)
+    features = fit_features(problem, ranks)
     dense = {m: own for m, own in features.items() if isinstance(own, Coordinates)}
     modes = {m: mode for m in features if (mode := _mode(problem, m)) is not None}
     if problem.sample.is_grouped:
@@ -208,7 +208,7 @@ def _can_condense(problem: Problem, m: int, features: Coordinates, table: "Tabul
     return problem.n * (misses.sum() + 3) / len(misses) <= _MOST_MISSED
 
 
-def _fit(problem: Problem, ranks: Ranks) -> dict[int, Features]:
+def fit_features(problem: Problem, ranks: Ranks) -> dict[int, Features]:
     varying = [m for m, own in enumerate(problem.sample.variables) if not own.is_constant]
     categorical = [m for m in varying if isinstance(problem.kernels[m], FittedDiscrete)]
     # Under groups, each group has its own covariance of each variable's features.

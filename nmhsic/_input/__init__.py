@@ -44,7 +44,7 @@ def read_sample(
     else:
         sample = _read_memory(columns, domains, nan_policy)
     if groups is not None:
-        sample = _with_groups(sample)
+        sample = with_groups(sample, "`groups`")
     needed = min(2 * len(named), enough_rows)
     if sample.n < needed:
         dropped = f" after dropping {sample.n_dropped:,}" if sample.n_dropped else ""
@@ -78,13 +78,13 @@ def _read_memory(
     return MemorySample(tuple(variables), survey.n, survey.n_dropped, arrays)
 
 
-def _with_groups(sample: Sample) -> Sample:
+def with_groups(sample: Sample, argument: str) -> Sample:
     """Turn the last variable into the rows' group numbers."""
     last = len(sample.variables) - 1
     levels = count_levels(sample, [last])[last]
     if len(levels.counts) == sample.n:
         raise TooFewRowsError(
-            "Every row is alone in its group, so `groups` leaves nothing to test.", sample.n
+            f"Every row is alone in its group, so {argument} leaves nothing to test.", sample.n
         )
     code = levels.coder(sample.like)
     coded = sample.transformed(lambda arrays: [*arrays[:last], code(arrays[last])[:, None]])

@@ -67,6 +67,31 @@ def name_variables(arguments: Sequence[Any]) -> list[tuple[str, Any]]:
     return named
 
 
+def name_columns(value: Any, prefix: str) -> list[tuple[str, Any]]:
+    """Each single column of a vector, a matrix or a table, whose entries may be matrices too."""
+    if value is None:
+        return []
+    if isinstance(value, list | tuple) and all(np.shape(own)[:1] > (len(value),) for own in value):
+        value = {_own_label(own, i): own for i, own in enumerate(value)}  # columns, not rows
+    if (columns := table_columns(value)) is not None:
+        labelled = (
+            (f"{prefix}{label}" if isinstance(label, int | np.integer) else str(label), own)
+            for label, own in columns
+        )
+        return [column for name, own in labelled for column in _split(own, name, "[{}]")]
+    return _split(value, str(_own_label(value, 0) or prefix), "{}")
+
+
+def _split(value: Any, name: str, suffix: str) -> list[tuple[str, Any]]:
+    if table_columns(value) is not None:
+        return name_columns(value, name)
+    if isinstance(value, list | tuple) and value and np.ndim(value[0]):
+        value = np.array(value, dtype=object)
+    if len(getattr(value, "shape", ())) != 2 or value.shape[1] == 1:
+        return [(name, value)]
+    return [(name + suffix.format(j), value[:, j]) for j in range(value.shape[1])]
+
+
 def display_name(label: Hashable) -> str:
     return f"x{label}" if isinstance(label, int | np.integer) else str(label)
 

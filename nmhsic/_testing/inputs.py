@@ -70,7 +70,13 @@ def open_inputs(
     for variable in sample.variables:
         if variable.is_constant and warn_of_constants:
             warn(f"Variable {variable.name!r} is constant, so it is independent of everything.")
-    # Kernel values far below 1e-308 are meant to become zero.
-    with one_blas_thread(), on_device_of(sample.like), np.errstate(under="ignore"):
+    with computing(sample):
         pilot = Pilot(sample, seed)
         yield Inputs(sample, kernels, fit_kernels(pilot, kernels), pilot, seed, resources)
+
+
+@contextlib.contextmanager
+def computing(sample: Sample) -> Iterator[None]:
+    # Kernel values far below 1e-308 are meant to become zero.
+    with one_blas_thread(), on_device_of(sample.like), np.errstate(under="ignore"):
+        yield

@@ -94,16 +94,20 @@ def _of_combination(blank: IndependenceResult, combination: Combination) -> Inde
         parts.setdefault(own.part, fields)
     if combination.outcome is None:
         result = replace(result, null=strongest.null, n_resamples=strongest.n_resamples)
-    # The statistic exceeds the critical value exactly when the test rejects.
-    critical_value = max(result.critical_value, result.statistic)
-    if strongest.pvalue <= result.alpha:
+    result = replace(result, interactions=blank.interactions or "pairs" in parts)
+    return with_parts(result, list(parts.values()))
+
+
+def with_parts(result: IndependenceResult, parts: list[dict[str, Any]]) -> IndependenceResult:
+    """The first decides. The statistic exceeds the critical value exactly when the test rejects."""
+    strongest, critical_value = parts[0], max(result.critical_value, result.statistic)
+    if strongest["pvalue"] <= result.alpha:
         is_plain = result.statistic > result.critical_value
         critical_value = result.critical_value if is_plain else -math.inf
     return replace(
         result,
-        pvalue=strongest.pvalue,
-        log_pvalue=strongest.log_pvalue,
+        pvalue=strongest["pvalue"],
+        log_pvalue=strongest["log_pvalue"],
         critical_value=critical_value,
-        interactions=blank.interactions or "pairs" in parts,
-        parts=tuple(parts.values()),
+        parts=tuple(parts),
     )

@@ -70,12 +70,12 @@ class EstimatorOptions:
 
 @dataclass
 class NullOptions:
-    null: str
-    n_resamples: int
-    alpha: float
-    pairwise: bool
-    aggregate: Any
-    redraw_landmarks: bool
+    null: str = "auto"
+    n_resamples: int = 999
+    alpha: float = 0.05
+    pairwise: bool = False
+    aggregate: Any = False
+    redraw_landmarks: bool = False
     interactions: bool | None = None
 
     def __post_init__(self) -> None:

@@ -16,14 +16,15 @@ from nmhsic._testing.plots import plot_null, plot_parts
 _LANDMARK_NOUNS = {"rff": "frequencies", "nfsic": "locations", "incomplete": "off-diagonals"}
 _MOST_LISTED = 12
 _ORDER_OF_PARTS = (
-    "pairs", "sum of pairs", "triples", "all variables",
+    "pairs", "sum of pairs", "varying pairs", "triples", "quadruples",
+    "all variables",
     "pairs in each group", "triples in each group", "quadruples in each group",
 )  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class IndependenceResult:
-    """What `independence_test` found, and the settings it really used. Print it for a report."""
+    """What a test found, and the settings it really used. Print it for a report."""
 
     __module__ = "nmhsic"  # so that pickles name the public path
 
@@ -77,6 +78,11 @@ class IndependenceResult:
     ``log_pvalue`` that allow for all parts. `statistic`, `resamples` and `estimator` describe the
     part "all variables".
     """
+    given: tuple[str, ...] = ()
+    """The columns that a conditional test was given.
+
+    Unless they are all categories, `statistic` and `critical_value` describe the part "pairs".
+    """
     _law: dict[str, Any] | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
@@ -84,6 +90,7 @@ class IndependenceResult:
         dropped = f" ({self.n_dropped:,} dropped for missing values)" if self.n_dropped else ""
         lines = {
             "variables": _listed(self.names),
+            **({"given": _listed(self.given)} if self.given else {}),
             "n": f"{self.n:,}{dropped}",
             "statistic": self._describe_statistic(),
             "p-value": self._describe_pvalue(),
@@ -101,7 +108,8 @@ class IndependenceResult:
                 + " against ".join(strongest.names)
             )
         body = (f"  {label:<11} {text}" for label, text in lines.items())
-        return "\n".join(["HSIC test of joint independence", *body])
+        kind = "conditional" if self.given else "joint"
+        return "\n".join([f"HSIC test of {kind} independence", *body])
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the null distribution and the observed statistic; returns the Matplotlib axes.
@@ -129,7 +137,8 @@ class IndependenceResult:
 
     def _describe_statistic(self) -> str:
         if self.parts and math.isinf(self.critical_value):
-            return f"{self.statistic:.5g} (of all variables together)"
+            subject = "the pairs" if self.given and not self.n_groups else "all variables together"
+            return f"{self.statistic:.5g} (of {subject})"
         return f"{self.statistic:.5g} (critical value {self.critical_value:.5g})"
 
     def _describe_parts(self) -> dict[str, str]:

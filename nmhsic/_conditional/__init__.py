@@ -1,0 +1,1 @@
+"""The conditional test: regress each variable's features on the given columns, and multiply."""
