@@ -10,8 +10,8 @@ R_PACKAGES := broom jsonlite knitr lintr mgcv reticulate rmarkdown testthat
 DEBIAN_PACKAGES := r-base-dev libtirpc-dev pandoc qpdf $(R_PACKAGES:%=r-cran-%)
 CUDA ?= 12
 
-.PHONY: demo test test-python test-r lint docs bench bench-r bench-causal bench-dask power \
-	calibrate tables maps paper gpu r-package debian-packages
+.PHONY: demo test test-python test-r test-adapters lint docs bench bench-r bench-causal bench-dask power \
+	calibrate tables maps conditional paper gpu r-package debian-packages
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/demo.py
@@ -29,6 +29,9 @@ test-r:
 		echo "SKIPPED the R tests. To run them: apt-get install $(DEBIAN_PACKAGES)"; \
 		test -z "$$NMHSIC_NO_SKIPS"; \
 	fi
+
+test-adapters: $(PEERS)/.has-adapters
+	$(PEERS)/bin/python -m pytest tests/adapters
 
 r-package:
 	mkdir -p $(R_LIBRARY)
@@ -67,6 +70,10 @@ tables: $(VENV)/.has-test
 maps: $(PEERS)/.has-bench
 	$(PEERS)/bin/python -m benchmarks.maps $(ARGS)
 
+conditional: $(PEERS)/.has-bench
+	rm -rf build/simulations
+	$(PEERS)/bin/python -m benchmarks.conditional $(ARGS)
+
 paper: $(VENV)/.has-plot
 	$(BIN)/python -m benchmarks.paper $(ARGS)
 
@@ -86,7 +93,7 @@ $(VENV)/.has-core: pyproject.toml | $(BIN)/python
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]' && touch $@
 
-$(PEERS)/.has-bench: pyproject.toml | $(PEERS)/bin/python
-	$(PEERS)/bin/python -m pip install --quiet --editable '.[bench]' && touch $@
+$(PEERS)/.has-%: pyproject.toml | $(PEERS)/bin/python
+	$(PEERS)/bin/python -m pip install --quiet --editable '.[$*]' && touch $@
 
 .PRECIOUS: %/bin/python

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,13 +10,17 @@ from typing import Any
 import numpy as np
 
 import nmhsic
-from nmhsic._common.checks import check_choice
+from nmhsic._common.checks import check_choice, check_count
+from nmhsic._conditional.table import TableTests
 from nmhsic._input import read_sample
 from nmhsic._laws.mixture import ChiSquareMixture
 from nmhsic._map.plots import clustered_order
 from nmhsic._map.result import COLUMNS
 from nmhsic.causal._plots import node_positions
 from nmhsic.kernels._fitting import BY_NAME, resolve_kernels
+
+_TABLES_KEPT = 2
+_tables: dict[str, TableTests] = {}
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,24 @@ def hsic(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
 
 def test(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
     return _test_fields(nmhsic.independence_test(variables, **options))
+
+
+def conditional_test(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
+    return _test_fields(nmhsic.conditional_test(variables, **options))
+
+
+def open_table(key: str | None = None, **options: Any) -> str:
+    key = key or uuid.uuid4().hex
+    _tables[key] = TableTests(**options)
+    if len(_tables) > _TABLES_KEPT:
+        del _tables[next(iter(_tables))]
+    return key
+
+
+def test_columns(key: str, positions: list[float]) -> float | None:
+    """None if the table is not open."""
+    x, y, *given = (check_count("x`, `y` or `S", own) - 1 for own in positions)
+    return _tables[key].test(x, y, given).pvalue if key in _tables else None
 
 
 def dependence_map(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
@@ -95,7 +118,10 @@ def density(**law: Any) -> dict[str, Any]:
 
 _CALLS: dict[str, Callable[..., Any]] = {
     function.__name__: function
-    for function in (hsic, test, dependence_map, kpcc, error_bound, rank_dags, discover, density)
+    for function in (
+        *(hsic, test, conditional_test, open_table, test_columns, dependence_map, kpcc),
+        *(error_bound, rank_dags, discover, density),
+    )
 }
 _CALLS["suggest_landmarks"] = nmhsic.theory.suggest_landmarks
 

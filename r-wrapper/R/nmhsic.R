@@ -84,16 +84,19 @@ trivial_test <- function(variables, alpha) {
 
 as_htest <- function(result, data.name = paste(result$names, collapse = ", ")) {
   r_words <- function(text) sub("spectral", "eigenvalue", text)
+  given <- result[["given"]]
+  if (length(given)) data.name <- paste(data.name, "given", paste(given, collapse = ", "))
   if (result$n_dropped > 0) {
     data.name <- paste0(data.name, " (", result$n_dropped, " rows with missing values dropped)")
   }
   variant <- if (length(result$comparisons)) "; pairwise" else ""
   if (isTRUE(result$interactions)) variant <- "; with interactions"
+  kind <- if (length(given)) "conditional" else "joint"
   test <- list(
     statistic = c("n * HSIC" = result$statistic),
     parameter = c(n = as.integer(result[["n"]])),
     p.value = result$pvalue,
-    method = paste0("HSIC test of joint independence (", r_words(result$method), variant, ")"),
+    method = paste0("HSIC test of ", kind, " independence (", r_words(result$method), variant, ")"),
     data.name = data.name,
     crit.value = result$critical_value,
     log.p.value = result$log_pvalue,
@@ -108,6 +111,7 @@ as_htest <- function(result, data.name = paste(result$names, collapse = ", ")) {
     comparisons = lapply(result$comparisons, as_htest)
   )
   if (length(result$parts)) test$parts <- parts_table(result$parts)
+  if (length(given)) test$given <- given
   # Or print() would take `estimator` for `estimate`, by partial matching.
   test["estimate"] <- list(NULL)
   structure(

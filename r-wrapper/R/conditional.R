@@ -1,0 +1,110 @@
+#' Independence given other variables
+#'
+#' Tests whether two or more variables are jointly independent given some others, in time linear
+#' in the number of rows. With nothing given it is [nmhsic.test()], and with only categories it is
+#' that test with `groups`.
+#'
+#' It assumes that the variables' distributions change smoothly with the given numbers, so that
+#' regressions can follow them. No test can do without some such assumption. It warns where the
+#' rows are too few for that, or a variable is nearly a function of the given ones.
+#'
+#' @param x The first variable; or a list or data frame of all the tested variables; or a formula
+#'   such as `y ~ x | z1 + z2`. Every term before the bar is a tested variable.
+#' @param y The second variable.
+#' @param given A vector, a matrix or a data frame with columns of any type.
+#' @param data A data frame in which to look for the formula's variables.
+#' @param B The number of permutations, where nothing or only categories are given.
+#' @param alpha,na.rm As for [dhsic.test()].
+#' @param kernel,bandwidth As for [nmhsic.test()], for the tested variables. One with a kernel of
+#'   your choice is used as it is, without its mean taken off first.
+#' @param ... `workers`, `max.memory` and `progress`, as for [dhsic()].
+#' @return An `htest` as from [nmhsic.test()], with the further field `given`.
+#' @seealso [pcalg_test()] for causal searches.
+#' @examplesIf nmhsic:::python_is_ready()
+#' set.seed(1)
+#' conditional.test(Ozone ~ Wind | Temp, data = airquality, na.rm = TRUE)
+#' conditional.test(iris$Sepal.Width, iris$Petal.Width, given = iris$Species)
+#' @export
+conditional.test <- function(x, y, given = NULL, data = NULL, alpha = 0.05, kernel = "auto",
+                             bandwidth = NULL, B = 999, na.rm = FALSE, ...) {
+  spelled <- vapply(list(substitute(x), substitute(y), substitute(given)), deparse, "", nlines = 1)
+  if (inherits(x, "formula")) {
+    if (!is.null(given)) fail("With a formula, name the given variables after `|`.")
+    sides <- formula_variables(x, if (missing(y)) data else y)
+    variables <- sides$tested
+    given <- sides$given
+  } else if (!is.null(data)) {
+    fail("`data` needs a formula, such as y ~ x | z.")
+  } else if (missing(y)) {
+    if (!is.list(x)) fail("Give `y` too, or make `x` a list, a data frame or a formula.")
+    variables <- with_names(as.list(x), "x[[%d]]")
+  } else {
+    variables <- with_names(stats::setNames(list(x, y), spelled[1:2]), "")
+  }
+  if (!is.null(given) && !is.list(given)) given <- stats::setNames(list(given), spelled[3])
+  given <- with_names(as.list(given), "given[[%d]]")
+  kernels <- kernels_for(variables, FALSE, kernel, bandwidth, parent.frame(), like_dhsic = FALSE)
+  options <- list(
+    given = if (length(given)) Map(encode_variable, given, names(given)),
+    alpha = alpha, n_resamples = B, nan_policy = nan_policy(na.rm), rng = draw_seed()
+  )
+  problem <- encode_problem(variables, kernels, "features")
+  as_htest(call_python("conditional_test", c(problem, options, resources(...))))
+}
+
+formula_variables <- function(formula, data) {
+  last <- formula[[length(formula)]]
+  has_bar <- is.call(last) && identical(last[[1]], as.name("|"))
+  if (has_bar) formula[[length(formula)]] <- last[[2]]
+  frame <- function(own) as.list(stats::model.frame(own, data, na.action = stats::na.pass))
+  tested <- frame(formula)
+  given <- if (has_bar) frame(stats::as.formula(call("~", last[[3]]), environment(formula)))
+  if (has_bar && "." %in% all.vars(last[[3]])) given <- given[!names(given) %in% all.vars(formula)]
+  if (length(both <- intersect(names(tested), names(given)))) {
+    fail("Variable '", both[1], "' is both tested and given.")
+  }
+  list(tested = with_names(tested, "x%d"), given = given)
+}
+
+#' The conditional test for pcalg's searches
+#'
+#' `pcalg_test` is an `indepTest` for `pcalg::pc()`, `fci()` and `skeleton()`, and
+#' `pcalg_suffstat()` makes its `suffStat`. The tests of a search share each column's features and
+#' their recent regressions.
+#'
+#' @param data A data frame with columns of any type, or a matrix.
+#' @param B,na.rm,... As for [conditional.test()]. `na.rm` drops the incomplete rows of the whole
+#'   table.
+#' @param x,y,S The positions of the two tested columns, and of the given ones.
+#' @param suffStat The value of `pcalg_suffstat()`.
+#' @return `pcalg_test()` returns a p-value.
+#' @examplesIf nmhsic:::python_is_ready()
+#' statistics <- pcalg_suffstat(iris)
+#' pcalg_test(1, 2, c(3, 5), statistics)
+#' # pcalg::pc(statistics, pcalg_test, alpha = 0.01, labels = names(iris))
+#' @export
+pcalg_suffstat <- function(data, B = 999, na.rm = FALSE, ...) {
+  if (!is.list(data) && !is.matrix(data)) fail("`data` must be a data frame or a matrix.")
+  variables <- collect_variables(data, matrix.input = TRUE)
+  table <- c(
+    list(
+      table = Map(encode_variable, variables, names(variables)),
+      n_resamples = B, nan_policy = nan_policy(na.rm), rng = draw_seed()
+    ),
+    resources(...)
+  )
+  key <- call_python("open_table", table)
+  structure(list(table = table, key = key), class = "nmhsic_suffstat")
+}
+
+#' @rdname pcalg_suffstat
+#' @export
+pcalg_test <- function(x, y, S, suffStat) {
+  if (!inherits(suffStat, "nmhsic_suffstat")) fail("`suffStat` must come from pcalg_suffstat().")
+  question <- list(key = suffStat$key, positions = as.list(c(x, y, S)))
+  p.value <- call_python("test_columns", question)
+  if (!is.null(p.value)) return(p.value)
+  # Python has forgotten the table, or this is another process.
+  call_python("open_table", c(suffStat$table, key = suffStat$key))
+  call_python("test_columns", question)
+}
