@@ -1,4 +1,4 @@
-"""Causal discovery beside mgcv, other spline libraries and RESIT: `make bench-causal`."""
+"""Causal discovery on simulated and real graphs, and beside mgcv and RESIT: `make bench-causal`."""
 
 import argparse
 import functools
@@ -10,7 +10,9 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import lingam
 import numpy as np
@@ -24,7 +26,7 @@ from sklearn.preprocessing import SplineTransformer
 
 from benchmarks import datasets
 from benchmarks.common import hardware, interval, markdown, report, seconds
-from benchmarks.problems import additive_noise
+from benchmarks.problems import NOISES, additive_noise, binary_effect, cause_and_effect
 from nmhsic.causal import discover, rank_dags
 from nmhsic.causal._splines import AdditiveSplines
 from nmhsic.causal._table import read_table
@@ -49,7 +51,7 @@ def with_mgcv(table: np.ndarray) -> tuple[np.ndarray, float]:
 
 def with_scipy(table: np.ndarray) -> list[np.ndarray]:
     model = AdditiveSplines(read_table(table, "raise"))
-    return [table[:, y].std() * model.residuals(y, x) for y, x in regressions(table.shape[1])]
+    return [table[:, y].std() * model.fit(y, x)[2]() for y, x in regressions(table.shape[1])]
 
 
 def with_each(fit: Callable[..., object], table: np.ndarray) -> list[np.ndarray]:
@@ -86,17 +88,28 @@ def regressors() -> str:
     return markdown(["28 regressions at n=500", "Seconds", "Residuals' distance from mgcv's"], rows)
 
 
-def simulation() -> str:
-    def search(seed: int, n: int) -> tuple[bool, bool]:
-        table, edges = additive_noise(np.random.default_rng(seed), n, 4)
-        ranking = rank_dags(table, "complete", rng=seed)
-        true = next(graph for graph in ranking if graph.edges == edges)
-        return true is ranking.best, true.rejected
+def on_all_cores(function: Callable[[int], Any], draws: int) -> np.ndarray:
+    with ProcessPoolExecutor() as pool:
+        return np.array(list(pool.map(function, range(draws))))
 
-    first, rejected = np.sum([search(seed, 500) for seed in range(100)], axis=0).tolist()
+
+def _ranks_complete_graphs(seed: int) -> tuple[bool, bool, bool]:
+    table, edges = additive_noise(np.random.default_rng(seed), 500, 4)
+    ranking = rank_dags(table, "complete", rng=seed, workers=1)
+    true = next(graph for graph in ranking if graph.edges == edges)
+    return (
+        true is ranking.best,
+        true is max(ranking, key=lambda own: own.test.log_pvalue),
+        true.rejected,
+    )
+
+
+def simulation() -> str:
+    by_fit, by_pvalue, rejected = on_all_cores(_ranks_complete_graphs, 100).sum(axis=0).tolist()
     text = (
-        f"At n=500 the true graph came first in a share {interval(first, 100, 2)} of 100 draws, "
-        f"and was rejected at level 5% in {rejected} of them."
+        f"At n=500 the true graph came first in a share {interval(by_fit, 100, 2)} of 100 draws, "
+        f"and by p-value in {interval(by_pvalue, 100, 2)}. It was rejected at level 5% in "
+        f"{rejected} of them."
     )
     for n in (50_000, 100_000):
         table, edges = additive_noise(np.random.default_rng(0), n, 4)
@@ -136,48 +149,126 @@ def weather(data: Path, reference_path: Path) -> str:
     )
 
 
-def hamming(found: Collection[tuple[int, int]], true: Collection[tuple[int, int]]) -> int:
+def hamming(found: Collection[Any], true: Collection[Any]) -> int:
     """Pairs of nodes whose edge is missing, extra or reversed."""
     return len({frozenset(edge) for edge in set(found) ^ set(true)})
 
 
-def against_resit(problems: dict[str, tuple[np.ndarray, set[tuple[int, int]]]]) -> str:
-    def resit(table: np.ndarray) -> set[tuple[int, int]]:
-        model = lingam.RESIT(RandomForestRegressor(max_depth=4, random_state=0)).fit(table)
-        return {(parent, child) for child, parent in np.argwhere(model.adjacency_matrix_).tolist()}
+def _searches(nodes: int, edges_per_node: float, seed: int) -> list[float]:
+    rng = np.random.default_rng([nodes, seed])
+    table, edges = additive_noise(rng, 1000, nodes, 2 * edges_per_node / (nodes - 1))
+    start = time.perf_counter()
+    graph = discover(stats.zscore(table), rng=seed, workers=1)
+    return [len(edges), hamming(graph.edges, edges), graph.rejected, time.perf_counter() - start]
+
+
+def searches() -> str:
+    rows = []
+    for nodes, edges_per_node, draws in [
+        (10, 1, 20),
+        (20, 1, 20),
+        (50, 1, 4),
+        (10, 3, 20),
+        (20, 4, 6),
+    ]:
+        means = on_all_cores(functools.partial(_searches, nodes, edges_per_node), draws).mean(
+            axis=0
+        )
+        rows.append(
+            [
+                nodes,
+                f"{means[0]:.0f}",
+                draws,
+                f"{means[1]:.2f}",
+                f"{means[2]:.0%}",
+                f"{means[3]:.1f}",
+            ]
+        )
+    return markdown(["Nodes", "True edges", "Draws", "Distance", "Rejected", "Seconds"], rows)
+
+
+def _orients(noise: str, function: str, seed: int) -> list[bool]:
+    x, y = cause_and_effect(np.random.default_rng(seed), 1000, noise, function)
+    return [
+        rank_dags({"y": y, "x": x}, "complete", noise=own, rng=seed, workers=1).best.edges
+        == {("x", "y")}
+        for own in ("additive", "location-scale")
+    ]
+
+
+def _rejects_binary_effect(seed: int) -> bool:
+    table = dict(enumerate(binary_effect(np.random.default_rng(seed), 1000)))
+    return rank_dags(table, [[(0, 1)]], rng=seed, workers=1).best.rejected
+
+
+def pairs() -> str:
+    rows = [
+        [
+            *kind,
+            *(
+                f"{own:.2f}"
+                for own in on_all_cores(functools.partial(_orients, *kind), 100).mean(axis=0)
+            ),
+        ]
+        for kind in itertools.product(NOISES, ("Gaussian process", "sigmoid"))
+    ]
+    rejected = int(on_all_cores(_rejects_binary_effect, 500).sum())
+    return markdown(
+        ["Noise", "Function", 'Right with `"additive"`', 'With `"location-scale"`'], rows
+    ) + (
+        "\nWith a 0/1 effect, dose + logistic noise > 0, the true graph was rejected at level 5% "
+        f"in a share {interval(rejected, 500)} of 500 draws.\n"
+    )
+
+
+def proteins(data: Path, graph_17: Path, graph_20: Path) -> str:
+    cells = pd.read_csv(data, sep="\t", nrows=853)
+    graphs = [
+        set(map(tuple, pd.read_csv(graph_17).to_numpy())),
+        set(re.findall(r"(\w+) --> (\w+)", graph_20.read_text())),
+    ]
+
+    def resit() -> set[tuple[str, str]]:
+        model = lingam.RESIT(RandomForestRegressor(max_depth=4, random_state=0)).fit(cells)
+        return {
+            (cells.columns[a], cells.columns[b]) for b, a in np.argwhere(model.adjacency_matrix_)
+        }
 
     rows = []
-    for name, (table, edges) in problems.items():
-        rows.append([name, len(edges)])
-        for search in (lambda own: discover(own, rng=0).edges, resit):
-            start = time.perf_counter()
-            found = search(table)
-            rows[-1] += [hamming(found, edges), f"{time.perf_counter() - start:.1f}"]
-    header = ["Data", "True edges", "`discover`: distance", "seconds", "RESIT: distance", "seconds"]
-    return markdown(header, rows)
+    for name, search in {
+        "`discover`": lambda: discover(cells, rng=0).edges,
+        "RESIT": resit,
+    }.items():
+        start = time.perf_counter()
+        found = search()
+        rows.append(
+            [name, *(hamming(found, own) for own in graphs), f"{time.perf_counter() - start:.1f}"]
+        )
+    return markdown(
+        ["Search", "Distance from the 17-edge graph", "From the 20-edge one", "Seconds"], rows
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    datasets.add_paths(parser, "weather", "weather-reference", "sachs", "sachs-graph")
-    paths = parser.parse_args()
+    datasets.add_paths(
+        parser, "weather", "weather-reference", "sachs", "sachs-graph-17", "sachs-graph"
+    )
+    parser.add_argument("--only", nargs="+", help="the tables to write")
+    given = parser.parse_args()
     warnings.simplefilter("ignore")
-    report("regressors", regressors())
-    report("dag-simulation", simulation())
-    if datasets.are_present(paths.weather, paths.weather_reference):
-        report("weather", weather(paths.weather, paths.weather_reference))
-    problems = {
-        f"10 nodes, n=500, draw {seed + 1}": additive_noise(
-            np.random.default_rng(seed), 500, 10, 2 / 9
-        )
-        for seed in range(3)
+    studies: dict[str, tuple[Any, ...]] = {
+        "regressors": (regressors,),
+        "dag-simulation": (simulation,),
+        "dag-searches": (searches,),
+        "dag-pairs": (pairs,),
+        "weather": (weather, given.weather, given.weather_reference),
+        "proteins": (proteins, given.sachs, given.sachs_graph_17, given.sachs_graph),
     }
-    if has_sachs := datasets.are_present(paths.sachs, paths.sachs_graph):
-        cells = pd.read_csv(paths.sachs, sep="\t", nrows=853)
-        pairs = re.findall(r"(\w+) --> (\w+)", paths.sachs_graph.read_text())
-        edges = {(cells.columns.get_loc(a), cells.columns.get_loc(b)) for a, b in pairs}
-        problems["Sachs, 853 observational rows"] = cells.to_numpy(), edges
-    report("resit", against_resit(problems), publish=has_sachs)
+    for name in given.only or studies:
+        study, *paths = studies[name]
+        if datasets.are_present(*paths):
+            report(name, study(*paths))
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ FILES = {
     "songs": "data/million_song_1176.csv",
     "sachs": "data/sachs.tsv",
     "sachs-graph": "data/sachs_graph.txt",
+    "sachs-graph-17": "data/sachs_graph_17.csv",
     "weather-reference": "reference/weather_dags.csv",
 }
 

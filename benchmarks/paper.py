@@ -24,7 +24,7 @@ from nmhsic.causal._rank import _implausibility
 from nmhsic.causal._table import read_table
 
 PAPERS = "N-MHSIC, paper's procedure"
-DEFAULT = "`rank_dags` by default"
+DEFAULT = "`rank_dags` by p-value"
 Trial = Callable[[Generator, int, dict[str, Any]], float]
 
 
@@ -122,7 +122,12 @@ def tested_graphs(data: Any, dags: str, **options: Any) -> list[nmhsic.causal.Gr
 def finds_dag(resamples: int, rng: Generator, n: int, options: dict[str, Any]) -> float:
     table, edges = additive_noise(rng, n, 4)
     if "estimator" not in options:
-        return nmhsic.causal.rank_dags(table, "complete", rng=rng, **options).best.edges == edges
+        return (
+            nmhsic.causal.rank_dags(
+                table, "complete", rank_by="pvalue", rng=rng, **options
+            ).best.edges
+            == edges
+        )
     graphs = tested_graphs(table, "complete", n_resamples=resamples, rng=rng, **options)
     return min(graphs, key=_implausibility).edges == edges
 

@@ -1,5 +1,6 @@
 """Simulated data. Each function returns one array for each variable, in a list or by name."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -121,8 +122,7 @@ def additive_noise(
 ) -> tuple[np.ndarray, set[tuple[int, int]]]:
     """The paper's structural equations on a random DAG. Returns a table and its edges.
 
-    Each edge function is a Gaussian process of unit bandwidth and variance, drawn through 300
-    Fourier terms so that it costs linear time. Noise variances are uniform on 1 to √2.
+    Each edge function is a Gaussian process. Noise variances are uniform on 1 to √2.
     """
     order = rng.permutation(nodes).tolist()
     table, edges = np.empty((n, nodes)), set()
@@ -130,11 +130,100 @@ def additive_noise(
         table[:, child] = rng.normal(scale=np.sqrt(rng.uniform(1, np.sqrt(2))), size=n)
         for parent in order[:position]:
             if rng.random() < edge_probability:
-                grid = np.linspace(table[:, parent].min(), table[:, parent].max(), 2000)
-                waves = np.cos(
-                    np.outer(grid, rng.normal(size=300)) + rng.uniform(0, 2 * np.pi, 300)
-                )
-                values = waves @ rng.normal(scale=np.sqrt(2 / 300), size=300)
-                table[:, child] += np.interp(table[:, parent], grid, values)
+                table[:, child] += _process(rng, table[:, parent])
                 edges.add((parent, child))
     return table, edges
+
+
+CONFOUNDINGS = ("post-nonlinear", "sines", "product", "scale", "binary x")
+_LINKS = (lambda t: t, np.square, lambda t: t**3, np.tanh, lambda t: np.exp(-np.abs(t)))
+
+
+def confounded_pair(
+    rng: Generator, n: int, width: int, kind: str, dependence: str = ""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """x, y and z. Given z, their noises are independent, unless ``dependence`` is named."""
+    z, (a, b) = rng.normal(size=(n, width)), rng.normal(size=(2, n))
+    b = {
+        "": b,
+        "linear": b + 4 / np.sqrt(n) * a,
+        "variance": b * np.exp(4 / np.sqrt(n) * a),
+        "changing sign": b + 8 / np.sqrt(n) * a * np.sign(z[:, 0]),
+    }[dependence]
+    sines = np.sin(2 * z).sum(axis=1) / np.sqrt(width)
+    if kind == "post-nonlinear":
+        x, y = (_LINKS[rng.integers(5)](z.mean(axis=1) + noise) for noise in (a, b))
+    elif kind == "scale":
+        x, y = np.exp(z[:, 0] / 2) * [a, b]
+    elif kind == "binary x":
+        effect = sines + z.sum(axis=1) / np.sqrt(width)
+        x, y = (effect + a > 0).astype(float), effect + b
+    else:
+        x, y = (sines if kind == "sines" else z[:, 0] * z[:, -1]) + np.array([a, b])
+    return x, y, z
+
+
+REAL_CONFOUNDERS = {
+    "Boston": ("crim", "medv", ["lstat", "dis", "rad", "chas"]),
+    "diamonds": ("price", "y", ["carat", "cut", "color", "clarity"]),
+    "flights": ("dep_delay", "arr_delay", ["dep_time", "distance", "month", "carrier", "dest"]),
+    "Fertility": ("work", "morekids", ["age", "afam", "hispanic", "other"]),
+}
+"""x, the model for y, and the given columns."""
+
+
+def real_confounders(rng: Generator, name: str) -> tuple[Any, np.ndarray, Any]:
+    """Up to 5,000 rows of x and z. y is a real column's fitted mean, plus a random residual."""
+    table, (x, _, given), (means, residuals) = (
+        real_table(name),
+        REAL_CONFOUNDERS[name],
+        _boosted(name),
+    )
+    rows = rng.permutation(len(table))[:5000]
+    return (
+        table[x].iloc[rows],
+        means[rows] + rng.choice(residuals, len(rows)),
+        table[given].iloc[rows],
+    )
+
+
+@functools.cache
+def _boosted(name: str) -> tuple[np.ndarray, np.ndarray]:
+    import pandas as pd
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    table, (_, y, given) = real_table(name), REAL_CONFOUNDERS[name]
+    z, y = table[given].apply(lambda own: pd.factorize(own, sort=True)[0]), table[y]
+    y = y.to_numpy(float) if pd.api.types.is_numeric_dtype(y) else pd.factorize(y)[0]
+    means = HistGradientBoostingRegressor(max_depth=3, random_state=0).fit(z, y).predict(z)
+    return means, y - means
+
+
+NOISES = ("additive", "location-scale", "multiplicative")
+
+
+def _process(rng: Generator, x: np.ndarray) -> np.ndarray:
+    """A Gaussian process of unit bandwidth and variance, through 300 Fourier terms."""
+    grid = np.linspace(x.min(), x.max(), 2000)
+    waves = np.cos(np.outer(grid, rng.normal(size=300)) + rng.uniform(0, 2 * np.pi, 300))
+    return np.interp(x, grid, waves @ rng.normal(scale=np.sqrt(2 / 300), size=300))
+
+
+def _sigmoid(rng: Generator, x: np.ndarray) -> np.ndarray:
+    inner = rng.choice([-1, 1]) * rng.uniform(0.5, 2) * (x + rng.uniform(-2, 2))
+    return (1 + rng.exponential(1 / 4)) * inner / (1 + np.abs(inner))
+
+
+def cause_and_effect(rng: Generator, n: int, noise: str, function: str) -> Variables:
+    """After the pairs of Tagasovska, Chavez-Demoulin and Vatter (2020)."""
+    x = rng.normal(scale=np.sqrt(2), size=n)
+    mean = {"Gaussian process": _process, "sigmoid": _sigmoid}[function](rng, x)
+    errors = rng.uniform(1 / 5, np.sqrt(2) / 5) * rng.normal(size=n)
+    if noise == "multiplicative":
+        return [x, mean * rng.random(n)]
+    return [x, mean + errors * (mean - mean.min() if noise == "location-scale" else 1)]
+
+
+def binary_effect(rng: Generator, n: int) -> Variables:
+    dose = rng.normal(size=n)
+    return [dose, (dose + rng.logistic(size=n) > 0).astype(int)]

@@ -1,4 +1,4 @@
-"""Causal discovery under additive noise.
+"""Causal discovery under additive or location-scale noise.
 
 Each node is regressed on its parents, and the residuals are tested for joint independence. The
 p-values are approximate, because the residuals are fitted to the same rows that test them.

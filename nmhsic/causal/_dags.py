@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from nmhsic._common.checks import check_choice
-from nmhsic.causal._table import Table
+from nmhsic._common.warnings import warn
+from nmhsic.causal._table import MOST_LEVELS_OF_AN_EFFECT, Table
 
 Edges: TypeAlias = frozenset[tuple[int, int]]
 
@@ -21,10 +22,42 @@ _MOST_OPEN_PAIRS = 1000
 class Constraints:
     required: Edges
     forbidden: Edges
-    """Includes every edge into a categorical node."""
+    """Includes every edge into a category of too many levels."""
 
     def allow(self, edges: Edges) -> bool:
         return self.required <= edges and not self.forbidden & edges
+
+    def without_effects(self, table: Table, nodes: Iterable[int]) -> "Constraints":
+        into = set(itertools.product(range(len(table.nodes)), nodes)) - self.required
+        return Constraints(self.required, self.forbidden | into)
+
+    def with_relations(self, table: Table) -> "Constraints":
+        """A search by single edges would not find a sum. A copy stands in for nothing."""
+        required, forbidden = self.required, self.forbidden
+        for relation in table.relations:
+            node, sources = relation.derived, relation.sources
+            edges = {(source, node) for source in sources}
+            if edges & forbidden or descendants(len(table.nodes), required)[node] & {*sources}:
+                continue
+            required |= edges
+            others = set(range(len(table.nodes)))
+            banned = {(own, node) for own in others} | {
+                (node, own) for own in others if len(sources) == 1
+            }
+            forbidden |= banned - required
+        return Constraints(required, forbidden)
+
+
+def parents_of(node: int, edges: Edges) -> frozenset[int]:
+    return frozenset(parent for parent, child in edges if child == node)
+
+
+def descendants(count: int, edges: Edges) -> list[set[int]]:
+    reach: list[set[int]] = [set() for _ in range(count)]
+    for node in reversed(topological_order(count, edges)):
+        for parent in parents_of(node, edges):
+            reach[parent] |= {node, *reach[node]}
+    return reach
 
 
 def read_constraints(table: Table, required: Any, forbidden: Any) -> Constraints:
@@ -32,9 +65,8 @@ def read_constraints(table: Table, required: Any, forbidden: Any) -> Constraints
     banned = _read_edges(table, forbidden, "`forbidden`")
     if clash := needed & banned:
         raise ValueError(f"The edge {_spell(table, min(clash))} is both required and forbidden.")
-    return Constraints(
-        needed, banned | set(itertools.product(range(len(table.nodes)), table.categorical))
-    )
+    causes_only = (node for node, own in table.levels.items() if own > MOST_LEVELS_OF_AN_EFFECT)
+    return Constraints(needed, banned).without_effects(table, causes_only)
 
 
 def candidate_graphs(table: Table, dags: Any, constraints: Constraints) -> list[Edges]:
@@ -43,7 +75,14 @@ def candidate_graphs(table: Table, dags: Any, constraints: Constraints) -> list[
         found = _enumerate(table, constraints, complete=dags == "complete")
         graphs = list(itertools.islice(found, _MOST_GRAPHS + 1))
         if len(graphs) > _MOST_GRAPHS:
-            raise _too_many(table)
+            narrower = constraints.without_effects(table, table.categorical)
+            if narrower == constraints:
+                raise _too_many(table)
+            graphs = candidate_graphs(table, dags, narrower)
+            warn(
+                f"To keep within {_MOST_GRAPHS:,} graphs, only those are ranked in which no "
+                f"edge leads into {table.listed(sorted(table.categorical))}. discover() tries more."
+            )
     else:
         graphs = list(dict.fromkeys(_read_dag(table, dag, "A graph in `dags`") for dag in dags))
         if broken := sum(not constraints.allow(edges) for edges in graphs):
@@ -105,10 +144,10 @@ def _read_dag(table: Table, graph: Any, subject: str) -> Edges:
     except graphlib.CycleError as error:
         raise ValueError(f"{subject} has a cycle: {_spell(table, error.args[1])}.") from None
     for edge in edges:
-        if edge[1] in table.categorical:
+        if table.levels.get(edge[1], 0) > MOST_LEVELS_OF_AN_EFFECT:
             raise ValueError(
-                f"{subject} has the edge {_spell(table, edge)}, but {table.name(edge[1])!r} is "
-                "categorical. Under additive noise it can be a cause, not an effect."
+                f"{subject} has the edge {_spell(table, edge)}, but {table.name(edge[1])!r} has "
+                f"over {MOST_LEVELS_OF_AN_EFFECT} levels, so it can be a cause but not an effect."
             )
     return edges
 

@@ -1,20 +1,18 @@
-"""Search for one graph, after RESIT (Peters, Mooij, Janzing and Schölkopf 2014)."""
+"""Search for one graph, and test it."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from nmhsic._api import independence_test
-from nmhsic._common.arrays import HostArray
 from nmhsic._common.checks import check_count, check_probability
 from nmhsic._common.random import draw_seed
-from nmhsic._common.runner import with_progress
 from nmhsic._common.warnings import collect_doubts
-from nmhsic.causal._dags import Constraints, read_constraints
-from nmhsic.causal._model import SMALL_SAMPLE, NoiseModel
+from nmhsic._map.api import dependence_map
+from nmhsic.causal._dags import Edges, read_constraints
+from nmhsic.causal._model import NoiseModel
 from nmhsic.causal._results import Graph
-from nmhsic.causal._table import read_table
+from nmhsic.causal._search import Search
+from nmhsic.causal._stability import edge_stability
+from nmhsic.causal._table import Table, read_table
 
 
 def discover(
@@ -22,8 +20,10 @@ def discover(
     *,
     required: Any = (),
     forbidden: Any = (),
+    noise: str = "additive",
     regressor: Any = None,
     prune_alpha: float = 0.01,
+    n_subsamples: int | None = None,
     n_resamples: int = 999,
     alpha: float = 0.05,
     nan_policy: str = "raise",
@@ -33,16 +33,19 @@ def discover(
 ) -> Graph:
     """Find one causal graph for a table too wide for `rank_dags`, and test it.
 
-    The node whose residual is most independent of the rest is placed last, again and again,
-    which gives an order. An earlier node is then kept as a parent if the residual without it
-    depends on it. Finally the graph's residuals are tested jointly.
+    Edges are added, dropped and reversed while that raises the penalised likelihood. Then the weak
+    ones are pruned, and the graph's residuals are tested jointly. If they are dependent, the result
+    names those that are.
 
     Parameters
     ----------
     prune_alpha : float
-        The level at which an edge is kept. Smaller values give sparser graphs.
-    data, required, forbidden, regressor, n_resamples, alpha, nan_policy, rng, workers, progress
+        An edge is kept only if its likelihood-ratio test rejects at this level, divided by the
+        number of possible parents. Smaller values give sparser graphs.
+    data, required, forbidden, noise, regressor, n_subsamples
         As for `rank_dags`.
+    n_resamples, alpha, nan_policy, rng, workers, progress
+        As for `nmhsic.independence_test`.
 
     Returns
     -------
@@ -58,66 +61,52 @@ def discover(
     [('a', 'b'), ('b', 'c')]
     """
     check_probability("prune_alpha", prune_alpha)
-    final = {"alpha": check_probability("alpha", alpha), "progress": progress}
-    final |= {"n_resamples": check_count("n_resamples", n_resamples)}
-    shared = {"rng": draw_seed(rng), "workers": workers}
+    if n_subsamples is not None:
+        n_subsamples = check_count("n_subsamples", n_subsamples)
+    seed = draw_seed(rng)
+    options: dict[str, Any] = {"alpha": check_probability("alpha", alpha), "rng": seed}
+    options |= {"workers": workers, "progress": progress}
+    n_resamples = check_count("n_resamples", n_resamples)
     table = read_table(data, nan_policy)
     constraints = read_constraints(table, required, forbidden)
-    search = _Search(NoiseModel(table, regressor), constraints, shared)
 
-    remaining, edges = list(range(len(table.nodes))), set()
-    steps = len(remaining) - max(len(table.categorical), 1)
-    for _ in with_progress(range(steps), steps, "ordering nodes", progress):
-        sink = search.most_sink_like(remaining)
-        remaining.remove(sink)
-        edges |= {(parent, sink) for parent in search.parents(sink, remaining, prune_alpha)}
-        search.model.forget()
-    return search.model.test_graph(frozenset(edges), **final, **shared)
+    def model_of(rows: Table) -> NoiseModel:
+        return NoiseModel(rows, regressor, noise, seed, is_search=True)
+
+    def tested(by_entropy: bool) -> tuple[Graph, Edges]:
+        edges, unoriented = Search(model, constraints, by_entropy).run(prune_alpha, progress)
+        graph = model.test_graph(edges, n_resamples=n_resamples, **options)
+        return replace(graph, unoriented=table.named(unoriented)), edges
+
+    model = model_of(table)
+    (graph, edges), by_entropy = tested(by_entropy=False), False
+    # Skewed noise can make the normal likelihood prefer a wrong direction.
+    if graph.rejected and not (second := tested(by_entropy=True))[0].rejected:
+        (graph, edges), by_entropy = second, True
+
+    def in_half(half: Table) -> Edges:
+        return Search(model_of(half), constraints, by_entropy).run(prune_alpha, progress=False)[0]
+
+    return replace(
+        graph,
+        dependent=_still_dependent(model, edges, graph, options) if graph.rejected else (),
+        stability=edge_stability(table, in_half, n_subsamples, seed, progress)
+        if n_subsamples
+        else None,
+    )
 
 
-class _Search:
-    def __init__(
-        self, model: NoiseModel, constraints: Constraints, options: dict[str, Any]
-    ) -> None:
-        self.model, self.constraints, self.table = model, constraints, model.table
-        is_small = self.table.n <= SMALL_SAMPLE
-        self.options: dict[str, Any] = options | {
-            "null": "gamma" if is_small else "spectral",
-            "progress": False,
-        }
-
-    def most_sink_like(self, nodes: Sequence[int]) -> int:
-        def independence(node: int) -> float:
-            others = [other for other in nodes if other != node]
-            residuals = self.model.residuals(node, self._allowed(node, others))
-            return self._log_pvalue(residuals, others)
-
-        must_precede = {parent for parent, child in self.constraints.required if child in nodes}
-        candidates = [n for n in nodes if n not in must_precede and n not in self.table.categorical]
-        return max(candidates, key=independence)
-
-    def parents(self, node: int, earlier: Sequence[int], alpha: float) -> list[int]:
-        """Drop the earlier nodes one by one, the least needed first."""
-        kept = self._allowed(node, earlier)
-
-        def log_pvalue_without(parent: int) -> float:
-            residuals = self.model.residuals(node, [other for other in kept if other != parent])
-            return self._log_pvalue(residuals, [parent])
-
-        optional = [parent for parent in kept if (parent, node) not in self.constraints.required]
-        for parent in sorted(optional, key=log_pvalue_without, reverse=True):
-            if log_pvalue_without(parent) > np.log(alpha):
-                kept.remove(parent)
-        return kept
-
-    def _allowed(self, node: int, others: Sequence[int]) -> list[int]:
-        return [other for other in others if (other, node) not in self.constraints.forbidden]
-
-    def _log_pvalue(self, residuals: HostArray, nodes: Sequence[int]) -> float:
-        table = self.table
-        columns = [
-            table.indicators(n) if n in table.categorical else table.standardised(n) for n in nodes
-        ]
-        # These p-values only steer the search; the one that is reported comes from the final test.
-        with collect_doubts():
-            return independence_test(residuals, np.column_stack(columns), **self.options).log_pvalue
+def _still_dependent(
+    model: NoiseModel, edges: Edges, graph: Graph, options: dict[str, Any]
+) -> tuple[tuple[Any, ...], ...]:
+    """The significant pairs of residuals, the strongest first; or else what the joint test saw."""
+    residuals, kernels = model.tested(edges)
+    # A named kernel also keeps the map from skipping a column for its name.
+    kernel = dict.fromkeys(residuals, "gaussian") | kernels
+    with collect_doubts():
+        pairs = dependence_map(residuals, kernel=kernel, **options).to_dict()["subsets"]
+    found = [own["variables"] for own in pairs if own["adjusted_pvalue"] <= options["alpha"]]
+    if not found and graph.test.parts:
+        found = [graph.test.parts[0]["variables"]]
+    labels = {model.table.name(node): label for node, label in enumerate(graph.nodes)}
+    return tuple(tuple(labels[name] for name in own) for own in found or [graph.test.names])

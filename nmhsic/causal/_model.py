@@ -1,73 +1,174 @@
-"""The additive noise model: residuals of regressions, and the test of a graph."""
+"""The model of a graph: its nodes' fits, its penalised likelihood and its test."""
 
-import copy
+import functools
+import math
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
-from nmhsic._api import independence_test
+from nmhsic._api import IndependenceResult, independence_test
 from nmhsic._common.arrays import HostArray
+from nmhsic._common.checks import check_choice
+from nmhsic._common.random import stream
 from nmhsic._common.runner import one_blas_thread
-from nmhsic.causal._dags import Edges
+from nmhsic.causal import _noise
+from nmhsic.causal._dags import Edges, parents_of
+from nmhsic.causal._noise import Fit
+from nmhsic.causal._oddities import DETERMINED
 from nmhsic.causal._results import Graph
-from nmhsic.causal._table import Table
+from nmhsic.causal._table import Table, warn_of_function
 
-SMALL_SAMPLE = 2000
-"""Up to here the default test permutes, which gives p-values too coarse to rank."""
+CLOSE = 10.0
+"""A gap in penalised log-likelihood within which the data cannot tell two graphs apart."""
+_RESIDUALS_KEPT = 64
+_FREEDOM_OF_A_PARENT = 4
+"""A guess, for a regressor that does not say."""
 
 
 class NoiseModel:
-    def __init__(self, table: Table, regressor: Any) -> None:
-        self.table = table
-        if regressor is None:
-            from nmhsic.causal._splines import AdditiveSplines  # SciPy is slow to import
+    """A search keeps only its latest residuals, and cross-validates a user's regressor."""
 
-            with one_blas_thread():
-                self._fit = AdditiveSplines(table).residuals
-        elif isinstance(regressor, type) or not all(
-            hasattr(regressor, a) for a in ("fit", "predict")
-        ):
-            raise TypeError("`regressor` must be an object with fit(X, y) and predict(X).")
-        else:
-            self._regressor = regressor
-            self._fit = self._fit_regressor
-        self._residuals: dict[tuple[int, tuple[int, ...]], HostArray] = {}
+    def __init__(
+        self,
+        table: Table,
+        regressor: Any,
+        noise: str = "additive",
+        seed: int = 0,
+        is_search: bool = False,
+    ) -> None:
+        from nmhsic.causal._splines import AdditiveSplines  # SciPy is slow to import
 
-    def residuals(self, node: int, parents: Collection[int]) -> HostArray:
-        """Each regression is fitted once, until `forget` is called."""
-        key = (node, tuple(sorted(parents)))
-        if not parents:
-            return self.table.columns[node]
-        if key not in self._residuals:
-            with one_blas_thread():
-                self._residuals[key] = self._fit(*key)
-        return self._residuals[key]
+        check_choice("noise", noise, _noise.NOISES)
+        self.table, self.noise, self.seed, self.is_search = table, noise, seed, is_search
+        self._regressor = None if regressor is None else _noise.Regressor(table, regressor)
+        with one_blas_thread():
+            self._splines = AdditiveSplines(table)
+        self._fit = functools.lru_cache(_RESIDUALS_KEPT if is_search else None)(self._fit_anew)
+        self._summary = functools.cache(self._summarise)
+        self._residuals = functools.lru_cache(_RESIDUALS_KEPT)(self._evaluate)
+        self._has_warned = False
 
-    def forget(self) -> None:
-        self._residuals.clear()
+    def likelihood(self, node: int, parents: Collection[int]) -> tuple[float, float]:
+        """The log-likelihood, and the degrees of freedom."""
+        return self._summary(node, tuple(sorted(parents)))
+
+    def score(self, node: int, parents: Collection[int]) -> float:
+        """Each edge costs Schwarz's penalty, and the log of the number of possible parents.
+
+        Bends cost little: the true direction often needs more of them than the reverse does.
+        """
+        log_likelihood, freedom = self.likelihood(node, parents)
+        per_edge = math.log(math.sqrt(self.table.n_fitted) * (len(self.table.nodes) - 1))
+        return log_likelihood - freedom / 2 - per_edge * len(parents)
+
+    def graph_score(self, edges: Edges) -> float:
+        return sum(
+            self.score(node, parents_of(node, edges)) for node in range(len(self.table.nodes))
+        )
+
+    def residuals(self, node: int, parents: Collection[int]) -> HostArray | None:
+        """None if the parents determine the node."""
+        return self._residuals(node, tuple(sorted(parents)))
+
+    def tested(self, edges: Edges) -> tuple[dict[str, HostArray], dict[str, str]]:
+        """A graph's residuals by name, and the kernels that are not the default."""
+        table, residuals, kernels = self.table, {}, {}
+        for node in range(len(table.nodes)):
+            parents = parents_of(node, edges)
+            if (own := self.residuals(node, parents)) is not None:
+                residuals[table.name(node)] = own
+            if node in table.categorical and not parents:
+                kernels[table.name(node)] = "discrete"
+        return residuals, kernels
 
     def test_graph(self, edges: Edges, **options: Any) -> Graph:
-        table = self.table
-        residuals = {
-            table.name(node): self.residuals(node, [a for a, b in edges if b == node])
-            for node in range(len(table.nodes))
-        }
-        kernels = {table.name(node): "discrete" for node in table.categorical}
-        test = independence_test(residuals, kernel=kernels, **options)
-        return Graph._of(table, edges, test)
+        residuals, kernels = self.tested(edges)
+        if len(residuals) > 1:
+            test = independence_test(residuals, kernel=kernels, **options)
+        else:
+            test = _nothing_to_test(self.table, tuple(residuals), options.get("alpha", 0.05))
+        return Graph._of(self.table, edges, test, self.graph_score(edges), self.noise)
 
-    def _fit_regressor(self, node: int, parents: Sequence[int]) -> HostArray:
-        table = self.table
-        inputs = np.column_stack(
-            [table.indicators(p) if p in table.categorical else table.columns[p] for p in parents]
-        )
-        regressor = copy.deepcopy(self._regressor)
-        regressor.fit(inputs.copy(), table.columns[node].copy())
-        fitted = np.ravel(regressor.predict(inputs))
-        if len(fitted) != table.n or not np.isfinite(fitted).all():
-            raise ValueError(
-                f"`regressor` must predict one finite number for each row, "
-                f"and did not for {table.name(node)!r}."
+    def _summarise(self, node: int, parents: tuple[int, ...]) -> tuple[float, float]:
+        fit = self._fit(node, parents)
+        return fit.log_likelihood, fit.freedom
+
+    def _evaluate(self, node: int, parents: tuple[int, ...]) -> HostArray | None:
+        residuals = self._fit(node, parents).residuals
+        return None if residuals is None else residuals()
+
+    def _fit_anew(self, node: int, parents: tuple[int, ...]) -> Fit:
+        table, splines = self.table, self._splines
+        with one_blas_thread():
+            if node in table.levels:
+                jitter = stream(self.seed, f"jitter {node}").random(table.n)
+                return _noise.category(
+                    table, node, splines.smoother(parents) if parents else None, jitter
+                )
+            if not parents:
+                return Fit(0.0, 0.0, lambda: table.columns[node])
+            if (determined := self._determined(node, parents)) is not None:
+                return determined
+            if self._regressor is not None:
+                return self._by_regressor(self._regressor, node, parents)
+            if self.noise == "location-scale":
+                return self._with_scale(node, parents)
+            variance, freedom, residuals = splines.fit(node, parents)
+        if variance > DETERMINED:
+            return Fit(_noise.normal_log_likelihood(table, variance), freedom, residuals)
+        if not self._has_warned:
+            warn_of_function(table, node, parents)
+            self._has_warned = True  # every larger set of parents would warn again
+        return Fit(_noise.normal_log_likelihood(table, DETERMINED), freedom, None)
+
+    def _determined(self, node: int, parents: Sequence[int]) -> Fit | None:
+        for relation in self.table.relations:
+            if node in relation.weights and relation.weights.keys() <= {node, *parents}:
+                variance = relation.variance / relation.weights[node] ** 2
+                return Fit(_noise.normal_log_likelihood(self.table, variance), len(parents), None)
+        return None
+
+    def _by_regressor(self, regressor: _noise.Regressor, node: int, parents: Sequence[int]) -> Fit:
+        table, residuals = self.table, functools.cache(lambda: regressor.errors(node, parents))
+        if self.is_search and regressor.predicts:
+            errors = regressor.held_out_errors(node, parents, stream(self.seed, "folds"))
+            freedom = len(parents)
+        else:
+            errors, freedom = residuals(), _FREEDOM_OF_A_PARENT * len(parents)
+        errors = errors / table.columns[node][table.tame].std()
+        if self.noise == "location-scale":
+            return _noise.with_scale(
+                table, self._splines.smoother(parents), lambda _: (errors, freedom)
             )
-        return table.columns[node] - fitted
+        return Fit(
+            _noise.normal_log_likelihood(table, np.mean(errors[table.tame] ** 2)),
+            freedom,
+            residuals,
+        )
+
+    def _with_scale(self, node: int, parents: Sequence[int]) -> Fit:
+        target, smooth = self.table.standardised(node), self._splines.smoother(parents)
+
+        def locate(weights: HostArray) -> tuple[HostArray, float]:
+            fitted, freedom = smooth(target, weights)
+            return target - fitted, freedom
+
+        return _noise.with_scale(self.table, smooth, locate)
+
+
+def _nothing_to_test(table: Table, names: tuple[str, ...], alpha: float) -> IndependenceResult:
+    return IndependenceResult(
+        statistic=0.0,
+        pvalue=1.0,
+        log_pvalue=0.0,
+        critical_value=math.inf,
+        alpha=alpha,
+        n=table.n,
+        n_dropped=0,
+        names=names,
+        estimator="no",
+        null="no",
+        kernels=(),
+        bandwidths=(),
+    )

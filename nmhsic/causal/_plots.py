@@ -22,7 +22,13 @@ def node_positions(adjacency: HostArray) -> HostArray:
     return positions
 
 
-def plot_graph(ax: Any, names: Sequence[str], adjacency: HostArray, title: str) -> Any:
+def plot_graph(
+    ax: Any,
+    names: Sequence[str],
+    adjacency: HostArray,
+    edges: Sequence[tuple[int, int, bool, float | None]],
+    title: str,
+) -> Any:
     side = 3.5 + 0.2 * len(names)
     ax = axes_or_new(ax, (side + 1, side))
     positions = node_positions(adjacency)
@@ -31,10 +37,23 @@ def plot_graph(ax: Any, names: Sequence[str], adjacency: HostArray, title: str) 
         ax.text(*position, name, ha="center", va="center", bbox=box, **LITERAL)
         for position, name in zip(positions, names, strict=True)
     ]
-    for parent, child in np.argwhere(adjacency):
+    for parent, child, is_unoriented, stability in edges:
         ends = {"patchA": labels[parent].get_bbox_patch(), "patchB": labels[child].get_bbox_patch()}
         arrow = {"arrowstyle": "-|>", "color": MUTED, "mutation_scale": 16} | ends
+        arrow["linestyle"] = "--" if is_unoriented else "-"
         ax.annotate("", positions[child], positions[parent], arrowprops=arrow)
+        if stability is not None:  # off the middle, where edges cross
+            at = 0.6 * positions[parent] + 0.4 * positions[child]
+            blank = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+            ax.text(
+                *at,
+                f"{stability:.0%}",
+                ha="center",
+                va="center",
+                size="small",
+                bbox=blank,
+                zorder=4,
+            )
     ax.set(xlim=(-1.4, 1.4), ylim=(positions[:, 1].min() - 0.2, 1.2), title=title)
     ax.set_axis_off()
     return ax

@@ -1,16 +1,21 @@
 """Rank a set of graphs by how independent their residuals are."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
+from nmhsic._common.checks import check_choice, check_count
 from nmhsic._common.random import draw_seed
 from nmhsic._common.runner import with_progress
-from nmhsic._common.warnings import collect_doubts, warn
-from nmhsic.causal._dags import candidate_graphs, read_constraints
-from nmhsic.causal._model import SMALL_SAMPLE, NoiseModel
+from nmhsic._common.warnings import collect_doubts, warn_of_doubt
+from nmhsic.causal._dags import Edges, candidate_graphs, read_constraints
+from nmhsic.causal._model import CLOSE, NoiseModel
 from nmhsic.causal._results import Graph, Ranking
-from nmhsic.causal._table import read_table
+from nmhsic.causal._stability import edge_stability
+from nmhsic.causal._table import Table, read_table
 
+_SMALL_SAMPLE = 2000
+"""Up to here the default test permutes, which gives p-values too coarse to rank."""
 _MOST_NODES_FOR_LIMITS = 10
 _MOST_LANDMARKS = 1000
 
@@ -21,7 +26,10 @@ def rank_dags(
     *,
     required: Any = (),
     forbidden: Any = (),
+    noise: str = "additive",
+    rank_by: str = "fit",
     regressor: Any = None,
+    n_subsamples: int | None = None,
     estimator: str = "auto",
     null: str = "auto",
     n_landmarks: int | None = None,
@@ -32,22 +40,29 @@ def rank_dags(
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Ranking:
-    """Test directed acyclic graphs as additive noise models, and rank them by p-value.
+    """Test directed acyclic graphs as noise models, and rank them.
 
     Parameters
     ----------
     data : table
-        A data frame, 2-D array or dict, with one node in each column. A categorical column can
-        be a cause but not an effect.
+        A data frame, 2-D array or dict, with one node in each column. A category, or a number with
+        two values, gets logistic regressions as an effect; with over 32 levels it is only a cause.
     dags : {"all", "complete"} or list
         Every graph, those that join every pair of nodes, or your own. Each of your own is a
         list of (parent, child) pairs, an adjacency matrix or a networkx graph. More than 10,000
         are refused: use `discover`.
     required, forbidden : list of (parent, child) pairs
         Edges that every graph must have, and that none may.
+    noise : {"additive", "location-scale"}
+        Whether a node is f(parents) + noise, or f(parents) + g(parents)·noise.
+    rank_by : {"fit", "pvalue"}
+        ``"fit"`` puts the graphs that are not rejected first, by penalised likelihood, and the rest
+        by p-value. ``"pvalue"`` orders all by p-value, as the paper does.
     regressor : optional
         Any object with ``fit(X, y)`` and ``predict(X)``; it is copied for each regression. The
-        default is an additive spline model with automatic smoothness.
+        default is an additive spline model with automatic smoothness. It fits f of numeric nodes.
+    n_subsamples : int, optional
+        Repeat the search on this many random halves of the rows, for each edge's `Graph.stability`.
     estimator, null : str
         As for `nmhsic.independence_test`, but ``"auto"`` prefers a large-sample null, whose
         p-values do not tie, unless that is doubtful. Ties among resampled p-values are ranked by
@@ -69,39 +84,88 @@ def rank_dags(
     >>> nmhsic.causal.rank_dags(table, rng=0).best.edges
     frozenset({('dose', 'response')})
     """
+    check_choice("rank_by", rank_by, ("fit", "pvalue"))
+    if n_subsamples is not None:
+        n_subsamples = check_count("n_subsamples", n_subsamples)
     table = read_table(data, nan_policy)
     candidates = candidate_graphs(table, dags, read_constraints(table, required, forbidden))
-    model = NoiseModel(table, regressor)
-    if estimator == "nystrom" and n_landmarks is None:
-        n_landmarks = min(math.ceil(8 * math.sqrt(table.n)), _MOST_LANDMARKS, table.n)
+    seed = draw_seed(rng)  # the same landmarks for all, so that chance favours none
     options: dict[str, Any] = {
-        "estimator": estimator,
-        "null": _choose_null(estimator, table.n, len(table.nodes)) if null == "auto" else null,
-        # Combined p-values stop at 1, where they would tie; so not while the plain test sees.
-        "interactions": False if len(table.nodes) <= _MOST_NODES_FOR_LIMITS else None,
-        "n_landmarks": n_landmarks,
         "n_resamples": n_resamples,
         "alpha": alpha,
-        "rng": draw_seed(rng),  # the same landmarks for all, so that chance favours none
+        "rng": seed,
         "workers": workers,
-        "progress": False,
     }
+    options |= {"estimator": estimator, "null": null, "n_landmarks": n_landmarks}
+    order = _misfit if rank_by == "fit" else _implausibility
+
+    def ranked(rows: Table, progress: bool | None) -> list[tuple[Graph, Edges]]:
+        graphs = _test_all(NoiseModel(rows, regressor, noise, seed), candidates, options, progress)
+        return sorted(zip(graphs, candidates, strict=True), key=lambda own: order(own[0]))
+
+    graphs = _with_unoriented([graph for graph, _ in ranked(table, progress)])
+    if n_subsamples:
+        stability = edge_stability(
+            table, lambda half: ranked(half, False)[0][1], n_subsamples, seed, progress
+        )
+        graphs = [replace(graph, stability=stability) for graph in graphs]
+    return Ranking(graphs=tuple(graphs), rank_by=rank_by)
+
+
+def _test_all(
+    model: NoiseModel, candidates: list[Edges], asked: dict[str, Any], progress: bool | None
+) -> list[Graph]:
+    n, count = model.table.n, len(model.table.nodes)
+    estimator, is_auto = asked["estimator"], asked["null"] == "auto"
+    # Combined p-values stop at 1, where they would tie; so not while the plain test sees.
+    interactions = False if count <= _MOST_NODES_FOR_LIMITS else None
+    options = asked | {"interactions": interactions, "progress": False}
+    if estimator == "nystrom" and asked["n_landmarks"] is None:
+        options["n_landmarks"] = min(math.ceil(8 * math.sqrt(n)), _MOST_LANDMARKS, n)
+    if is_auto:
+        options["null"] = _choose_null(estimator, n, count)
+    if estimator == "auto" and options["null"] == "spectral":
+        # The estimators with which `make bench-causal` has checked the rankings.
+        options["estimator"] = "nystrom-features" if count == 2 else "projected"
 
     def test_all(label: str) -> list[Graph]:
         watched = with_progress(candidates, len(candidates), label, progress)
         return [model.test_graph(edges, **options) for edges in watched]
 
-    if estimator == "auto" and options["null"] == "spectral":
-        # The estimators with which `make bench-causal` has checked the rankings.
-        options["estimator"] = "nystrom-features" if len(table.nodes) == 2 else "projected"
+    for edges in with_progress(candidates, len(candidates), "fitting", progress):
+        model.graph_score(edges)  # so that the doubts below are the tests' alone
     with collect_doubts() as doubts:
         graphs = test_all("testing graphs")
-    if doubts and null == "auto":  # for all graphs, so that their p-values stay comparable
+    if doubts and is_auto:  # for all graphs, so that their p-values stay comparable
         options |= {"estimator": estimator, "null": "permutation"}
-        graphs = test_all("permuting instead")
-    elif doubts:
-        warn(doubts[0])
-    return Ranking(graphs=tuple(sorted(graphs, key=_implausibility)))
+        return test_all("permuting instead")
+    if doubts:
+        warn_of_doubt(doubts[0])
+    return graphs
+
+
+def _with_unoriented(graphs: list[Graph]) -> list[Graph]:
+    """An edge is unoriented if a graph that fits about as well has it the other way."""
+    top = max((own.score or 0.0 for own in graphs if not own.rejected), default=math.inf)
+    # One of two equally true graphs is rejected by chance now and then, but seldom by far.
+    rivals = [
+        own
+        for own in graphs
+        if (own.score or 0.0) > top - CLOSE and own.pvalue > own.test.alpha / 10
+    ]
+    close = frozenset().union(*(own.edges for own in rivals))
+    return [
+        own
+        if own.rejected
+        else replace(
+            own, unoriented=frozenset((a, b) for a, b in own.edges & close if (b, a) in close)
+        )
+        for own in graphs
+    ]
+
+
+def _misfit(graph: Graph) -> tuple[float, ...]:
+    return (1, *_implausibility(graph)) if graph.rejected else (0, -(graph.score or 0.0))
 
 
 def _choose_null(estimator: str, n: int, n_nodes: int) -> str:
@@ -109,7 +173,7 @@ def _choose_null(estimator: str, n: int, n_nodes: int) -> str:
         return "auto"
     if estimator == "exact":
         return "gamma"
-    return "spectral" if n <= SMALL_SAMPLE else "auto"
+    return "spectral" if n <= _SMALL_SAMPLE else "auto"
 
 
 def _implausibility(graph: Graph) -> tuple[float, float, int]:

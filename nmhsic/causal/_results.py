@@ -1,7 +1,7 @@
 """Tested graphs, their reports and their exports."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,21 @@ from nmhsic._common.plots import optional_import
 from nmhsic._common.text import format_pvalue
 from nmhsic._input.tables import display_name
 from nmhsic.causal._dags import Edges
+from nmhsic.causal._exports import dot
 from nmhsic.causal._plots import plot_graph, plot_pvalues
 from nmhsic.causal._table import Table
 
-_GRAPHS_IN_REPORT = 5
+_GRAPHS_IN_REPORT = _MOST_NAMED = 5
+_FIELDS_OF_A_TEST = (
+    "pvalue",
+    "log_pvalue",
+    "statistic",
+    "alpha",
+    "n",
+    "n_dropped",
+    "estimator",
+    "null",
+)
 _CAVEAT = "P-values on fitted residuals are approximate."
 
 
@@ -31,11 +42,25 @@ class Graph:
     """The (parent, child) pairs."""
     test: IndependenceResult
     """The test of the residuals for joint independence."""
+    score: float | None = None
+    """The penalised log-likelihood. Only differences between graphs of one table have meaning."""
+    noise: str | None = None
+    """The noise model."""
+    unoriented: frozenset[tuple[Hashable, Hashable]] = frozenset()
+    """The edges that a graph which fits about as well has the other way round."""
+    dependent: tuple[tuple[Hashable, ...], ...] = ()
+    """Where `discover` rejects its graph, the nodes whose residuals are still dependent."""
+    stability: dict[tuple[Hashable, Hashable], float] | None = field(default=None, compare=False)
+    """With ``n_subsamples``, the share of them whose best graph has each edge."""
 
     @classmethod
-    def _of(cls, table: Table, edges: Edges, test: IndependenceResult) -> "Graph":
-        named = frozenset((table.nodes[a], table.nodes[b]) for a, b in edges)
-        return cls(nodes=table.nodes, edges=named, test=replace(test, n_dropped=table.n_dropped))
+    def _of(
+        cls, table: Table, edges: Edges, test: IndependenceResult, score: float, noise: str
+    ) -> "Graph":
+        test = replace(test, n_dropped=table.n_dropped)
+        return cls(
+            nodes=table.nodes, edges=table.named(edges), test=test, score=float(score), noise=noise
+        )
 
     @property
     def pvalue(self) -> float:
@@ -52,9 +77,44 @@ class Graph:
         return np.array([[(a, b) in self.edges for b in self.nodes] for a in self.nodes], dtype=int)
 
     def to_dataframe(self) -> Any:
-        """A pandas DataFrame of the edges, with columns ``parent`` and ``child``."""
+        """A pandas DataFrame of the edges, with columns ``parent`` and ``child``.
+
+        With ``n_subsamples`` it has ``stability`` too.
+        """
         pandas = optional_import("pandas", "causal")
-        return pandas.DataFrame(self._ordered_edges(), columns=["parent", "child"])
+        frame = pandas.DataFrame(self._ordered_edges(), columns=["parent", "child"])
+        return (
+            frame
+            if self.stability is None
+            else frame.assign(stability=[own[3] for own in self._drawn()])
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The graph and its test, in plain values that strict JSON takes."""
+        labels = {
+            node: int(node) if isinstance(node, int | np.integer) else str(node)
+            for node in self.nodes
+        }
+        nodes = list(labels.values())
+        return {
+            "nodes": nodes,
+            "edges": [
+                {
+                    "parent": nodes[a],
+                    "child": nodes[b],
+                    "unoriented": unoriented,
+                    "stability": share,
+                }
+                for a, b, unoriented, share in self._drawn()
+            ],
+            "dependent": [[labels[node] for node in own] for own in self.dependent],
+            **{name: getattr(self, name) for name in ("score", "noise", "rejected")},
+            **{name: getattr(self.test, name) for name in _FIELDS_OF_A_TEST},
+        }
+
+    def to_dot(self) -> str:
+        """The graph for Graphviz, with unoriented edges dashed and any stability as labels."""
+        return dot(list(map(display_name, self.nodes)), self._drawn())
 
     def to_networkx(self) -> Any:
         """A ``networkx.DiGraph``, with the p-value as a graph attribute."""
@@ -64,14 +124,50 @@ class Graph:
         return graph
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the graph, causes above effects; returns the Matplotlib axes."""
-        return plot_graph(
-            ax, list(map(display_name, self.nodes)), self.to_adjacency(), self._verdict()
-        )
+        """Draw the graph, causes above effects; returns the Matplotlib axes.
+
+        Unoriented edges are dashed, and any stability stands beside each edge.
+        """
+        names = list(map(display_name, self.nodes))
+        return plot_graph(ax, names, self.to_adjacency(), self._drawn(), self._verdict())
 
     def __repr__(self) -> str:
         lines = [f"Causal graph on {_describe_rows(self.test)}", f"  {self._spelled()}"]
-        return "\n".join([*lines, f"{self._verdict()}. {_CAVEAT}"])
+        advice = self._advice() if self.rejected else []
+        return "\n".join([*lines, *self._remarks(), f"{self._verdict()}. {_CAVEAT}", *advice])
+
+    def _remarks(self) -> list[str]:
+        lines, names = [], list(map(display_name, self.nodes))
+        if unoriented := [f"{names[a]} - {names[b]}" for a, b, own, _ in self._drawn() if own]:
+            lines.append(f"The data cannot orient: {', '.join(unoriented)}")
+        if self.stability is not None and self.edges:
+            shares = (f"{names[a]} -> {names[b]} {own:.0%}" for a, b, _, own in self._drawn())
+            lines.append(f"Found again in halves of the rows: {', '.join(shares)}")
+        return lines
+
+    def _advice(self) -> list[str]:
+        lines = []
+        if self.dependent:
+            named = [" & ".join(map(display_name, own)) for own in self.dependent]
+            more = f" and {len(named) - _MOST_NAMED:,} more" * (len(named) > _MOST_NAMED)
+            lines.append(
+                f"Residuals that are still dependent: {', '.join(named[:_MOST_NAMED])}{more}"
+            )
+            lines.append("That may be a missing edge or a hidden cause.")
+        if self.noise == "additive":
+            lines.append('If the noise grows with its causes, try noise="location-scale".')
+        return lines
+
+    def _drawn(self) -> list[tuple[int, int, bool, float | None]]:
+        """Each edge's ends by position, whether it is unoriented, and its stability."""
+        return [
+            (
+                *(self.nodes.index(edge[0]), self.nodes.index(edge[1])),
+                edge in self.unoriented,
+                None if self.stability is None else self.stability.get(edge, 0.0),
+            )
+            for edge in self._ordered_edges()
+        ]
 
     def _verdict(self) -> str:
         outcome = "Rejected" if self.rejected else "Not rejected"
@@ -87,23 +183,25 @@ class Graph:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Ranking:
-    """Tested graphs, from the largest p-value to the smallest. Index it, or loop over it."""
+    """Tested graphs, from the best to the worst. Index it, or loop over it."""
 
     __module__ = "nmhsic.causal"
 
     graphs: tuple[Graph, ...]
     """The graphs, in order."""
+    rank_by: str = "pvalue"
+    """How they are ordered."""
 
     @property
     def best(self) -> Graph:
-        """The graph with the largest p-value. It may still be rejected."""
+        """The first graph. It may still be rejected."""
         return self.graphs[0]
 
     @property
     def sparsest_accepted(self) -> Graph | None:
         """The graph with the fewest edges among those not rejected; None if all are.
 
-        Superfluous edges do not make a graph fail, so `best` often has some.
+        Superfluous edges do not make a graph fail, so by p-value `best` often has some.
         """
         accepted = (graph for graph in self.graphs if not graph.rejected)
         return min(accepted, key=lambda graph: len(graph.edges), default=None)
@@ -121,25 +219,37 @@ class Ranking:
         """A pandas DataFrame with a row for each graph."""
         return optional_import("pandas", "causal").DataFrame(self._columns())
 
+    def to_dict(self) -> dict[str, Any]:
+        """`rank_by` and each graph's `Graph.to_dict`."""
+        return {"rank_by": self.rank_by, "graphs": [graph.to_dict() for graph in self]}
+
     def plot(self, ax: Any = None) -> Any:
         """Draw every graph's p-value by its rank; returns the Matplotlib axes."""
         return plot_pvalues(ax, self._columns()["log_pvalue"], self.best.test.alpha)
 
     def __repr__(self) -> str:
         test, sparsest = self.best.test, self.sparsest_accepted
+        shows_fit = self.rank_by == "fit" and sparsest is not None
         lines = [
             f"{len(self):,} graphs ranked on {_describe_rows(test)}",
-            "  rank  p-value    edges",
+            f"  rank  p-value    {'fit      ' * shows_fit}edges",
         ]
         for rank, graph in enumerate(self.graphs[:_GRAPHS_IN_REPORT], start=1):
-            lines.append(
-                f"  {rank:<5} {format_pvalue(graph.test.log_pvalue):<10} {graph._spelled()}"
+            pvalue, gap = (
+                format_pvalue(graph.test.log_pvalue),
+                (graph.score or 0.0) - (self.best.score or 0.0),
             )
+            lines.append(
+                f"  {rank:<5} {pvalue:<10} {f'{gap:<8.1f} ' * shows_fit}{graph._spelled()}"
+            )
+        lines += ["The fit is the penalised log-likelihood, less the first graph's."] * shows_fit
+        lines += self.best._remarks()
         if sparsest is None:
             lines.append(
-                f"Even the best graph is rejected at level {test.alpha:g}: none of these additive "
-                "noise models fits."
+                f"Even the best graph is rejected at level {test.alpha:g}: none of these "
+                f"{self.best.noise or 'additive'} noise models fits."
             )
+            lines += self.best._advice()
         else:
             count = sum(not graph.rejected for graph in self.graphs)
             lines.append(f"Not rejected at level {test.alpha:g}: {count:,}. The sparsest of them:")
@@ -154,6 +264,7 @@ class Ranking:
             "pvalue": [graph.pvalue for graph in self],
             "log_pvalue": [graph.test.log_pvalue for graph in self],
             "rejected": [graph.rejected for graph in self],
+            **({} if self.best.score is None else {"score": [graph.score for graph in self]}),
         }
 
 

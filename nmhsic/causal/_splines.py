@@ -30,7 +30,7 @@ class _Term:
 
 class AdditiveSplines:
     def __init__(self, table: Table) -> None:
-        self._n = table.n
+        self._table, n = table, table.n_fitted
         self._targets = [table.standardised(node) for node in range(len(table.nodes))]
         self._terms = [_term(table, node) for node in range(len(table.nodes))]
         sizes = [len(term.roughness) for term in self._terms]
@@ -38,30 +38,73 @@ class AdditiveSplines:
         self._gram = np.zeros((sum(sizes), sum(sizes)))
         self._moments = np.zeros((sum(sizes), len(sizes)))
         for rows in spans(table.n, _ROWS_PER_BLOCK):
-            design = np.hstack([t.evaluate(rows, np.eye(len(t.roughness))) for t in self._terms])
-            self._gram += design.T @ design / table.n
-            self._moments += design.T @ np.stack([y[rows] for y in self._targets], 1) / table.n
+            design = _design(self._terms, rows)[table.tame[rows]]
+            targets = np.stack([y[rows] for y in self._targets], 1)[table.tame[rows]]
+            self._gram += design.T @ design / n
+            self._moments += design.T @ targets / n
 
-    def residuals(self, node: int, parents: Sequence[int]) -> HostArray:
-        """In standard deviations of the node."""
+    def fit(
+        self, node: int, parents: Sequence[int]
+    ) -> tuple[float, float, Callable[[], HostArray]]:
+        """The share of variance left, the degrees of freedom, and a function for the residuals.
+
+        Those are in standard deviations of the node.
+        """
         terms = [self._terms[parent] for parent in parents]
         used = np.concatenate([self._positions[parent] for parent in parents])
-        owner = np.repeat(np.arange(len(terms)), [len(term.roughness) for term in terms])
-        coefficients = _fit_by_gcv(
-            self._gram[np.ix_(used, used)],
-            self._moments[used, node],
-            np.concatenate([term.roughness for term in terms]),
-            owner,
-            self._n,
-        )
-        fitted = (t.evaluate(slice(None), coefficients[owner == j]) for j, t in enumerate(terms))
-        return self._targets[node] - sum(fitted)
+        gram, moments = self._gram[np.ix_(used, used)], self._moments[used, node]
+        beta, freedom = _fit_by_gcv(gram, moments, terms, self._table.n_fitted)
+
+        def residuals() -> HostArray:
+            pieces = np.split(beta, np.cumsum([len(term.roughness) for term in terms])[:-1])
+            fitted = (
+                term.evaluate(slice(None), own) for term, own in zip(terms, pieces, strict=True)
+            )
+            return self._targets[node] - sum(fitted)
+
+        return float(1 - 2 * beta @ moments + beta @ gram @ beta), freedom, residuals
+
+    def smoother(self, parents: Sequence[int]) -> "Smoother":
+        terms = [self._terms[parent] for parent in parents]
+        return Smoother(terms, _design(terms, slice(None)), self._table.tame)
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """Weighted regressions of any values on some parents."""
+
+    terms: Sequence[_Term]
+    design: HostArray
+    tame: HostArray
+
+    def __call__(
+        self, values: HostArray, weights: HostArray | None = None, are_precisions: bool = False
+    ) -> tuple[HostArray, float]:
+        """The fitted values, and the degrees of freedom."""
+        weights = self.tame * (1.0 if weights is None else weights)
+        n, shares = int(np.count_nonzero(weights)), weights / weights.sum()
+        design, mean = self.design - shares @ self.design, shares @ values
+        deviation = float(np.sqrt(shares @ (values - mean) ** 2)) or 1.0
+        weighted = design.T * shares
+        noise = n / weights.sum() / deviation**2 if are_precisions else None
+        moments = weighted @ (values - mean) / deviation
+        beta, freedom = _fit_by_gcv(weighted @ design, moments, self.terms, n, noise)
+        return mean + deviation * (design @ beta), freedom
+
+
+def _design(terms: Sequence[_Term], rows: slice) -> HostArray:
+    return np.hstack([term.evaluate(rows, np.eye(len(term.roughness))) for term in terms])
 
 
 def _fit_by_gcv(
-    gram: HostArray, moments: HostArray, roughness: HostArray, owner: HostArray, n: int
-) -> HostArray:
-    """Penalised least squares for a response of unit variance."""
+    gram: HostArray, moments: HostArray, terms: Sequence[_Term], n: int, noise: float | None = None
+) -> tuple[HostArray, float]:
+    """Penalised least squares for a response of unit variance, and its degrees of freedom.
+
+    Where the ``noise`` variance is known, Mallows's criterion takes the place of GCV.
+    """
+    roughness = np.concatenate([term.roughness for term in terms])
+    owner = np.repeat(np.arange(len(terms)), [len(term.roughness) for term in terms])
 
     def solve(log_penalties: HostArray) -> tuple[HostArray, HostArray, HostArray]:
         penalty = np.exp(log_penalties)[owner] * roughness
@@ -76,6 +119,9 @@ def _fit_by_gcv(
         freedom = max(n - 1 - np.trace(influence), 1e-3)
         error_slope = 2 * (inverse @ (penalty * beta)) * penalty * beta
         freedom_slope = penalty * np.sum(influence * inverse, axis=1)
+        if noise is not None:
+            gradient = np.bincount(owner, n * error_slope / noise - 2 * freedom_slope)
+            return n * error / noise + 2 * (n - freedom), gradient
         gradient = np.bincount(owner, error_slope / error - 2 * freedom_slope / freedom)
         return n * (np.log(error) - 2 * np.log(freedom / n)), n * gradient
 
@@ -86,18 +132,19 @@ def _fit_by_gcv(
     best = optimize.minimize(
         score, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 1e-2, "ftol": 0}
     )
-    return solve(best.x)[2]
+    _, inverse, beta = solve(best.x)
+    return beta, float(np.sum(inverse * gram))
 
 
 def _term(table: Table, node: int) -> _Term:
     if node in table.categorical:
         codes = table.columns[node].astype(np.intp)
-        shares = np.bincount(codes) / table.n
+        shares = np.bincount(codes, table.tame) / table.n_fitted
         basis = _orthonormal(np.diag(shares), shares)
         return _Term(lambda rows, beta: (basis @ beta)[codes[rows]], np.zeros(basis.shape[1]))
 
-    x = table.standardised(node)
-    knots = _knots(x)
+    x, n = table.tamed(table.standardised(node)), table.n_fitted
+    knots = _knots(x[table.tame])
 
     def spline(values_at_knots: HostArray) -> interpolate.CubicSpline:
         return interpolate.CubicSpline(knots, values_at_knots, bc_type="natural")
@@ -105,10 +152,10 @@ def _term(table: Table, node: int) -> _Term:
     cardinal = spline(np.eye(len(knots)))
     products, sums = np.zeros((len(knots), len(knots))), np.zeros(len(knots))
     for rows in spans(table.n, _ROWS_PER_BLOCK):
-        design = cardinal(x[rows])
+        design = cardinal(x[rows][table.tame[rows]])
         products += design.T @ design
         sums += design.sum(axis=0)
-    basis = _orthonormal(products / table.n, sums / table.n)
+    basis = _orthonormal(products / n, sums / n)
     # Second derivatives are linear between knots, so two Gauss points integrate their squares.
     widths = np.diff(knots)
     points = knots[:-1, None] + widths[:, None] * (0.5 + np.array([-0.5, 0.5]) / np.sqrt(3))

@@ -1,16 +1,21 @@
 """A validated table whose columns are the nodes of a graph."""
 
 from collections import Counter
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from nmhsic._common.arrays import HostArray, to_host
+from nmhsic._common.warnings import warn, warn_of_doubt
 from nmhsic._input import read_sample
 from nmhsic._input.sample import MemorySample
 from nmhsic._input.tables import display_name, name_variables, split_table
+from nmhsic.causal._oddities import Relation, find_relations, wild_rows
+
+MOST_LEVELS_OF_AN_EFFECT = 32
 
 
 @dataclass(frozen=True)
@@ -19,24 +24,59 @@ class Table:
     columns: list[HostArray]
     """Numbers, or the codes of categories."""
     categorical: frozenset[int]
-    """Additive noise means nothing for categories, so these nodes can only be causes."""
     n_dropped: int
+    tame: HostArray
+    """The rows without a wild value. Only they are fitted, but all are tested."""
 
     @property
     def n(self) -> int:
         return len(self.columns[0])
 
+    @cached_property
+    def n_fitted(self) -> int:
+        return int(self.tame.sum())
+
+    @cached_property
+    def levels(self) -> dict[int, int]:
+        """Of the nodes to which no noise can be added: categories, and numbers with two values."""
+        counts = {node: len(np.unique(own)) for node, own in enumerate(self.columns)}
+        return {node: own for node, own in counts.items() if own == 2 or node in self.categorical}
+
+    @cached_property
+    def relations(self) -> list[Relation]:
+        numeric = [node for node in range(len(self.nodes)) if node not in self.categorical]
+        return find_relations(
+            {node: self.columns[node][self.tame] for node in numeric},
+            {node: self.standardised(node)[self.tame] for node in numeric},
+        )
+
     def name(self, node: int) -> str:
         return display_name(self.nodes[node])
 
-    def standardised(self, node: int) -> HostArray:
-        column = self.columns[node] - np.median(self.columns[node])
-        column /= np.abs(column).max()  # first, so that the squares cannot overflow
-        return (column - column.mean()) / column.std()
+    def named(self, edges: Iterable[tuple[int, int]]) -> frozenset[tuple[Hashable, Hashable]]:
+        return frozenset((self.nodes[a], self.nodes[b]) for a, b in edges)
 
-    def indicators(self, node: int, rows: slice = slice(None)) -> HostArray:
+    def listed(self, nodes: Iterable[int]) -> str:
+        return ", ".join(repr(self.name(node)) for node in nodes)
+
+    def standardised(self, node: int) -> HostArray:
+        column = self.columns[node] - np.median(self.columns[node][self.tame])
+        column /= np.abs(column[self.tame]).max()  # first, so that the squares cannot overflow
+        return (column - column[self.tame].mean()) / column[self.tame].std()
+
+    def tamed(self, values: HostArray) -> HostArray:
+        """A wild parent counts as the nearest tame one."""
+        return values.clip(values[self.tame].min(), values[self.tame].max())
+
+    def indicators(self, node: int) -> HostArray:
         codes = self.columns[node]
-        return (codes[rows, None] == np.arange(codes.max() + 1)).astype(np.float64)
+        return (codes[:, None] == np.arange(codes.max() + 1)).astype(np.float64)
+
+    def only(self, rows: HostArray) -> "Table":
+        return replace(self, columns=[own[rows] for own in self.columns], tame=self.tame[rows])
+
+    def can_be_fitted(self) -> bool:
+        return bool(self.tame.any()) and all(np.ptp(own[self.tame]) > 0 for own in self.columns)
 
 
 def read_table(data: Any, nan_policy: str) -> Table:
@@ -55,4 +95,38 @@ def read_table(data: Any, nan_policy: str) -> Table:
             raise ValueError(f"Column {variable.name!r} is constant. Leave it out.")
     columns = [to_host(array)[:, 0].astype(np.float64) for array in sample.arrays]
     categorical = frozenset(i for i, own in enumerate(sample.variables) if not own.is_numeric)
-    return Table(nodes, columns, categorical, sample.n_dropped)
+    table = Table(nodes, columns, categorical, sample.n_dropped, np.ones(sample.n, dtype=bool))
+    table = _with_wild_rows(table, [own.offset[0] for own in sample.variables])
+    for relation in table.relations:
+        warn_of_function(table, relation.derived, relation.sources)
+    return table
+
+
+def warn_of_function(table: Table, node: int, sources: Iterable[int]) -> None:
+    warn_of_doubt(
+        f"Column {table.name(node)!r} is a function of {table.listed(sources)}, up to rounding. "
+        "What is left of it is not tested, and the directions among them say nothing of causes. "
+        "Consider leaving it out."
+    )
+
+
+def _with_wild_rows(table: Table, offsets: list[float]) -> Table:
+    numeric = (node for node in range(len(table.nodes)) if node not in table.categorical)
+    wild = {node: rows for node in numeric if (rows := wild_rows(table.columns[node])).any()}
+    if not wild:
+        return table
+    tamed = replace(table, tame=~np.any(list(wild.values()), axis=0))
+    described = []
+    for node, rows in wild.items():
+        values = table.columns[node][rows]
+        wildest = values[np.abs(values - np.median(table.columns[node])).argmax()] + offsets[node]
+        more = f" and {len(values) - 1:,} more" * (len(values) > 1)
+        described.append(f"{table.name(node)!r} has {wildest:.7g}{more}")
+    outcome = "The fits leave out those rows, but the tests keep them."
+    if not tamed.can_be_fitted():
+        tamed, outcome = table, "They may steer the fits."
+    warn(
+        f"Some values lie far from all the rest: {'; '.join(described)}. {outcome} If they stand "
+        "for missing values, mark them so; if a column is skewed, take its logarithm."
+    )
+    return tamed

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from nmhsic.causal import discover
@@ -31,3 +32,46 @@ def test_constraints_hold_and_a_wrong_graph_is_said_to_be_rejected(rng):
     assert not forbidden & graph.edges
     assert graph.rejected
     assert "Rejected at level 0.05" in str(graph)
+
+
+def test_a_hidden_cause_is_traced_to_its_residuals(rng):
+    table = simulate(rng, 800)
+    hidden = rng.choice([0.1, 2.0], 800)
+    table["p"], table["q"] = hidden * rng.normal(size=(2, 800))
+    graph = discover(table, n_resamples=99, rng=0)
+    assert graph.dependent == (("p", "q"),)
+    assert "still dependent: p & q\nThat may be a missing edge or a hidden cause" in str(graph)
+
+
+def test_a_stricter_level_prunes_a_weak_edge(rng):
+    x, y = rng.uniform(-1, 1, size=(2, 1000))
+    table = {"x": x, "y": y + 0.4 * x**2}
+    assert len(discover(table, n_resamples=1, rng=0).edges) == 1
+    assert not discover(table, prune_alpha=1e-30, n_resamples=1, rng=0).edges
+
+
+@pytest.mark.parametrize("noise", ["normal", "uniform", "exponential"])
+def test_only_normal_noise_hides_the_direction_of_linear_edges(rng, noise):
+    a, b, c = getattr(rng, noise)(size=(3, 1500))
+    graph = discover({"c": a + b + c, "b": a + b, "a": a}, n_resamples=99, rng=0)
+    assert set(map(frozenset, graph.edges)) == {frozenset("ab"), frozenset("bc")}
+    if noise == "normal":
+        assert graph.unoriented == graph.edges
+    else:
+        assert (graph.edges, graph.unoriented) == ({("a", "b"), ("b", "c")}, set())
+
+
+def test_a_regressor_that_overfits_adds_no_edges(rng):
+    from sklearn.neighbors import KNeighborsRegressor
+
+    table = {name: own for name, own in simulate(rng, 500).items() if name in ("a", "b", "alone")}
+    graph = discover(table, regressor=KNeighborsRegressor(10), n_resamples=9, rng=0)
+    assert graph.edges == {("a", "b")}
+
+
+def test_the_protein_network(shared):
+    cells = pd.read_csv(shared / "data/sachs.tsv", sep="\t", nrows=853)
+    true = set(map(tuple, pd.read_csv(shared / "data/sachs_graph_17.csv").to_numpy()))
+    with pytest.warns(UserWarning, match="far from all the rest"):
+        graph = discover(cells, rng=0)
+    assert len(set(map(frozenset, graph.edges ^ true))) <= 12

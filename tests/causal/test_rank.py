@@ -99,17 +99,52 @@ def test_another_regressor_is_fitted_once_for_each_set_of_parents(rng):
 
 
 @pytest.mark.parametrize("regressor", [None, LinearRegression()])
-def test_categories_are_causes_only_and_gaps_are_reported(rng, regressor):
+def test_a_category_as_a_cause_and_gaps_are_reported(rng, regressor):
     site = rng.integers(3, size=400)
     height = np.array([0, 3.0, 1])[site] + rng.normal(size=400)
     height[:7] = np.nan
     table = {"site": np.array(["n", "s", "w"])[site], "height": height}
     ranking = rank_dags(table, regressor=regressor, nan_policy="omit", rng=0)
-    assert [graph.edges for graph in ranking] == [{("site", "height")}, set()]
+    assert (ranking.best.edges, ranking[-1].edges) == ({("site", "height")}, set())
     assert not ranking.best.rejected
     assert "393 rows, 7 dropped" in str(ranking)
-    with pytest.raises(ValueError, match="'site' is categorical"):
-        rank_dags(table, [[("height", "site")]], nan_policy="omit")
+
+
+def test_categories_that_can_only_be_causes(rng):
+    table = {"site": pd.Categorical(np.arange(400) % 40), "height": rng.normal(size=400)}
+    assert len(rank_dags(table, rng=0)) == 2
+    with pytest.raises(ValueError, match="'site' has over 32 levels"):
+        rank_dags(table, [[("height", "site")]])
+
+
+def test_categories_as_effects_do_not_push_a_table_over_the_limit(rng, monkeypatch):
+    monkeypatch.setattr("nmhsic.causal._dags._MOST_GRAPHS", 20)
+    table = {"site": rng.choice(["n", "s"], 300), "a": rng.random(300), "b": rng.random(300)}
+    with pytest.warns(UserWarning, match="no edge leads into 'site'"):
+        assert len(rank_dags(table, rng=0)) == 12
+
+
+def test_the_two_orders(chain):
+    chain = chain.assign(c=np.random.default_rng(0).permutation(chain.c))
+    by_fit, by_pvalue = (rank_dags(chain, rank_by=own, rng=0) for own in ("fit", "pvalue"))
+    frame, accepted = by_fit.to_dataframe(), sum(not own.rejected for own in by_fit)
+    assert accepted > 2
+    assert not frame.rejected[:accepted].any()
+    assert frame.score[:accepted].is_monotonic_decreasing
+    assert frame.log_pvalue[accepted:].is_monotonic_decreasing
+    assert by_pvalue.to_dataframe().log_pvalue.is_monotonic_decreasing
+    assert by_fit.best.edges == {("a", "b")}
+    assert f"{by_fit[1].score - by_fit[0].score:.1f}" in str(by_fit)
+
+
+def test_the_score_is_the_penalised_normal_likelihood(rng):
+    x, y = rng.normal(size=(2, 300))
+    site = np.arange(300) % 4
+    table = {"site": pd.Categorical(site), "y": y + site, "x": x}
+    with_edge, empty = rank_dags(table, [[("site", "y")], []], rng=0)
+    within = np.mean([y[site == own].var() for own in range(4)])
+    gain = 150 * np.log(np.var(y + site) / within) - 3 / 2 - np.log(2 * 300**0.5)
+    assert with_edge.score - empty.score == pytest.approx(gain)
 
 
 @pytest.mark.parametrize(
@@ -119,6 +154,9 @@ def test_categories_are_causes_only_and_gaps_are_reported(rng, regressor):
         ({"dags": [[("a", "d")]]}, "names 'd'"),
         ({"dags": [("a", "b")]}, "pairs, not 'a'"),
         ({"dags": []}, "No graph is left"),
+        ({"noise": "multiplicative"}, "`noise` must be one of"),
+        ({"rank_by": "score"}, "`rank_by` must be one of"),
+        ({"n_subsamples": 0}, "`n_subsamples` must be"),
         ({"dags": "every"}, "`dags` must be one of"),
         ({"dags": [[("a", "b")]], "forbidden": [("a", "b")]}, "break `required` or `forbidden`"),
         ({"required": [("a", "b")], "forbidden": [("a", "b")]}, "both required and forbidden"),

@@ -8,7 +8,7 @@ from nmhsic.causal._table import read_table
 
 def residuals(y, *parents):
     model = AdditiveSplines(read_table(dict(enumerate([y, *parents])), "raise"))
-    return y.std() * model.residuals(0, range(1, len(parents) + 1))
+    return y.std() * model.fit(0, range(1, len(parents) + 1))[2]()
 
 
 def test_with_a_knot_at_every_value_it_is_the_smoothing_spline_of_least_gcv(rng):
@@ -44,6 +44,7 @@ def test_each_term_gets_its_own_smoothness(rng, n):
         lambda rng: 1e150 * rng.normal(size=400),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*is a function of", "ignore:Some values lie far")
 def test_awkward_and_repeated_parents(rng, make):
     x, noise = make(rng), rng.normal(size=400)
     y = 3 * np.tanh(x / np.quantile(np.abs(1.0 * x), 0.95)) + noise

@@ -1,0 +1,134 @@
+"""Search for the graph of highest penalised likelihood, after CAM (Bühlmann and others 2014)."""
+
+import functools
+import heapq
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._common.runner import with_progress
+from nmhsic.causal._dags import Constraints, Edges, descendants, parents_of
+from nmhsic.causal._model import CLOSE, NoiseModel
+
+_RIVALS_PER_EDGE = 3
+
+
+class Search:
+    """Unless ``by_entropy``, the shape of the noise only breaks ties."""
+
+    def __init__(
+        self, model: NoiseModel, constraints: Constraints, by_entropy: bool = False
+    ) -> None:
+        self.model, self.count, self.by_entropy = model, len(model.table.nodes), by_entropy
+        self._bonus = functools.cache(self._gain_from_shape)
+        self.constraints = constraints.with_relations(model.table)
+
+    def run(self, prune_alpha: float, progress: bool | None) -> tuple[Edges, Edges]:
+        """The edges, and those of them that the data cannot orient."""
+        edges, turns = self.constraints.required, self.count
+        # The first step takes about half of all the fits.
+        for node in with_progress(range(self.count), self.count, "fitting pairs", progress):
+            for parent in range(self.count):
+                if self._may_add(edges, (parent, node)):
+                    self.model.score(node, {parent, *parents_of(node, edges)})
+        while True:
+            edges = self._pruned(self._climbed(edges), prune_alpha)
+            best, unoriented = self._among_ties(edges)
+            if len(best) == len(edges) or (turns := turns - 1) == 0:
+                return best, unoriented
+            edges = best
+
+    def _climbed(self, edges: Edges) -> Edges:
+        while True:
+            gain, changed = max(self._moves(edges), key=lambda own: own[0], default=(0.0, edges))
+            if gain < 1e-6:
+                return edges
+            edges = changed
+
+    def _moves(self, edges: Edges) -> Iterator[tuple[float, Edges]]:
+        """Every graph that adds, drops or reverses one edge, with its gain."""
+        reach = descendants(self.count, edges)
+        changed = [
+            edges | {(a, b)}
+            for a, b in itertools.permutations(range(self.count), 2)
+            if self._may_add(edges, (a, b)) and a not in reach[b]
+        ]
+        for own in (*changed, *self._deletions(edges), *self._reversals(edges)):
+            yield self._gain(edges, own), own
+
+    def _may_add(self, edges: Edges, edge: tuple[int, int]) -> bool:
+        return edge[0] != edge[1] and edge not in edges and edge not in self.constraints.forbidden
+
+    def _deletions(self, edges: Edges) -> list[Edges]:
+        return [edges - {edge} for edge in sorted(edges - self.constraints.required)]
+
+    def _reversals(self, edges: Edges) -> Iterator[Edges]:
+        reach = descendants(self.count, edges)
+        for a, b in sorted(edges - self.constraints.required):
+            has_detour = any(b in reach[child] for parent, child in edges if parent == a)
+            if (b, a) not in self.constraints.forbidden and not has_detour:
+                yield edges - {(a, b)} | {(b, a)}
+
+    def _gain(self, before: Edges, after: Edges, by_entropy: bool = False) -> float:
+        def score(node: int, edges: Edges) -> float:
+            parents = parents_of(node, edges)
+            bonus = self._bonus(node, parents) if by_entropy or self.by_entropy else 0.0
+            return self.model.score(node, parents) + bonus
+
+        return sum(
+            score(node, after) - score(node, before) for node in {b for _, b in before ^ after}
+        )
+
+    def _gain_from_shape(self, node: int, parents: frozenset[int]) -> float:
+        """What the log-likelihood would gain from the residuals' own law in place of the normal."""
+        table = self.model.table
+        if node in table.levels or (residuals := self.model.residuals(node, parents)) is None:
+            return 0.0
+        return table.n_fitted * _negentropy(residuals[table.tame])
+
+    def _pruned(self, edges: Edges, alpha: float) -> Edges:
+        """Drop the weakest edge while its likelihood-ratio test fails, allowing for the choice."""
+        from scipy.special import chdtrc
+
+        def pvalue(edge: tuple[int, int]) -> float:
+            parents = parents_of(edge[1], edges)
+            with_it, without = (
+                self.model.likelihood(edge[1], own) for own in (parents, parents - {edge[0]})
+            )
+            return chdtrc(max(with_it[1] - without[1], 1), max(2 * (with_it[0] - without[0]), 0))
+
+        while optional := sorted(edges - self.constraints.required):
+            if pvalue(weakest := max(optional, key=pvalue)) * (self.count - 1) <= alpha:
+                break
+            edges -= {weakest}
+        return edges
+
+    def _among_ties(self, edges: Edges) -> tuple[Edges, Edges]:
+        """The best of the graphs that fit about as well, and its edges that others reverse.
+
+        The normal likelihood ties on linear edges. Reversing some may make another needless, and
+        noise that is not normal tells the directions apart.
+        """
+        scores, waiting = {edges: 0.0}, [(0.0, sorted(edges))]
+        for _ in range(_RIVALS_PER_EDGE * len(edges)):
+            if not waiting:
+                break
+            own = frozenset(heapq.heappop(waiting)[1])
+            sparser = (rival for rival in self._deletions(own) if self._gain(own, rival) > 0)
+            for rival in (*self._reversals(own), *sparser):
+                if rival not in scores and self._gain(edges, rival) > -CLOSE:
+                    scores[rival] = self._gain(edges, rival, by_entropy=True)
+                    heapq.heappush(waiting, (-scores[rival], sorted(rival)))
+        best = max(scores, key=scores.__getitem__)
+        close = frozenset().union(*(own for own in scores if scores[own] > scores[best] - CLOSE))
+        return best, frozenset((a, b) for a, b in best if (b, a) in close)
+
+
+def _negentropy(values: HostArray) -> float:
+    """How much lower the entropy is than a normal's of that variance, after Hyvärinen (1998)."""
+    z = (values - values.mean()) / values.std()
+    even = np.mean(np.logaddexp(z, -z)) - math.log(2) - 0.37457
+    return float(79.047 * even**2 + 7.4129 * np.mean(z * np.exp(-z * z / 2)) ** 2)
