@@ -1,15 +1,17 @@
-#' Causal discovery under additive noise
+#' Causal discovery under additive or location-scale noise
 #'
 #' Each node is regressed on its parents, and the residuals are tested for joint independence.
-#' `rank_dags()` does this for a set of graphs and ranks them by p-value. `discover()` searches
-#' for one graph, for tables too wide for that, and tests it.
+#' `rank_dags()` does this for a set of graphs and ranks them. `discover()` searches by
+#' penalised likelihood for one graph, for tables too wide for that, and tests it.
 #'
-#' P-values on fitted residuals are approximate. The best graph may still be rejected, and a
-#' graph with superfluous edges passes too, so also look at `sparsest.accepted`.
+#' P-values on fitted residuals are approximate. The best graph may still be rejected. Rows with a
+#' wild value are left out of the fits, and a column that is a function of others is named; both
+#' give a warning.
 #'
 #' @inheritParams nmhsic
-#' @param data A data frame or matrix with a node in each column. A factor or character column
-#'   can be a cause but not an effect.
+#' @param data A data frame or matrix with a node in each column. A factor, character or
+#'   two-valued column gets logistic regressions as an effect; with over 32 levels it is only
+#'   a cause.
 #' @param dags `"all"`, `"complete"`, or a list of graphs in the form of `required`.
 #' @param required,forbidden Edges that every graph must have, and that none may: a two-column
 #'   table of parents and children (names or positions), one such pair, an adjacency matrix, or
@@ -18,11 +20,22 @@
 #'   values. The default is an additive spline model with automatic smoothness.
 #' @param method As for [nmhsic.test()], but `"auto"` prefers a large-sample null, whose p-values
 #'   do not tie.
-#' @param prune.alpha The level at which an edge is kept.
+#' @param prune.alpha The level, divided by the number of possible parents, at which an edge's
+#'   likelihood-ratio test must reject.
+#' @param noise `"additive"` for f(parents) + noise, or `"location-scale"` for
+#'   f(parents) + g(parents) * noise.
+#' @param rank.by `"fit"` puts the graphs that are not rejected first, by penalised likelihood, and
+#'   the rest by p-value. `"pvalue"` orders all by p-value, as the paper does.
+#' @param n.subsamples Repeat the search on this many random halves of the rows, for each edge's
+#'   `stability`.
+#' @param graph A graph from either function.
 #' @param workers The most threads to use.
 #' @param progress Whether to show a progress bar.
-#' @return `discover()` returns a graph: a list of `nodes`, `edges`, `p.value`, `rejected` and
-#'   `test`. `rank_dags()` returns a list of `graphs` in order, the `best`, and the
+#' @return `discover()` returns a graph: a list of `nodes`, `edges`, `p.value`, `rejected`, `test`,
+#'   `score` (the penalised log-likelihood) and `noise`; for each edge `unoriented` (whether the
+#'   reverse fits about as well) and perhaps `stability`; and, if it is rejected, the nodes whose
+#'   residuals are still `dependent`. `to_dot()` gives it as text for Graphviz.
+#'   `rank_dags()` returns a list of `graphs` in order, the `best`, and the
 #'   `sparsest.accepted` (`NULL` if all are rejected). Both have `print()`, `plot()` and
 #'   `as.data.frame()` methods, and `as.matrix()` gives a graph's adjacency matrix.
 #' @examplesIf nmhsic:::python_is_ready()
@@ -34,7 +47,8 @@
 #' @export
 rank_dags <- function(data, dags = "all", required = NULL, forbidden = NULL, regressor = NULL,
                       estimator = "auto", method = "auto", n.landmarks = NULL, B = 999,
-                      alpha = 0.05, na.rm = FALSE, workers = NULL, progress = NULL) {
+                      alpha = 0.05, na.rm = FALSE, workers = NULL, progress = NULL,
+                      noise = "additive", rank.by = "fit", n.subsamples = NULL) {
   problem <- causal_problem(data, required, forbidden, regressor, na.rm)
   if (!is.character(dags) || length(dags) != 1) {
     if (is.object(dags) || !is.list(dags)) dags <- list(dags)
@@ -42,7 +56,8 @@ rank_dags <- function(data, dags = "all", required = NULL, forbidden = NULL, reg
   }
   result <- call_python("rank_dags", c(problem, list(
     dags = dags, estimator = estimator, null = null_for(method), n_landmarks = n.landmarks,
-    n_resamples = B, alpha = alpha, workers = workers, progress = progress
+    n_resamples = B, alpha = alpha, workers = workers, progress = progress, noise = noise,
+    rank_by = rank.by, n_subsamples = n.subsamples
   )))
   graphs <- lapply(result$graphs, as_graph)
   table <- as.data.frame(result$table)
@@ -58,14 +73,27 @@ rank_dags <- function(data, dags = "all", required = NULL, forbidden = NULL, reg
 #' @export
 discover <- function(data, required = NULL, forbidden = NULL, regressor = NULL,
                      prune.alpha = 0.01, B = 999, alpha = 0.05, na.rm = FALSE, workers = NULL,
-                     progress = NULL) {
+                     progress = NULL, noise = "additive", n.subsamples = NULL) {
   as_graph(call_python("discover", c(
     causal_problem(data, required, forbidden, regressor, na.rm),
     list(
       prune_alpha = prune.alpha, n_resamples = B, alpha = alpha, workers = workers,
-      progress = progress
+      progress = progress, noise = noise, n_subsamples = n.subsamples
     )
   )))
+}
+
+#' @rdname rank_dags
+#' @export
+to_dot <- function(graph) {
+  if (!inherits(graph, "nmhsic_graph")) fail("`graph` must be one graph, such as `ranking$best`.")
+  call_python("dot", list(
+    names = as.list(graph$nodes),
+    edges = lapply(seq_len(nrow(graph$edges)), function(i) {
+      ends <- match(unlist(graph$edges[i, ]), graph$nodes) - 1L
+      list(ends[1], ends[2], isTRUE(graph$unoriented[i]), graph$stability[i])
+    })
+  ))
 }
 
 causal_problem <- function(data, required, forbidden, regressor, na.rm) {
@@ -110,8 +138,13 @@ as_graph <- function(result) {
     edges = data.frame(parent = result$nodes[pairs[, 2]], child = result$nodes[pairs[, 1]]),
     p.value = result$test$pvalue,
     rejected = result$rejected,
-    test = as_htest(result$test)
+    test = as_htest(result$test),
+    score = result$score,
+    noise = result$noise,
+    unoriented = as.logical(result$unoriented),
+    dependent = result$dependent
   )
+  graph$stability <- result$stability
   structure(
     graph,
     positions = result$positions, verdict = result$verdict, report = result$report,
@@ -129,7 +162,9 @@ print.nmhsic_graph <- function(x, ...) {
 print.nmhsic_ranking <- print.nmhsic_graph
 
 #' @export
-as.data.frame.nmhsic_graph <- function(x, ...) x$edges
+as.data.frame.nmhsic_graph <- function(x, ...) {
+  if (is.null(x$stability)) x$edges else cbind(x$edges, stability = x$stability)
+}
 
 #' @export
 as.data.frame.nmhsic_ranking <- function(x, ...) attr(x, "table")

@@ -70,7 +70,14 @@ plot.nmhsic_graph <- function(x, main = attr(x, "verdict"), ...) {
   # An arrow stops where it meets the child's box.
   share <- pmin(half[child, 1] / abs(step[, 1]), half[child, 2] / abs(step[, 2]))
   tip <- at[child, , drop = FALSE] - share * step
-  graphics::arrows(at[parent, 1], at[parent, 2], tip[, 1], tip[, 2], 0.1, 20, col = muted_colour)
+  graphics::arrows(
+    at[parent, 1], at[parent, 2], tip[, 1], tip[, 2], 0.1, 20,
+    col = muted_colour, lty = 1 + seq_along(parent) %in% which(as.logical(x$unoriented))
+  )
+  if (length(x$stability)) {
+    beside <- at[parent, , drop = FALSE] + 0.4 * step
+    graphics::text(beside, labels = sprintf("%.0f%%", 100 * x$stability), pos = 4, cex = 0.8)
+  }
   low <- at - half
   high <- at + half
   graphics::rect(low[, 1], low[, 2], high[, 1], high[, 2], col = fill_colour, border = NA)

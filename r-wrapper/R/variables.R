@@ -42,7 +42,10 @@ has_too_few_rows <- function(variables, enough) {
 }
 
 encode_variable <- function(x, name) {
-  if (is.double(x) && !is.object(x)) return(encode_numbers(x))
+  if (is.double(x) && !is.object(x)) encode_numbers(x) else encode_by_class(x, name)
+}
+
+encode_by_class <- function(x, name) {
   if (is.data.frame(x)) {
     return(stats::setNames(lapply(x, encode_variable, name), seq_along(x)))
   }

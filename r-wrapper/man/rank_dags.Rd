@@ -3,7 +3,8 @@
 \name{rank_dags}
 \alias{rank_dags}
 \alias{discover}
-\title{Causal discovery under additive noise}
+\alias{to_dot}
+\title{Causal discovery under additive or location-scale noise}
 \usage{
 rank_dags(
   data,
@@ -18,7 +19,10 @@ rank_dags(
   alpha = 0.05,
   na.rm = FALSE,
   workers = NULL,
-  progress = NULL
+  progress = NULL,
+  noise = "additive",
+  rank.by = "fit",
+  n.subsamples = NULL
 )
 
 discover(
@@ -31,12 +35,17 @@ discover(
   alpha = 0.05,
   na.rm = FALSE,
   workers = NULL,
-  progress = NULL
+  progress = NULL,
+  noise = "additive",
+  n.subsamples = NULL
 )
+
+to_dot(graph)
 }
 \arguments{
-\item{data}{A data frame or matrix with a node in each column. A factor or character column
-can be a cause but not an effect.}
+\item{data}{A data frame or matrix with a node in each column. A factor, character or
+two-valued column gets logistic regressions as an effect; with over 32 levels it is only
+a cause.}
 
 \item{dags}{\code{"all"}, \code{"complete"}, or a list of graphs in the form of \code{required}.}
 
@@ -66,22 +75,38 @@ do not tie.}
 
 \item{progress}{Whether to show a progress bar.}
 
-\item{prune.alpha}{The level at which an edge is kept.}
+\item{noise}{\code{"additive"} for f(parents) + noise, or \code{"location-scale"} for
+f(parents) + g(parents) * noise.}
+
+\item{rank.by}{\code{"fit"} puts the graphs that are not rejected first, by penalised likelihood, and
+the rest by p-value. \code{"pvalue"} orders all by p-value, as the paper does.}
+
+\item{n.subsamples}{Repeat the search on this many random halves of the rows, for each edge's
+\code{stability}.}
+
+\item{prune.alpha}{The level, divided by the number of possible parents, at which an edge's
+likelihood-ratio test must reject.}
+
+\item{graph}{A graph from either function.}
 }
 \value{
-\code{discover()} returns a graph: a list of \code{nodes}, \code{edges}, \code{p.value}, \code{rejected} and
-\code{test}. \code{rank_dags()} returns a list of \code{graphs} in order, the \code{best}, and the
+\code{discover()} returns a graph: a list of \code{nodes}, \code{edges}, \code{p.value}, \code{rejected}, \code{test},
+\code{score} (the penalised log-likelihood) and \code{noise}; for each edge \code{unoriented} (whether the
+reverse fits about as well) and perhaps \code{stability}; and, if it is rejected, the nodes whose
+residuals are still \code{dependent}. \code{to_dot()} gives it as text for Graphviz.
+\code{rank_dags()} returns a list of \code{graphs} in order, the \code{best}, and the
 \code{sparsest.accepted} (\code{NULL} if all are rejected). Both have \code{print()}, \code{plot()} and
 \code{as.data.frame()} methods, and \code{as.matrix()} gives a graph's adjacency matrix.
 }
 \description{
 Each node is regressed on its parents, and the residuals are tested for joint independence.
-\code{rank_dags()} does this for a set of graphs and ranks them by p-value. \code{discover()} searches
-for one graph, for tables too wide for that, and tests it.
+\code{rank_dags()} does this for a set of graphs and ranks them. \code{discover()} searches by
+penalised likelihood for one graph, for tables too wide for that, and tests it.
 }
 \details{
-P-values on fitted residuals are approximate. The best graph may still be rejected, and a
-graph with superfluous edges passes too, so also look at \code{sparsest.accepted}.
+P-values on fitted residuals are approximate. The best graph may still be rejected. Rows with a
+wild value are left out of the fits, and a column that is a function of others is named; both
+give a warning.
 }
 \examples{
 \dontshow{if (nmhsic:::python_is_ready()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

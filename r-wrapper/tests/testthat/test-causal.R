@@ -45,3 +45,36 @@ test_that("an R function can be the regressor", {
   ranking <- rank_dags(chain[1:2], list(1:2), regressor = straight, estimator = "exact")
   expect_equal(unname(ranking$best$test$statistic), 400 * nmhsic(a, resid(lm(b ~ a))))
 })
+
+test_that("an R function steers a search, past a sentinel", {
+  curved <- function(x, y) fitted(lm(y ~ poly(x[, 1], 5) + x))
+  wild <- chain[1:2]
+  wild[7, 1] <- -9999
+  expect_warning(graph <- discover(wild, regressor = curved, B = 99), "'US\\$' has -9999")
+  expect_equal(graph$edges, truth[1, ])
+})
+
+test_that("noise, the order and stability are chosen as in Python", {
+  set.seed(1)
+  x <- rnorm(600)
+  growing <- data.frame(x, y = tanh(x) + (1.1 + tanh(x)) * rnorm(600) / 4)
+  expect_output(print(discover(growing, B = 99)), "still dependent: x & y.*location-scale")
+  ranking <- rank_dags(growing, noise = "location-scale", n.subsamples = 3)
+  expect_equal(as.data.frame(ranking$best), data.frame(parent = "x", child = "y", stability = 1))
+  expect_equal(ranking$best$score, max(as.data.frame(ranking)$score))
+  expect_false(is.unsorted(-as.data.frame(rank_dags(chain, rank.by = "pvalue"))$log.p.value))
+  expect_match(to_dot(ranking$best), "n0 -> n1 [label=\"100%\"]", fixed = TRUE)
+  pdf(NULL)
+  on.exit(dev.off())
+  expect_identical(plot(ranking$best), ranking$best)
+})
+
+test_that("a logical can be an effect, and a linear normal edge is unoriented", {
+  set.seed(1)
+  dose <- rnorm(500)
+  ranking <- rank_dags(data.frame(dose, died = dose^2 + rlogis(500) > 1))
+  expect_equal(ranking$best$edges, data.frame(parent = "dose", child = "died"))
+  graph <- discover(list("a \"b\"" = dose, y = dose + rnorm(500)), B = 99)
+  expect_true(graph$unoriented)
+  expect_match(to_dot(graph), "a ..b...*style=dashed")
+})

@@ -1,3 +1,5 @@
+needs_python()
+
 confounded <- function(n = 400) {
   set.seed(1)
   z <- rnorm(n)
