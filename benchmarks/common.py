@@ -31,10 +31,10 @@ def seconds(call: Callable[[], object], repeats: int = 5, warm_up: bool = True) 
     return statistics.median(times)
 
 
-def product_seconds() -> float:
+def product_seconds(repeats: int = 3) -> float:
     """G, the unit of time: one float64 product of two 4096 × 4096 matrices, on all cores."""
     left, right = np.random.default_rng(0).normal(size=(2, 4096, 4096))
-    return seconds(lambda: left @ right, repeats=3)
+    return seconds(lambda: left @ right, repeats)
 
 
 def interval(successes: int, draws: int, digits: int = 3) -> str:

@@ -24,12 +24,13 @@ def weak_alternatives(n: int) -> dict[str, tuple[str, tuple[object, ...]]]:
 
 
 def at_scale(share: float) -> str:
-    """The exact test uses the gamma null, since its permutations do not fit in memory."""
+    """On many rows the exact test uses the gamma null, since permutations would take hours."""
     labels, cells = [], []
-    for n, draws in [(8000, 200), (30_000, 60)]:
+    for n, draws in [(1000, 200), (8000, 200), (30_000, 60)]:
         for label, (problem, arguments) in weak_alternatives(n).items():
             labels.append([label, f"{n:,}", math.ceil(share * draws)])
-            for options in ({"null": "gamma"}, {}):
+            exact = {"null": "gamma"} if n > 2000 else {"estimator": "exact"} | RESAMPLES
+            for options in (exact, RESAMPLES):
                 cells.append(Cell(problem, arguments, math.ceil(share * draws), options))
     rates = [draws.rate() for draws in simulate(cells)]
     rows = [
@@ -95,6 +96,9 @@ def aggregation(share: float) -> str:
         "sinusoid, ω=1, n=25": ("sinusoid", (25, 1), 400),
         "weak linear, n=300": ("common_cause", (300, 2, 0.17), 200),
         "independent, n=100": ("common_cause", (100, 2, 0.0), 1000),
+        "sinusoid, ω=8, n=5,000": ("sinusoid", (5000, 8), 100),
+        "weak linear, n=5,000": ("common_cause", (5000, 2, 0.042), 200),
+        "independent, n=5,000": ("common_cause", (5000, 2, 0.0), 1000),
     }
     rows = {
         label: Cell(problem, arguments, math.ceil(share * draws), RESAMPLES)

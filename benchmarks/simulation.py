@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import pkgutil
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -9,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import nmhsic
 from benchmarks import problems
@@ -25,6 +27,8 @@ class Cell:
     arguments: tuple[Any, ...]
     draws: int
     options: dict[str, Any] = field(default_factory=dict)
+    test: str = "nmhsic.independence_test"
+    """A function that returns a result, or a bare p-value."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,8 @@ def _digest(value: object) -> str:
 def _run(cell: Cell) -> list[tuple[float, bool, str]]:
     path = CACHE / f"{_digest(cell)}.json"
     if not path.exists():
-        path.write_text(json.dumps([_draw(cell, index) for index in range(cell.draws)]))
+        with threadpool_limits(1):
+            path.write_text(json.dumps([_draw(cell, index) for index in range(cell.draws)]))
     return json.loads(path.read_text())
 
 
@@ -70,6 +75,8 @@ def _draw(cell: Cell, index: int) -> tuple[float, bool, str]:
         variables = [variables]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = nmhsic.independence_test(*variables, rng=rng, workers=1, **options)
+        result = pkgutil.resolve_name(cell.test)(*variables, rng=rng, workers=1, **options)
+    if isinstance(result, float):
+        return result, bool(caught), cell.test
     warned = any("may be inaccurate" in str(warning.message) for warning in caught)
     return result.pvalue, warned, f"{result.estimator}, {result.null}"
