@@ -64,6 +64,8 @@ def on_backend(request, monkeypatch):
         torch.set_num_threads(1)
         return torch.tensor
     cupy = pytest.importorskip("cupy", reason="no GPU: CuPy is not installed")
-    if not cupy.cuda.is_available():
+    try:
+        cupy.cuda.runtime.getDeviceCount()
+    except cupy.cuda.runtime.CUDARuntimeError:  # CuPy 13's is_available() raises without a driver
         pytest.skip("no GPU")
     return cupy.asarray

@@ -32,9 +32,13 @@ def select_backend(
 @functools.cache
 def fastest_on_host() -> type[ArrayBackend]:
     try:
+        import numba
+
         from nmhsic._backend.fused import FusedBackend
     except (ImportError, OSError) as error:
         warn(f"Numba cannot be imported ({error}), so large problems will run more slowly.")
+        return ArrayBackend
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return ArrayBackend
     # Once it has freed so large a block, glibc stops handing our temporaries back to the system.
     np.empty(_BYTES_KEPT_BY_MALLOC, np.uint8)

@@ -1,5 +1,6 @@
 """How the Numba loops are compiled, and an exponential that vectorises inside them."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -18,9 +19,18 @@ _IN_ORDER = {"contract", "nnan", "ninf", "nsz"}
 def _compile(function: Callable[..., Any], fastmath: set[str]) -> Any:
     options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to write a cache
         return numba.njit(**options)(function)
+    if (cache := getattr(compiled, "_cache", None)) is not None:
+        save = cache.save_overload
+
+        def save_if_possible(*arguments: Any) -> None:
+            with contextlib.suppress(OSError):  # a full disk
+                save(*arguments)
+
+        cache.save_overload = save_if_possible
+    return compiled
 
 
 def loop(function: Callable[..., Any]) -> Any:

@@ -107,7 +107,7 @@ class _BlasLimit:
                 libraries = _blas_libraries("scipy.linalg" in sys.modules)
                 self._before = [(own, own.num_threads) for own in libraries]
                 for library in libraries:
-                    library.set_num_threads(1)
+                    _set_threads(library, 1)
             self._callers += 1
         try:
             yield
@@ -116,7 +116,14 @@ class _BlasLimit:
                 self._callers -= 1
                 if self._callers == 0:
                     for library, threads in self._before:
-                        library.set_num_threads(threads)
+                        _set_threads(library, threads)
+
+
+def _set_threads(library: Any, count: int) -> None:
+    library.set_num_threads(count)
+    # From threadpoolctl 3.8 on, that would shut every other thread out of OpenBLAS's limit.
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()
 
 
 @functools.cache

@@ -205,6 +205,43 @@ def test_without_numba_it_warns_once_and_works():
     assert list(map(float, output.stdout.split())) == pytest.approx([large_value()] * 2)
 
 
+@pytest.mark.parametrize(
+    "setup",
+    [
+        "os.environ['NUMBA_DISABLE_JIT'] = '1'",
+        "import numba.core.caching as c; c.IndexDataCacheFile.save = lambda *_: open('/', 'w')",
+    ],
+    ids=["no compiler", "full disk"],
+)
+def test_it_runs_where_numba_cannot_do_all_it_would(setup, tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    output = run_python(f"import os; {setup}\n{LARGE}", env=environment)
+    assert (float(output.stdout), output.stderr) == (pytest.approx(large_value()), "")
+
+
+def test_overlapping_calls_leave_the_blas_limit_to_any_thread():
+    def threads():
+        return {
+            own["num_threads"]
+            for own in threadpoolctl.threadpool_info()
+            if own["user_api"] == "blas"
+        }
+
+    def limited():
+        with threadpoolctl.threadpool_limits(1):
+            return threads()
+
+    before, first, second = threads(), runner.one_blas_thread(), runner.one_blas_thread()
+    with ThreadPoolExecutor(1) as other:
+        first.__enter__()
+        other.submit(second.__enter__).result()
+        first.__exit__(None, None, None)
+        other.submit(second.__exit__, None, None, None).result()
+        assert threads() == before
+        hsic(np.arange(9.0), np.arange(9.0))
+        assert other.submit(limited).result() == {1}
+
+
 def test_an_install_with_nowhere_to_cache(tmp_path):
     """Files stand where the cache folders would go, which stops even root."""
     source = Path(nmhsic.__file__).parent
