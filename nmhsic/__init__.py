@@ -2,6 +2,7 @@
 
 from nmhsic import adapters, causal, kernels, theory
 from nmhsic._api import hsic, independence_test
+from nmhsic._common.warnings import NmhsicWarning
 from nmhsic._conditional.api import conditional_test
 from nmhsic._kpcc import kpcc
 from nmhsic._map.api import dependence_map
@@ -13,6 +14,7 @@ __version__ = "0.1.0"
 __all__ = [
     "DependenceMap",
     "IndependenceResult",
+    "NmhsicWarning",
     "adapters",
     "causal",
     "conditional_test",

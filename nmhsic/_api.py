@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from nmhsic._common.checks import check_flag
+from nmhsic._input.repeats import warn_of_repeated_rows
 from nmhsic._input.tables import name_variables
 from nmhsic._testing.estimate import estimate_hsic
 from nmhsic._testing.inputs import open_inputs
@@ -174,4 +175,5 @@ def independence_test(
         ENOUGH_ROWS_FOR_PAIRS if wants_interactions(len(named), options, test) else math.inf
     )
     with open_inputs(named, kernel, nan_policy, rng, resources, groups, enough_rows) as inputs:
+        warn_of_repeated_rows(inputs.sample)
         return run(inputs, options, test)

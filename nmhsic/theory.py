@@ -9,6 +9,7 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, to_host
 from nmhsic._common.checks import check_choice, check_count, check_positive, check_probability
 from nmhsic._common.random import random_rows, stream
+from nmhsic._common.text import plain
 from nmhsic._common.warnings import warn
 from nmhsic._estimators.nystrom import Nystrom
 from nmhsic._input.tables import name_variables
@@ -40,6 +41,10 @@ class ErrorBound:
     """Whether n′ lies between that and n. If not, the bound guarantees nothing."""
     effective_dimensions: tuple[float, ...]
     """Of the joint distribution, then of each variable, at the proposition's λ."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields, in plain values that strict JSON takes."""
+        return plain(vars(self))
 
     def __repr__(self) -> str:
         claim = (

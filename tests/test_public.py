@@ -13,10 +13,10 @@ import nmhsic
     [
         (
             nmhsic,
-            "DependenceMap IndependenceResult adapters causal conditional_test dependence_map "
-            "dependence_scores hsic independence_test kernels kpcc theory",
+            "DependenceMap IndependenceResult NmhsicWarning adapters causal conditional_test "
+            "dependence_map dependence_scores hsic independence_test kernels kpcc theory",
         ),
-        (nmhsic.kernels, "Discrete Gaussian Kernel Laplace Linear Matern Precomputed"),
+        (nmhsic.kernels, "Discrete Gaussian Kernel Laplace Linear Matern Precomputed Standardised"),
         (nmhsic.adapters, "causal_learn dowhy pgmpy"),
         (nmhsic.causal, "Graph Ranking discover rank_dags"),
         (nmhsic.theory, "ErrorBound error_bound suggest_landmarks"),

@@ -1,6 +1,7 @@
-"""Numbers as reports show them."""
+"""Values as reports and exports show them."""
 
 import math
+from typing import Any
 
 
 def format_pvalue(log_pvalue: float) -> str:
@@ -9,3 +10,13 @@ def format_pvalue(log_pvalue: float) -> str:
         return f"{math.exp(log_pvalue):.3g}"
     exponent, fraction = divmod(log_pvalue / math.log(10), 1)
     return f"{min(10**fraction, 9.99):.3g}e{exponent:.0f}"
+
+
+def plain(value: Any) -> Any:
+    """In the types that strict JSON takes, with None for a number that is not finite."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: plain(own) for key, own in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(own) for own in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -10,13 +10,19 @@ _OURS = ("nmhsic.", "contextlib")
 _doubts: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
 
 
+class NmhsicWarning(UserWarning):
+    """The class of all this package's warnings, by which they can be filtered."""
+
+    __module__ = "nmhsic"
+
+
 def warn(message: str) -> None:
     level = 1
     frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, NmhsicWarning, stacklevel=level)
 
 
 def warn_of_doubt(message: str) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from nmhsic._conditional.procedure import Conditioner
+from nmhsic._input.repeats import warn_of_repeated_rows
 from nmhsic._input.sample import Variable
 from nmhsic._input.tables import name_columns, name_variables
 from nmhsic._testing.inputs import open_inputs
@@ -80,8 +81,9 @@ def conditional_test(
     kernels = _kernels(kernel, [name for name, _ in tested], [name for name, _ in columns])
     named = tested + columns
     with open_inputs(
-        named, kernels, nan_policy, rng, resources, None, ENOUGH_ROWS_FOR_PAIRS
+        named, kernels, nan_policy, rng, resources, None, ENOUGH_ROWS_FOR_PAIRS, checks_units=False
     ) as inputs:
+        warn_of_repeated_rows(inputs.sample)
         return Conditioner(inputs, options).test(range(len(tested)), range(len(tested), len(named)))
 
 
@@ -90,6 +92,6 @@ def _kernels(kernel: KernelArgument, tested: Sequence[str], given: Sequence[str]
         return [*resolve_kernels(kernel, tested), *[_Given()] * len(given)]
     kernels = resolve_kernels(kernel, [*tested, *given])
     for name, own in zip(given, kernels[len(tested) :], strict=True):
-        if not isinstance(own, Default | Discrete):
+        if own not in (Default(), Discrete()):
             raise ValueError(f'The given column {name!r} takes no kernel but "discrete".')
     return kernels

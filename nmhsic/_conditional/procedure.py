@@ -99,6 +99,7 @@ class Conditioner:
         inputs = replace(
             inputs, sample=sample, kernels=kernels, fitted=fitted, pilot=Pilot(sample, inputs.seed)
         )
+        inputs.warn_of_units()  # the regressions standardise, but this test does not
         options = EstimatorOptions("auto", None, None)
         if self.prefers_laws and sample.n <= MOST_ROWS_FOR_PERMUTATIONS:
             with collect_doubts() as found:
@@ -154,7 +155,9 @@ class Conditioner:
         return Term.of_numbers(problem.backend, spread, count)
 
     def _fit_tested(self, m: int) -> Tested:
-        return Tested.of(self.problem, m, self._on_host(m), self.inputs.kernels[m] == Default())
+        return Tested.of(
+            self.problem, m, self._on_host(m), isinstance(self.inputs.kernels[m], Default)
+        )
 
     def _on_host(self, m: int) -> HostArray:
         return to_host(self.rows[m])

@@ -16,7 +16,7 @@ from nmhsic._input.gram import read_gram
 from nmhsic._input.levels import count_levels
 from nmhsic._input.partition import read_partition
 from nmhsic._input.sample import MemorySample, Sample, Variable
-from nmhsic._input.tables import library_of
+from nmhsic._input.tables import library_of, table_columns
 
 
 def read_sample(
@@ -54,7 +54,7 @@ def read_sample(
             sample.n,
         )
     variables = [
-        replace(variable, is_vector=_is_vector(variable, value))
+        replace(variable, is_vector=_is_vector(variable, value), labels=_labels(variable, value))
         for variable, (_, value) in zip(sample.variables, named, strict=True)
     ]
     return replace(sample, variables=tuple(variables))
@@ -91,9 +91,16 @@ def with_groups(sample: Sample, argument: str) -> Sample:
     return replace(coded, variables=sample.variables[:last], group_sizes=levels.counts)
 
 
+def _labels(variable: Variable, value: Any) -> tuple[str, ...]:
+    if variable.width == 1:
+        return ()
+    own = [label for label, _ in table_columns(value) or ()]
+    return tuple(map(str, own)) if len(own) == variable.width else ()
+
+
 def _is_vector(variable: Variable, value: Any) -> bool:
     """Whether the user gave shape (n,), which is then how a kernel function receives it."""
-    if variable.width > 1 or isinstance(value, Mapping):
+    if variable.width > 1 or isinstance(value, Mapping) or hasattr(value, "collect_schema"):
         return False
     if hasattr(value, "shape"):
         return len(value.shape) == 1

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, upload
+from nmhsic._common.warnings import warn
 from nmhsic._input.columns import Columns, Domain
 from nmhsic._input.errors import TooFewRowsError
 from nmhsic._input.partition import ColumnSurvey, Partition, Survey, Unhashable, level_key
@@ -16,6 +17,8 @@ from nmhsic._input.sample import Variable, side_by_side
 from nmhsic._input.text import check_categories
 
 _EXACT_IN_FLOAT = 2**53
+_ROUNDING = {8: 1e-12, 4: 1e-5}
+"""By the bytes of a float, the relative range that arithmetic alone can cause."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class Coding:
 def choose_coding(
     names: Sequence[str], domains: Sequence[Domain], surveys: Sequence[Survey], nan_policy: str
 ) -> Coding:
-    _check_rows(names, surveys, nan_policy)
+    _check_rows(names, surveys, "omit")
     by_partition = [survey.columns for survey in surveys if survey.n]
     variables, codings = [], []
     for i, (name, domain) in enumerate(zip(names, domains, strict=True)):
@@ -61,6 +64,7 @@ def choose_coding(
         low, high, offset = np.concatenate([limits for _, limits, _ in coded], axis=1)
         levels = tuple(column for _, _, columns in coded for column in columns)
         variables.append(Variable(name, low, high, offset, levels))
+    _check_rows(names, surveys, nan_policy)  # last, because a title row has empty cells too
     return Coding(tuple(variables), codings)
 
 
@@ -95,6 +99,8 @@ def _code(
         raise ValueError(f"Variable {name!r} has different types in different partitions.")
     if pieces[0].counts is None:
         coding, limits = _code_numbers(name, pieces)
+        if pieces[0].low.dtype.kind == "f" and domain in ("auto", "numbers"):
+            _warn_of_rounding(name, limits, _ROUNDING.get(pieces[0].low.dtype.itemsize, 0.0))
         return coding, limits, [None] * limits.shape[1]
     counts: Counter[Any] = Counter()
     for piece in pieces:
@@ -109,6 +115,16 @@ def _code(
     levels = [key.item if isinstance(key, Unhashable) else key for key in counts]
     coding = ColumnCoding(codes={key: code for code, key in enumerate(counts)})
     return coding, np.array([[0.0], [len(levels) - 1.0], [0.0]]), [levels]
+
+
+def _warn_of_rounding(name: str, limits: HostArray, share: float) -> None:
+    """Whole numbers are exact, however large."""
+    for low, high in zip(*limits[:2].tolist(), strict=True):
+        if 0 < high - low < share * abs(high) and (low % 1 or high % 1):
+            warn(
+                f"Variable {name!r} varies only by rounding around {high:.9g}, and the test will "
+                "take that for real variation. Round it, or leave it out."
+            )
 
 
 def _code_numbers(name: str, pieces: Sequence[ColumnSurvey]) -> tuple[ColumnCoding, HostArray]:

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
@@ -10,6 +11,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, is_device_array, namespace
+from nmhsic._input.dates import read_dates
 from nmhsic._input.tables import library_of, table_columns
 
 Domain: TypeAlias = Literal["auto", "numbers", "labels", "objects", "gram"]
@@ -43,8 +45,9 @@ class Factor:
 
 def read_columns(name: str, value: Any, domain: Domain) -> list[Columns]:
     if isinstance(value, Factor):
-        missing = _or_none(value.codes < 0)
-        return [Columns(value.codes[:, None], missing, value.levels, value.declared)]
+        return [_read_factor(value, domain)]
+    if hasattr(value, "toarray"):  # sparse
+        value = value.toarray()
     table = table_columns(value)
     if table is not None:
         if not table:
@@ -64,6 +67,18 @@ def read_columns(name: str, value: Any, domain: Domain) -> list[Columns]:
     return _read_array(name, value if is_device_array(value) else _as_array(value), domain)
 
 
+def _read_factor(factor: Factor, domain: Domain) -> Columns:
+    codes, levels = factor.codes, factor.levels
+    may_be_dates = not factor.declared and domain in ("auto", "numbers")
+    if may_be_dates and (dates := read_dates(levels)) is not None:
+        return _read_times(np.append(dates, np.datetime64("NaT", "us"))[codes.clip(-1), None])
+    if domain != "objects":  # an accent may be part of its letter, or follow it
+        levels = [
+            unicodedata.normalize("NFC", own) if isinstance(own, str) else own for own in levels
+        ]
+    return Columns(codes[:, None], _or_none(codes < 0), levels, factor.declared)
+
+
 def _read_pandas(name: str, series: Any, domain: Domain) -> list[Columns]:
     import pandas as pd
 
@@ -81,7 +96,9 @@ def _read_pandas(name: str, series: Any, domain: Domain) -> list[Columns]:
     elif isinstance(dtype, pd.DatetimeTZDtype):
         series = series.dt.tz_convert(None)
     elif hasattr(dtype, "numpy_dtype") and dtype.kind in "biuf":
-        filled = series.to_numpy(dtype=dtype.numpy_dtype, na_value=0)
+        filled = series.to_numpy(
+            dtype=dtype.numpy_dtype, na_value=False if dtype.kind == "b" else 0
+        )
         return _also_missing(_read_array(name, filled, domain), series.isna().to_numpy())
     return _read_array(name, series.to_numpy(), domain)
 
@@ -145,7 +162,7 @@ def _read_times(matrix: HostArray) -> Columns:
     if unit in ("Y", "M", "generic"):  # no fixed length in seconds
         return _read_times(matrix.astype(f"{matrix.dtype.kind}8[s]"))
     return Columns(
-        matrix.view(np.int64),
+        matrix.astype(matrix.dtype.newbyteorder("="), copy=False).view(np.int64),
         _or_none(np.asarray(np.isnat(matrix).any(axis=1))),
         seconds_per_tick=float(np.array(step, f"m8[{unit}]") / np.timedelta64(1, "s")),
     )
@@ -158,6 +175,10 @@ def _read_objects(name: str, column: HostArray, domain: Domain) -> list[Columns]
     missing = np.fromiter(map(_is_missing, items), dtype=bool, count=len(items))
     present = [item for item, absent in zip(items, missing, strict=True) if not absent]
     kinds = set(map(type, present))
+    if domain in ("auto", "numbers") and (stacked := _stacked(present, kinds)) is not None:
+        filled = np.zeros((len(items), stacked.shape[1]), dtype=stacked.dtype)
+        filled[~missing] = stacked
+        return _also_missing(_read_array(name, filled, domain), missing)
     if kinds and all(issubclass(kind, _TIMES) for kind in kinds):
         known = np.array([_numpy_time(item) for item in present])
     elif all(issubclass(kind, _NUMBERS) for kind in kinds):
@@ -170,6 +191,17 @@ def _read_objects(name: str, column: HostArray, domain: Domain) -> list[Columns]
     filled = np.zeros(len(items), dtype=known.dtype)
     filled[~missing] = known
     return _also_missing(_read_array(name, filled, domain), missing)
+
+
+def _stacked(items: list[Any], kinds: set[type]) -> HostArray | None:
+    """A column whose entries are vectors of numbers, all of one length."""
+    if not kinds or not kinds <= {list, tuple, np.ndarray}:
+        return None
+    try:
+        stacked = np.array(items)
+    except ValueError:
+        return None
+    return stacked if stacked.ndim == 2 and stacked.dtype.kind in "biuf" else None
 
 
 def _as_text(items: list[Any]) -> Factor | None:

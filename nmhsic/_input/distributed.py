@@ -1,6 +1,7 @@
 """Dask arrays and data frames, read partition by partition and never gathered."""
 
 import functools
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,6 +17,9 @@ from nmhsic._input.sample import Sample, Sums, add_sums
 from nmhsic._input.tables import library_of
 
 _SUMS_PER_TASK = 8
+_SHUFFLE = re.compile(
+    "^(zpartd|barrier|shuffle-(split|barrier|transfer)|(simple-|task)?shuffle|hash-?join)"
+)
 
 
 @dataclass(frozen=True)
@@ -121,6 +125,7 @@ def _partitions(named: Sequence[tuple[str, Any]]) -> list[Any]:
             )
         layout = dict.fromkeys(range(1, value.ndim), -1) | ({0: common} if common else {})
         pieces.append(list(value.rechunk(layout).to_delayed(optimize_graph=False).ravel()))
+    _check_shuffles(named, pieces)
     for (name, _), own in zip(named, pieces, strict=True):
         if len(own) != len(pieces[0]):
             raise ValueError(
@@ -128,6 +133,23 @@ def _partitions(named: Sequence[tuple[str, Any]]) -> list[Any]:
                 "Take them from one data frame, or repartition them alike."
             )
     return [list(values) for values in zip(*pieces, strict=True)]
+
+
+def _check_shuffles(named: Sequence[tuple[str, Any]], pieces: list[list[Any]]) -> None:
+    """Each array taken from a merged frame repeats the merge, with its rows in another order."""
+    if not any(hasattr(value, "chunks") for _, value in named):
+        return
+    steps = [
+        {str(key[0] if isinstance(key, tuple) else key) for key in own[0].dask} for own in pieces
+    ]
+    shuffles = [set(filter(_SHUFFLE.search, own)) for own in steps]
+    for (name, _), own in zip(named, shuffles, strict=True):
+        if own != shuffles[0]:
+            raise ValueError(
+                f"Variables {named[0][0]!r} and {name!r} do not come from the same merge or "
+                "shuffle, so their rows may not pair up. Pass them as one data frame, or call "
+                ".persist() on it before you take arrays from it."
+            )
 
 
 def _with_lazy_groups(named: Sequence[tuple[str, Any]]) -> Sequence[tuple[str, Any]]:

@@ -31,6 +31,8 @@ class Variable:
     is_vector: bool = False
     gram: Array | None = None
     """A precomputed Gram matrix, which the single column indexes."""
+    labels: tuple[str, ...] = ()
+    """Its columns' own names, if it came as a table."""
 
     @property
     def width(self) -> int:

@@ -18,7 +18,7 @@ def library_of(value: object) -> str:
 def _library_of_type(own: type) -> str:
     for kind in own.__mro__:
         library = kind.__module__.partition(".")[0].removesuffix("_expr")
-        if library in ("pandas", "polars", "pyarrow", "dask"):
+        if library in ("pandas", "polars", "pyarrow", "dask", "xarray"):
             return library
     return ""
 
@@ -30,6 +30,8 @@ def table_columns(table: Any) -> list[tuple[Hashable, Any]] | None:
     library = library_of(table)
     if library in ("pandas", "dask") and hasattr(table, "columns") and table.ndim == 2:
         return [(label, table.iloc[:, i]) for i, label in enumerate(table.columns)]
+    if library == "polars" and hasattr(table, "collect"):
+        table = table.collect()
     if library == "polars" and hasattr(table, "get_columns"):
         return [(column.name, column) for column in table.get_columns()]
     if library == "pyarrow" and hasattr(table, "column_names"):
@@ -44,6 +46,8 @@ def split_table(table: Any) -> list[tuple[Hashable, Any]]:
     columns = table_columns(table)
     if columns is not None:
         return columns
+    if hasattr(table, "toarray"):  # sparse
+        table = table.toarray()
     if not (isinstance(table, np.ndarray) or is_device_array(table)):
         table = np.array(table, dtype=object)
     if table.ndim != 2:
@@ -98,11 +102,7 @@ def display_name(label: Hashable) -> str:
 
 def check_indexes(named: Sequence[tuple[str, Any]]) -> None:
     """Rows pair by position, which is not what someone with differing indexes expects."""
-    indexed = [
-        (name, value.index)
-        for name, value in named
-        if library_of(value) == "pandas" and hasattr(value, "iloc")
-    ]
+    indexed = [(name, index) for name, value in named for index in _indexes(value)]
     for name, index in indexed[1:]:
         if not index.equals(indexed[0][1]):
             raise ValueError(
@@ -111,7 +111,21 @@ def check_indexes(named: Sequence[tuple[str, Any]]) -> None:
             )
 
 
+def _indexes(value: Any) -> list[Any]:
+    if isinstance(value, np.ndarray):
+        return []
+    if isinstance(value, Mapping):
+        return [index for own in value.values() for index in _indexes(own)]
+    if getattr(value, "dims", None) is not None and library_of(value) == "xarray":
+        return [value.indexes[own] for own in value.dims[:1] if own in value.indexes]
+    return [value.index] if library_of(value) == "pandas" and hasattr(value, "iloc") else []
+
+
 def _own_label(value: Any, position: int) -> Hashable:
-    is_series = library_of(value) and hasattr(value, "rename") and not hasattr(value, "columns")
+    is_series = (
+        library_of(value)
+        and hasattr(value, "rename")
+        and not (hasattr(type(value), "columns") or hasattr(value, "columns"))
+    )
     name = value.name if is_series else None
     return name if isinstance(name, str) and name else position

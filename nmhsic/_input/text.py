@@ -5,10 +5,10 @@ from collections import Counter
 from typing import Any
 
 from nmhsic._common.warnings import warn
+from nmhsic._input.dates import looks_like_date
 from nmhsic._input.errors import IdentifierError
 
 _NUMBER = re.compile(r"[\s'\"(+\-−$€£]*[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?[\s%$€£)\"\-]*")
-_DATE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T]\d.*)?")
 _MISSING_MARKS = {"", "n/a", "na", "nan", "null", "#n/a", "?", "-"}
 _NEARLY_ALL = 0.8
 _FEW_LEVELS = 20
@@ -18,11 +18,14 @@ def check_categories(name: str, counts: Counter[Any], declared: bool) -> None:
     """``declared`` categories, such as factors, may well be labelled 1, 2, 3."""
     n = counts.total()
     way_out = 'or give it the kernel "discrete" if these really are categories'
-    dates = [level for level in counts if _DATE.fullmatch(str(level))]
-    if not declared and 2 * len(dates) > len(counts):
+    dates = [] if declared else [level for level in counts if looks_like_date(str(level))]
+    if 2 * len(dates) > len(counts):
+        stray = next((level for level in counts if not looks_like_date(str(level))), None)
+        cause = "with no one sure reading" if stray is None else f"beside {stray!r}"
         raise ValueError(
-            f"Variable {name!r} is text that looks like dates, such as {dates[0]!r}. "
-            f"Convert it to dates, {way_out}."
+            f"Variable {name!r} is text that looks like dates, such as {dates[0]!r}, {cause}. "
+            "Convert it to dates with its format (date_format in pandas, str.to_date in Polars, "
+            f"as.Date in R), {way_out}."
         )
     numeric = [level for level in counts if _NUMBER.fullmatch(str(level))]
     mostly_numeric = 2 * sum(counts[level] for level in numeric) > n or (
@@ -34,8 +37,10 @@ def check_categories(name: str, counts: Counter[Any], declared: bool) -> None:
         beside = "" if stray is None else f", beside {stray!r}"
         raise ValueError(
             f"Variable {name!r} is text that looks like numbers, such as "
-            f"{(fractions or numeric)[0]!r}{beside}. Convert it to numbers (check the decimal "
-            f"mark, the marks for missing values and any title rows), {way_out}."
+            f"{(fractions or numeric)[0]!r}{beside}. Convert it to numbers, {way_out}. If it "
+            "came from a file, check the decimal mark, the marks for missing values, and any title "
+            "rows or row of units (decimal, na_values and skiprows in pandas; decimal_comma, "
+            "null_values and skip_rows in Polars; dec, na.strings and skip in R)."
         )
     if len(counts) > _NEARLY_ALL * n:
         raise IdentifierError(
@@ -51,5 +56,12 @@ def _warn_of_untidy_labels(name: str, labels: list[str]) -> None:
     for label in labels:
         if label.strip().lower() in _MISSING_MARKS:
             warn(f"Variable {name!r} has the value {label!r}, counted as a category, not missing.")
-        elif (twin := seen.setdefault(label.strip(), label)) != label:
+        elif (twin := seen.setdefault(_plain(label), label)) != label:
             warn(f"Variable {name!r} has both {twin!r} and {label!r}, counted as two categories.")
+
+
+def _plain(label: str) -> str:
+    """Without case, spaces and punctuation, unless they may be all that it says, as in A+ or a."""
+    letters = re.sub(r"[\s_.,'’]|(?<=\w)-(?=[^\W\d])", "", label)
+    is_word = sum(map(str.isalpha, letters)) > 2 and not any(map(str.isdigit, letters))
+    return letters.casefold() if is_word else label.strip()

@@ -16,6 +16,7 @@ from nmhsic._input import read_sample
 from nmhsic._laws.mixture import ChiSquareMixture
 from nmhsic._map.plots import clustered_order
 from nmhsic._map.result import COLUMNS
+from nmhsic.causal._exports import dot
 from nmhsic.causal._plots import node_positions
 from nmhsic.kernels._fitting import BY_NAME, resolve_kernels
 
@@ -33,6 +34,8 @@ class _DhsicGaussian(nmhsic.kernels.Gaussian):
 
 class _Regressor:
     """An R function from parents and child to fitted values, which are all that is predicted."""
+
+    _gives_fitted_values_only = True
 
     def __init__(self, fitted_values: Callable[[Any, Any], Any]) -> None:
         self._fitted_values = fitted_values
@@ -120,7 +123,7 @@ _CALLS: dict[str, Callable[..., Any]] = {
     function.__name__: function
     for function in (
         *(hsic, test, conditional_test, open_table, test_columns, dependence_map, kpcc),
-        *(error_bound, rank_dags, discover, density),
+        *(error_bound, rank_dags, discover, density, dot),
     )
 }
 _CALLS["suggest_landmarks"] = nmhsic.theory.suggest_landmarks
@@ -210,12 +213,17 @@ def _test_fields(result: nmhsic.IndependenceResult) -> dict[str, Any]:
 
 
 def _graph_fields(graph: nmhsic.causal.Graph) -> dict[str, Any]:
-    adjacency = graph.to_adjacency()
+    adjacency, drawn = graph.to_adjacency(), graph._drawn()
     return {
         "nodes": graph.nodes,
         "adjacency": adjacency,
         "positions": node_positions(adjacency),
         "rejected": graph.rejected,
+        "score": graph.score,
+        "noise": graph.noise,
+        "unoriented": tuple(own[2] for own in drawn),
+        "stability": None if graph.stability is None else tuple(own[3] for own in drawn),
+        "dependent": list(graph.dependent),
         "test": _test_fields(graph.test),
         "verdict": graph._verdict(),
         "report": repr(graph),

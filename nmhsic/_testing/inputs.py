@@ -19,6 +19,7 @@ from nmhsic._input.sample import Sample
 from nmhsic._testing.options import Resources
 from nmhsic.kernels._base import FittedKernel, Kernel
 from nmhsic.kernels._fitting import KernelArgument, Pilot, fit_kernels, resolve_kernels
+from nmhsic.kernels._standardised import warn_of_units
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class Inputs:
         """For results that are a bare number, with no report to say so."""
         if self.sample.n_dropped:
             warn(f"Dropped {self.sample.n_dropped:,} rows with missing values.")
+
+    def warn_of_units(self) -> None:
+        for m, variable in enumerate(self.sample.variables):
+            if variable.width > 1:
+                warn_of_units(variable, self.kernels[m], self.pilot.in_any_order(m))
 
     def problem(self, work: float, collect: bool = False) -> Problem:
         sample, resources = self.sample, self.resources
@@ -62,6 +68,7 @@ def open_inputs(
     groups: Any = None,
     enough_rows: float = math.inf,
     warn_of_constants: bool = True,
+    checks_units: bool = True,
 ) -> Iterator[Inputs]:
     """Validate the data and fit its kernels; the caller computes inside the block."""
     seed = draw_seed(rng)
@@ -72,7 +79,10 @@ def open_inputs(
             warn(f"Variable {variable.name!r} is constant, so it is independent of everything.")
     with computing(sample):
         pilot = Pilot(sample, seed)
-        yield Inputs(sample, kernels, fit_kernels(pilot, kernels), pilot, seed, resources)
+        inputs = Inputs(sample, kernels, fit_kernels(pilot, kernels), pilot, seed, resources)
+        if checks_units:
+            inputs.warn_of_units()
+        yield inputs
 
 
 @contextlib.contextmanager

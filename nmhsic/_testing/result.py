@@ -3,13 +3,13 @@
 import math
 import textwrap
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from nmhsic._common.arrays import HostArray
-from nmhsic._common.text import format_pvalue
+from nmhsic._common.text import format_pvalue, plain
 from nmhsic._laws.mixture import ChiSquareMixture
 from nmhsic._testing.plots import plot_null, plot_parts
 
@@ -110,6 +110,13 @@ class IndependenceResult:
         body = (f"  {label:<11} {text}" for label, text in lines.items())
         kind = "conditional" if self.given else "joint"
         return "\n".join([f"HSIC test of {kind} independence", *body])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields, in plain values that strict JSON takes. An infinite one becomes None."""
+        own = {
+            field.name: getattr(self, field.name) for field in fields(self) if field.name != "_law"
+        }
+        return plain(own | {"comparisons": [result.to_dict() for result in self.comparisons]})
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the null distribution and the observed statistic; returns the Matplotlib axes.

@@ -11,6 +11,7 @@ import numpy as np
 from nmhsic._common.arrays import HostArray, to_host
 from nmhsic._common.warnings import warn, warn_of_doubt
 from nmhsic._input import read_sample
+from nmhsic._input.repeats import warn_of_repeated_rows
 from nmhsic._input.sample import MemorySample
 from nmhsic._input.tables import display_name, name_variables, split_table
 from nmhsic.causal._oddities import Relation, find_relations, wild_rows
@@ -93,6 +94,7 @@ def read_table(data: Any, nan_policy: str) -> Table:
             raise ValueError(f"Node {variable.name!r} has {variable.width} columns, not one.")
         if variable.is_constant:
             raise ValueError(f"Column {variable.name!r} is constant. Leave it out.")
+    warn_of_repeated_rows(sample)
     columns = [to_host(array)[:, 0].astype(np.float64) for array in sample.arrays]
     categorical = frozenset(i for i, own in enumerate(sample.variables) if not own.is_numeric)
     table = Table(nodes, columns, categorical, sample.n_dropped, np.ones(sample.n, dtype=bool))

@@ -9,8 +9,18 @@ from nmhsic.kernels._discrete import Discrete
 from nmhsic.kernels._linear import Linear
 from nmhsic.kernels._precomputed import Precomputed
 from nmhsic.kernels._radial import Gaussian, Laplace, Matern
+from nmhsic.kernels._standardised import Standardised
 
-__all__ = ["Discrete", "Gaussian", "Kernel", "Laplace", "Linear", "Matern", "Precomputed"]
+__all__ = [
+    "Discrete",
+    "Gaussian",
+    "Kernel",
+    "Laplace",
+    "Linear",
+    "Matern",
+    "Precomputed",
+    "Standardised",
+]
 
 # So that pickles name the public path. Older ones name the modules above, which must stay.
 for _name in __all__:

@@ -8,6 +8,7 @@ from nmhsic._common.arrays import Array
 from nmhsic._common.checks import check_choice, quoted
 from nmhsic._common.random import random_rows, stream
 from nmhsic._input.sample import MemorySample, Sample
+from nmhsic._input.tables import display_name
 from nmhsic.kernels._base import FittedKernel, Kernel
 from nmhsic.kernels._discrete import Discrete, FittedConstant
 from nmhsic.kernels._function import Function
@@ -15,12 +16,14 @@ from nmhsic.kernels._linear import Linear
 from nmhsic.kernels._precomputed import Precomputed
 from nmhsic.kernels._product import Default
 from nmhsic.kernels._radial import Gaussian, Laplace, Matern
+from nmhsic.kernels._standardised import Standardised
 
 OneKernel: TypeAlias = Kernel | str | Callable[[Any, Any], Any] | None
-KernelArgument: TypeAlias = OneKernel | Sequence[OneKernel] | Mapping[str, OneKernel]
+KernelArgument: TypeAlias = OneKernel | Sequence[OneKernel] | Mapping[Any, OneKernel]
 
 BY_NAME: dict[str, Callable[..., Kernel]] = {
     "gaussian": Gaussian,
+    "standardised": Standardised,
     "laplace": Laplace,
     "matern": Matern,
     "linear": Linear,
@@ -32,6 +35,7 @@ _ROWS_FOR_FITTING = 1000
 
 def resolve_kernels(kernel: KernelArgument, names: Sequence[str]) -> list[Kernel]:
     if isinstance(kernel, Mapping):
+        kernel = {display_name(label): own for label, own in kernel.items()}
         if unknown := [name for name in kernel if name not in names]:
             raise ValueError(
                 f"`kernel` names {quoted(unknown)}; the variables are {quoted(names)}."

@@ -61,10 +61,13 @@ class Default(Kernel):
 
     def _fit(self, variable: Variable, rows: Array) -> FittedKernel:
         if variable.is_numeric:
-            return Gaussian()._fit(variable, rows)
+            return self._fit_numbers(variable, rows)
         is_number = np.array([levels is None for levels in variable.levels])
         numbers = np.flatnonzero(is_number)
         if variable.columns(numbers).is_constant:  # or there are none
             return FittedDiscrete()
-        gaussian = Gaussian()._fit(variable.columns(numbers), take(rows, numbers, axis=1))
+        gaussian = self._fit_numbers(variable.columns(numbers), take(rows, numbers, axis=1))
         return FittedProduct((gaussian, FittedDiscrete()), (numbers, np.flatnonzero(~is_number)))
+
+    def _fit_numbers(self, variable: Variable, rows: Array) -> FittedKernel:
+        return Gaussian()._fit(variable, rows)

@@ -24,6 +24,8 @@ class FittedRadial(FittedKernel):
     centre: Array
     reach: float
     """No row is farther than this from the centre."""
+    units: Array | None = None
+    """By which each column is divided first."""
 
     @property
     def label(self) -> str:
@@ -45,7 +47,7 @@ class FittedRadial(FittedKernel):
 
     def encode(self, rows: Array) -> Array:
         points = as_float64(rows) - self.centre
-        points /= self.scale
+        points /= self.scale if self.units is None else self.scale * self.units
         return points
 
     def gram(self, left: Array, right: Array) -> Array:
@@ -80,7 +82,7 @@ class _Radial(Kernel):
     def _smoothness(self) -> float:
         raise NotImplementedError
 
-    def _fit(self, variable: Variable, rows: Array) -> FittedKernel:
+    def _fit(self, variable: Variable, rows: Array) -> FittedRadial:
         rows = as_float64(rows)
         centre = namespace(rows).sort(rows, axis=0)[rows.shape[0] // 2, :]
         middle = to_host(centre)

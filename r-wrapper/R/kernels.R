@@ -2,7 +2,7 @@
 
 dhsic_kernels <- c("gaussian", "gaussian.fixed", "discrete")
 radial_kernels <- c("gaussian", "laplace", "matern")
-all_kernels <- c("auto", dhsic_kernels, "laplace", "matern", "linear")
+all_kernels <- c("auto", dhsic_kernels, "laplace", "matern", "linear", "standardised")
 most_rows_for_gram <- 2000
 
 # `caller` is where a kernel named by the user is looked up. With `like_dhsic`, only

@@ -6,7 +6,8 @@
 #'
 #' @inheritParams dhsic
 #' @param kernel As for [dhsic()]. `"auto"` is Gaussian for numbers and dates, and discrete for
-#'   characters and factors.
+#'   characters and factors. `"standardised"` is the same after each column of a variable is
+#'   divided by its spread.
 #' @param bandwidth One, or one for each variable, with `NA` for the median rule. For dates and
 #'   durations it is in seconds.
 #' @param method The null: `"auto"`, `"permutation"`, `"bootstrap"`, `"gamma"`, `"eigenvalue"`,

@@ -28,7 +28,8 @@ data frame. With \code{Y}, the first of two variables.}
 \item{K}{A list of Gram matrices, which replaces the variables and their kernels.}
 
 \item{kernel}{As for \code{\link[=dhsic]{dhsic()}}. \code{"auto"} is Gaussian for numbers and dates, and discrete for
-characters and factors.}
+characters and factors. \code{"standardised"} is the same after each column of a variable is
+divided by its spread.}
 
 \item{bandwidth}{One, or one for each variable, with \code{NA} for the median rule. For dates and
 durations it is in seconds.}

@@ -25,7 +25,8 @@ kpcc(
 is linear, or \code{"auto"}.}
 
 \item{kernel}{As for \code{\link[=dhsic]{dhsic()}}. \code{"auto"} is Gaussian for numbers and dates, and discrete for
-characters and factors.}
+characters and factors. \code{"standardised"} is the same after each column of a variable is
+divided by its spread.}
 
 \item{bandwidth}{One, or one for each variable, with \code{NA} for the median rule. For dates and
 durations it is in seconds.}

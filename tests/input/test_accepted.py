@@ -8,8 +8,10 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 from nmhsic import hsic, independence_test
 from tests import naive
@@ -60,6 +62,29 @@ NUMBERS = {
     "time zone": pd.Series(START + X.astype("m8[h]")).dt.tz_localize("UTC").dt.tz_convert("+02:00"),
     "periods": pd.Series(START + X.astype("m8[D]")).dt.to_period("D"),
     "date objects": [datetime.date(2024, 1, 1) + datetime.timedelta(int(x)) for x in X],
+    "big-endian dates": (START + X.astype("m8[s]")).astype(">M8[ns]"),
+    "sparse": sparse.csr_array(X[:, None]),
+    "lazy frame": pl.LazyFrame({"x": X}),
+    "vectors in a column": pd.Series(list(np.column_stack([X, X]))),
+    "xarray": xr.DataArray(X, coords={"time": np.arange(60)}),
+    **{
+        f"dates as {form}": pd.Series(START + (12 + 5 * X).astype("m8[D]")).dt.strftime(form)
+        for form in (
+            "%Y-%m-%d",
+            "%Y/%m/%d",
+            "%d %b %Y",
+            "%B %d, %Y",
+            "%d%b%Y",
+            "%a, %d-%b-%Y",
+            "%d.%m.%Y",
+            "%m/%d/%Y",
+        )
+    },
+    **{
+        f"times as {form}": pd.Series(START + X.astype("m8[h]")).dt.strftime(form).tolist()
+        for form in ("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S.%fZ", "%d %b %Y %I:%M %p")
+    },
+    "times in many zones": [f"2024-01-01T00:{x % 2:02d}:00-00:{x - x % 2:02d}" for x in X.tolist()],
     "polars dates": pl.Series(np.datetime64("2024-01-01") + X.astype("m8[D]")),
 }
 

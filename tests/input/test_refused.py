@@ -72,7 +72,12 @@ def test_dropped_rows_leave_groups_and_gram_matrices_too():
         ((X, [f"{y:.1f}".replace(".", ",") for y in Y]), "'x1' is text that looks like numbers.*,"),
         ((X, with_gaps(np.arange(40) % 2, "n/a")), "'x1' is text that looks like numbers.*'n/a'"),
         ((X, pd.Categorical([f"{y % 1:.2f}" for y in Y])), "'x1' is text that looks like numbers"),
-        ((X, DAYS.astype(str)), "'x1' is text that looks like dates, such as '2024-01-01'"),
+        (
+            (X, [f"0{i % 9 + 1}/04/2024" for i in range(40)]),
+            "'01/04/2024', with no one.*date_format",
+        ),
+        ((X, ["06-Mar-24", "07-Mar-24"] * 20), "'x1' is text that looks like dates"),
+        ((X, with_gaps(DAYS.astype(str), "unknown")), "looks like dates.*beside 'unknown'"),
         (
             (X, [f"id{i}" for i in range(40)]),
             "'x1' has 40 distinct values in 40 rows, such as 'id0'",
@@ -148,6 +153,7 @@ CSV = pd.DataFrame({"height": X.round(3), "weight": Y.round(3)})
         ),
         (CSV.to_csv(index=False, sep=";"), ",", "only 'height;weight'"),
         ("Survey,\n" + CSV.to_csv(index=False), ",", "'Survey'.*beside 'height'.*title rows"),
+        (CSV.to_csv(index=False).replace("\n", "\ncm,\n", 1), ",", "row of units.*skiprows"),
         (CSV.to_csv(index=False) + ",\n", ",", "'height' in 1 of 41 rows"),
         (CSV.to_csv(index=False) + "n/a,1\n", ",", "'height' in 1 of 41 rows"),
     ],

@@ -1,0 +1,86 @@
+"""Text that can only mean dates or times."""
+
+import contextlib
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+
+_MONTHS = "january february march april may june july august september october november december"
+_NUMBER_OF_MONTH = {"sept": 9} | {
+    spelling: number
+    for number, name in enumerate(_MONTHS.split(), start=1)
+    for spelling in (name, name[:3])
+}
+_MONTH = rf"(?P<name>{'|'.join(_NUMBER_OF_MONTH)})\.?"
+_DAY, _YEAR, _GAP = r"(?P<day>\d{1,2})(?:st|nd|rd|th|\.)?", r"(?P<year>\d{4})", "[-/., ]+"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_CLOCK = (
+    r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?"
+    r" ?(?:z|utc|gmt)?(?P<zone>[+-]\d\d:?(?:\d\d)?)?"
+)
+_SPELLINGS = [
+    re.compile(rf"\s*{_WEEKDAY}{date}(?:(?:t|,? +){_CLOCK})?\s*", re.IGNORECASE)
+    for date in (
+        rf"{_YEAR}[-/.](?P<month>\d{{1,2}})[-/.](?P<day>\d{{1,2}})",
+        rf"(?P<first>\d{{1,2}})[-/.](?P<second_number>\d{{1,2}})[-/.]{_YEAR}",
+        rf"{_DAY}[-/. ]*{_MONTH}[-/., ]*{_YEAR}",
+        rf"{_MONTH}{_GAP}{_DAY}{_GAP}{_YEAR}",
+        rf"{_YEAR}{_GAP}{_MONTH}{_GAP}{_DAY}",
+        rf"{_MONTH}{_GAP}{_YEAR}",
+        r"(?P<year>(?:19|20)\d\d)-(?P<month>0[1-9]|1[0-2])",
+    )
+]
+_PLAIN = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?")
+_SHORT_YEAR = re.compile(
+    rf"\s*\d{{1,4}}[-/. ](\d{{1,2}}|{_MONTH})[-/. ]\d{{1,4}}([ T]\d.*)?", re.IGNORECASE
+)
+
+
+def looks_like_date(text: str) -> bool:
+    """Whether or not it can be read."""
+    return any(own.fullmatch(text) for own in (*_SPELLINGS, _SHORT_YEAR))
+
+
+def read_dates(labels: Sequence[Any]) -> HostArray | None:
+    """In microseconds, with blanks missing. None unless all are dates with a single reading."""
+    first = next((own for own in labels if own != ""), None)
+    if not isinstance(first, str) or not looks_like_date(first):
+        return None
+    if not all(isinstance(own, str) for own in labels):
+        return None
+    if _PLAIN.fullmatch(first) and set(map(len, labels)) <= {0, len(first)}:
+        with contextlib.suppress(ValueError):  # a hundred times as fast
+            return np.array(labels, dtype="M8[us]")
+    fields = []
+    for label in labels:
+        match = next(filter(None, (own.fullmatch(label) for own in _SPELLINGS)), None)
+        if match is None and label.strip():
+            return None
+        fields.append(match and match.groupdict())
+    readings = []
+    for is_day_first in (True, False) if any(own and "first" in own for own in fields) else (True,):
+        with contextlib.suppress(ValueError):
+            readings.append([own and _moment(own, is_day_first) for own in fields])
+    return np.array(readings[0], dtype="M8[us]") if len(readings) == 1 else None
+
+
+def _moment(fields: dict[str, Any], is_day_first: bool) -> datetime.datetime:
+    day, month = fields.get("day", 1), fields.get("month")
+    if "first" in fields:
+        day, month = (fields["first"], fields["second_number"])[:: 1 if is_day_first else -1]
+    month = int(month or _NUMBER_OF_MONTH[fields["name"].lower()])
+    hour = int(fields["hour"] or 0)
+    if fields["half"]:
+        hour = hour % 12 + 12 * (fields["half"].lower() == "pm")
+    moment = datetime.datetime(
+        int(fields["year"]), month, int(day), hour, int(fields["minute"] or 0)
+    )
+    seconds = float((fields["second"] or "0").replace(",", "."))
+    if zone := (fields["zone"] or "").replace(":", ""):
+        seconds -= int(f"{zone[0]}1") * (3600 * int(zone[1:3]) + 60 * int(zone[3:] or 0))
+    return moment + datetime.timedelta(seconds=seconds)
