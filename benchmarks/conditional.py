@@ -6,6 +6,7 @@ import math
 import time
 import tracemalloc
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -89,18 +90,16 @@ def level(draws: int) -> str:
 def power(draws: int) -> str:
     """A peer runs only where it holds its level."""
     levels = {test: _run(test, 1000, share * draws) for test, share in SHARES.items()}
-    rows = []
-    for dependence in ("linear", "variance"):
+
+    def grid(dependence: str, tests: Iterable[str], cells: list[Any]) -> list[list[str]]:
         results = []
-        for test, share in SHARES.items():
-            valid = [
-                own for own in CELLS if test == "ours" or levels[test][own].rate() <= MOST_LEVEL
-            ]
-            results.append(_run(test, 1000, min(share, 0.1) * draws, dependence, valid))
-        rows += [[dependence, *row] for row in _grid(results, 2)]
-    cells = [("sines", width) for width in WIDTHS]
-    results = [_run(test, 1000, 0.1 * draws, "changing sign", cells) for test in ("ours", "rcot")]
-    rows.append(["changing sign", *_grid(results, 2)[1]])
+        for test in tests:
+            valid = [c for c in cells if test == "ours" or levels[test][c].rate() <= MOST_LEVEL]
+            results.append(_run(test, 1000, min(SHARES[test], 0.1) * draws, dependence, valid))
+        return [[dependence, *row] for row in _grid(results, 2)]
+
+    rows = grid("linear", SHARES, CELLS) + grid("variance", SHARES, CELLS)
+    rows.append(grid("changing sign", ("ours", "rcot"), [("sines", own) for own in WIDTHS])[1])
     return markdown(["Dependence", "Confounding", "1 column of z", "5", "10"], rows)
 
 
@@ -158,7 +157,7 @@ def skeleton(draws: int) -> str:
         "RCoT": ("rcit", {"rcit": False}),
     }
     rows = []
-    for n, count in [(2000, math.ceil(draws / 100)), (50_000, math.ceil(draws / 400))]:
+    for n, count in [(2000, math.ceil(draws / 100)), (50_000, math.ceil(draws / 500))]:
         graphs = [
             problems.additive_noise(np.random.default_rng(i), n, 10, 2 / 9) for i in range(count)
         ]

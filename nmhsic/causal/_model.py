@@ -115,7 +115,7 @@ class NoiseModel:
             if self.noise == "location-scale":
                 return self._with_scale(node, parents)
             variance, freedom, residuals = splines.fit(node, parents)
-        if variance > DETERMINED:
+        if variance > DETERMINED or 2 * freedom > table.n_fitted:  # few rows can be interpolated
             return Fit(_noise.normal_log_likelihood(table, variance), freedom, residuals)
         if not self._has_warned:
             warn_of_function(table, node, parents)

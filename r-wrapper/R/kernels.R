@@ -70,6 +70,9 @@ encode_problem <- function(variables, kernels, estimator) {
 
 # The observations stay in R: Python sees their Gram matrix, or else their positions.
 encode_function <- function(x, name, f, estimator) {
+  # Python calls back after the caller's loop has moved on.
+  force(f)
+  force(name)
   if (is.data.frame(x)) x <- as.matrix(x)
   n <- NROW(x)
   rows <- if (is.matrix(x)) lapply(seq_len(n), function(i) x[i, ]) else as.list(x)

@@ -153,3 +153,9 @@ def test_an_edge_near_its_threshold_is_unstable(rng):
     x, y = rng.uniform(-1, 1, size=(2, 1000))
     graph = discover({"x": x, "y": y + 0.28 * x**2}, n_subsamples=20, n_resamples=1, rng=0)
     assert 0 < sum(graph.stability.values()) < 1
+
+
+def test_a_few_rows_are_not_taken_for_a_function(rng, recwarn):
+    for _ in range(5):
+        discover(rng.normal(size=(8, 3)), n_resamples=1, rng=0)
+    assert not [own for own in recwarn if "function of" in str(own.message)]
