@@ -91,6 +91,13 @@ def test_the_statistics_are_those_of_explicit_regressions(rng, monkeypatch, leve
     used = np.hstack([used, groups[:, None] == np.arange(levels)])
     basis = np.linalg.svd(used, full_matrices=False)[0][:, : fit.rank + levels]
     grams = [left @ left.T for left in (own.T - basis @ (basis.T @ own.T) for own in features)]
+    lefts = [own.T - basis @ (basis.T @ own.T) for own in features]
+    weights = known.design.weights(known.columns(arrays))
+    varying = [own for own in measured if own.part == "varying pairs"]
+    assert len(varying) == 3
+    for own in varying:
+        product = np.prod([lefts[m][:, :2] @ lefts[m][:, :2].T for m in own.members], axis=0)
+        assert own.statistic == pytest.approx(np.sum(product * (weights.T @ weights)) / n, rel=1e-3)
     found = {own.members: own for own in measured if own.part in ("pairs", "triples")}
     assert len(found) == 4
     for members, own in found.items():

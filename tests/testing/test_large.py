@@ -68,3 +68,13 @@ def test_aggregation_permutes_rare_events():
         rows < 20, abs(rows - 25) < 10, aggregate=True, n_resamples=99, rng=0
     )
     assert (result.null, result.n_aggregated, result.pvalue) == ("permutation", 5, 0.01)
+
+
+@pytest.mark.parametrize("count", [3, 4])
+def test_single_precision_products_move_little(rng, on_backend, monkeypatch, count):
+    data = [on_backend(own) for own in rng.normal(size=(count, 4000))]
+    expected = independence_test(*data, rng=0).statistic
+    monkeypatch.setattr("nmhsic._features.product._PRODUCTS_WORTH_ROUNDING", 0)
+    found = independence_test(*data, rng=0).statistic
+    assert found == pytest.approx(expected, rel=1e-4)
+    assert found != expected
