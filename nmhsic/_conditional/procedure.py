@@ -167,11 +167,7 @@ class Conditioner:
 
     def _blank_result(self, tested: Sequence[int]) -> IndependenceResult:
         sample = self.inputs.sample
-        return IndependenceResult(
-            statistic=0.0,
-            pvalue=1.0,
-            log_pvalue=0.0,
-            critical_value=math.inf,
+        return IndependenceResult._trivial(
             alpha=self.options.alpha,
             n=sample.n,
             n_dropped=sample.n_dropped,

@@ -94,7 +94,10 @@ def with_groups(sample: Sample, argument: str) -> Sample:
 def _labels(variable: Variable, value: Any) -> tuple[str, ...]:
     if variable.width == 1:
         return ()
-    own = [label for label, _ in table_columns(value) or ()]
+    if hasattr(value, "collect_schema"):  # splitting a lazy frame would run its query again
+        own = value.collect_schema().names()
+    else:
+        own = [label for label, _ in table_columns(value) or ()]
     return tuple(map(str, own)) if len(own) == variable.width else ()
 
 

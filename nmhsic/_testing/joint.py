@@ -32,11 +32,7 @@ def joint_test(inputs: Inputs, options: EstimatorOptions, test: NullOptions) -> 
 
 def _trivial_result(inputs: Inputs, plan: Plan, test: NullOptions) -> IndependenceResult:
     sample = inputs.sample
-    return IndependenceResult(
-        statistic=0.0,
-        pvalue=1.0,
-        log_pvalue=0.0,
-        critical_value=math.inf,
+    return IndependenceResult._trivial(
         alpha=test.alpha,
         n=sample.n,
         n_dropped=sample.n_dropped,

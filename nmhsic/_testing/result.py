@@ -85,6 +85,11 @@ class IndependenceResult:
     """
     _law: dict[str, Any] | None = field(default=None, compare=False)
 
+    @classmethod
+    def _trivial(cls, **settings: Any) -> "IndependenceResult":
+        """Of a test that had nothing to find, or has not run yet."""
+        return cls(statistic=0.0, pvalue=1.0, log_pvalue=0.0, critical_value=math.inf, **settings)
+
     def __repr__(self) -> str:
         verdict = "rejected" if self.pvalue <= self.alpha else "not rejected"
         dropped = f" ({self.n_dropped:,} dropped for missing values)" if self.n_dropped else ""

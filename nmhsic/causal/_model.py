@@ -158,11 +158,7 @@ class NoiseModel:
 
 
 def _nothing_to_test(table: Table, names: tuple[str, ...], alpha: float) -> IndependenceResult:
-    return IndependenceResult(
-        statistic=0.0,
-        pvalue=1.0,
-        log_pvalue=0.0,
-        critical_value=math.inf,
+    return IndependenceResult._trivial(
         alpha=alpha,
         n=table.n,
         n_dropped=0,

@@ -6,6 +6,7 @@ import unicodedata
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import xarray as xr
 
@@ -26,6 +27,7 @@ DAYS = np.datetime64("2024-01-01") + (100 * OTHER).astype("m8[D]")
     [
         (np.column_stack([40 + 10 * X, 5e4 + 2e4 * OTHER]), "number 2"),
         ({"size": X, "seen": DAYS}, "'seen'"),
+        (pl.LazyFrame({"size": X, "pay": 1e4 * OTHER}), "'pay'"),
         (
             pd.DataFrame({"site": np.where(OTHER > 0, "n", "s"), "pay": 1e4 * OTHER, "age": X}),
             "'pay'",
