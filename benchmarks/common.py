@@ -13,10 +13,9 @@ import numpy as np
 from scipy import stats
 
 ROOT = Path(__file__).parents[1]
-RESULTS = ROOT / "docs" / "results"
-"""The docs include what the scripts write here."""
+DOCS = ROOT / "docs"
 SCRATCH = ROOT / "build" / "results"
-"""Where quick and partial runs write instead."""
+"""Where quick and partial runs write, instead of into the manual."""
 
 
 def seconds(call: Callable[[], object], repeats: int = 5, warm_up: bool = True) -> float:
@@ -48,15 +47,26 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
 
 
-def output_path(name: str, publish: bool = True) -> Path:
-    folder = RESULTS if publish else SCRATCH
+def picture_path(name: str, publish: bool = True) -> Path:
+    folder = DOCS / "pictures" if publish else SCRATCH
     folder.mkdir(parents=True, exist_ok=True)
-    return folder / name
+    return folder / f"{name}.png"
 
 
 def report(name: str, text: str, publish: bool = True) -> None:
+    """Replace what stands between ``<!-- name -->`` and ``<!-- end -->`` in the manual."""
     print(text, flush=True)
-    output_path(f"{name}.md", publish).write_text(text, encoding="utf-8")
+    SCRATCH.mkdir(parents=True, exist_ok=True)
+    (SCRATCH / f"{name}.md").write_text(text, encoding="utf-8")
+    if not publish:
+        return
+    start, end = f"<!-- {name} -->\n", "<!-- end -->"
+    for page in DOCS.glob("*.md"):
+        before, found, rest = page.read_text("utf-8").partition(start)
+        if found:
+            page.write_text(f"{before}{start}\n{text}\n{rest[rest.index(end) :]}", "utf-8")
+            return
+    raise LookupError(f"No page has {start.strip()}. The text is in {SCRATCH}.")
 
 
 def run_studies(

@@ -58,6 +58,7 @@ def read_weather(path: Path) -> dict[str, np.ndarray]:
     return dict(zip(("Altitude", "Temperature", "Sunshine"), columns, strict=True))
 
 
+@functools.cache
 def read_songs(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Standardised features and the year, from YearPredictionMSD or any subset of its rows."""
     table = np.loadtxt(path, delimiter=",")

@@ -16,33 +16,20 @@ from numpy.random import Generator
 
 import nmhsic
 from benchmarks import datasets
-from benchmarks.common import markdown, output_path, report
+from benchmarks.common import markdown, picture_path, report
 from benchmarks.problems import additive_noise
+from benchmarks.simulation import repeat
 from nmhsic.causal._dags import candidate_graphs, read_constraints
 from nmhsic.causal._model import NoiseModel
 from nmhsic.causal._rank import _implausibility
 from nmhsic.causal._table import read_table
 
+DRAWS, RESAMPLES = 100, 250
 PAPERS = "N-MHSIC, paper's procedure"
-DEFAULT = "`rank_dags` by p-value"
-Trial = Callable[[Generator, int, dict[str, Any]], float]
+Options = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class Effort:
-    draws: int
-    resamples: int
-    dag_draws: int
-    dag_resamples: int
-    dag_sizes: tuple[int, ...]
-    song_sizes: tuple[int, ...]
-
-
-FULL = Effort(100, 250, 100, 250, (100, 500, 1000, 1500), (50, 100, 250, 500, 1000))
-QUICK = Effort(40, 99, 10, 49, (100, 300), (50, 100, 250))
-
-
-def methods(n: int, multiple: int) -> dict[str, dict[str, Any]]:
+def methods(n: int, multiple: int) -> dict[str, Options]:
     """The paper's settings: ``multiple``·√n landmarks for N-MHSIC, and √n for its rivals."""
     root = math.ceil(math.sqrt(n))
     nystrom = {"estimator": "nystrom", "n_landmarks": math.ceil(multiple * math.sqrt(n))}
@@ -54,82 +41,133 @@ def methods(n: int, multiple: int) -> dict[str, dict[str, Any]]:
         "N-HSIC": {"estimator": "nystrom-features", "n_landmarks": root},
         "RFF-HSIC": {"estimator": "rff", "n_landmarks": root},
         "NFSIC": {"estimator": "nfsic"},
-        DEFAULT: {},
     }
 
 
-def sweep(
-    name: str,
-    measure: str,
-    trial: Trial,
-    sizes: Sequence[int],
-    draws: int,
-    multiple: int,
-    shown: Sequence[str],
-) -> None:
+TESTS = list(methods(1, 1))
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    start = time.process_time()
+    return function(*arguments, **options), time.process_time() - start
+
+
+def rejects(alpha: float, *variables: np.ndarray, **options: Any) -> tuple[bool, float]:
+    options |= {"null": "permutation", "n_resamples": RESAMPLES}
+    result, seconds = timed(nmhsic.independence_test, *variables, **options)
+    return result.pvalue <= alpha, seconds
+
+
+def estimate_under_the_null(rng: Generator, n: int, options: Options) -> tuple[float, float]:
+    return timed(nmhsic.hsic, *rng.normal(size=(2, n)), rng=rng, **options)
+
+
+def rejects_noisy_copy(rng: Generator, n: int, options: Options) -> tuple[bool, float]:
+    x, noise = rng.normal(size=(2, n))
+    return rejects(0.05, x, x + noise, rng=rng, **options)
+
+
+def rejects_songs(rng: Generator, n: int, options: Options, path: str) -> tuple[bool, float]:
+    songs = datasets.read_songs(Path(path))
+    rows = rng.choice(len(songs[0]), n, replace=False)
+    return rejects(0.01, *(own[rows] for own in songs), rng=rng, **options)
+
+
+def graph_tests(data: Any, dags: str, **options: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """A graph's test and the graphs: as in `rank_dags`, but open to the paper's procedure."""
+    table = read_table(data, "raise")
+    options |= {"null": "permutation", "n_resamples": RESAMPLES}
+    test = functools.partial(NoiseModel(table, regressor=None).test_graph, **options)
+    return test, candidate_graphs(table, dags, read_constraints(table, (), ()))
+
+
+def finds_dag(rng: Generator, n: int, options: Options) -> tuple[bool, float]:
+    """Whether the true graph has the largest p-value, and the time of its test."""
+    table, edges = additive_noise(rng, n, 4)
+    test, graphs = graph_tests(table, "complete", rng=rng, **options)
+    test(frozenset(edges), n_resamples=1)  # so that the regressions are not timed
+    true, seconds = timed(test, frozenset(edges))
+
+    def loses(rival: Any) -> bool:
+        if true.pvalue > 0.05:  # a rival five deviations above its permutations cannot reach that
+            glance = test(rival, n_resamples=15).test
+            if glance.statistic > glance.resamples.mean() + 5 * glance.resamples.std(ddof=1):
+                return True
+        return _implausibility(true) < _implausibility(test(rival))
+
+    # The graphs most like the true one are the likeliest to end the search.
+    rivals = sorted((own for own in graphs if own != edges), key=lambda own: len(own ^ edges))
+    return all(map(loses, rivals)), seconds
+
+
+@dataclass(frozen=True)
+class Experiment:
+    measure: str
+    trial: Callable[..., tuple[float, float]]
+    sizes: Sequence[int]
+    multiple: int
+    shown: Sequence[str]
+    most_rows_for_papers: float = math.inf
+    """Beyond, the paper's own procedure is timed on two draws, unless ``--slow`` is given."""
+
+
+EXPERIMENTS = {
+    "null": Experiment(
+        "Squared HSIC",
+        estimate_under_the_null,
+        (100, 250, 500, 750, 1000),
+        2,
+        ["V-HSIC", "N-MHSIC", "N-HSIC", "RFF-HSIC"],
+    ),
+    "power": Experiment("Power", rejects_noisy_copy, (25, 50, 100), 2, TESTS),
+    "songs": Experiment("Power at 1%", rejects_songs, (50, 100, 250, 500, 1000), 8, TESTS, 500),
+    "dags": Experiment("True graph first", finds_dag, (100, 500, 1000, 1500), 8, TESTS[:3], 100),
+}
+
+
+def _trial(setting: tuple[Any, ...], draw: int) -> tuple[float, float]:
+    name, label, n, *more = setting
+    experiment = EXPERIMENTS[name]
+    options = methods(n, experiment.multiple)[label] | {"workers": 1}
+    return experiment.trial(np.random.default_rng([n, draw]), n, options, *more)
+
+
+def _time_alone(setting: tuple[Any, ...], draw: int) -> tuple[float, float]:
+    if setting[0] != "dags":
+        return math.nan, _trial(setting, draw)[1]
+    rng, n = np.random.default_rng(draw), setting[2]
+    table, options = additive_noise(rng, n, 4)[0], methods(n, 8)[PAPERS]
+    return math.nan, rejects(0.05, table, rng=rng, workers=1, **options)[1]
+
+
+def sweep(name: str, draws: int, slow: bool, *more: str) -> None:
     """Average a trial over draws, for each method and size; write the table and the picture."""
+    experiment, rows = EXPERIMENTS[name], []
+    sizes = experiment.sizes
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2)
-    rows = []
-    for label in shown:
-        values, times = [], []
-        for n in sizes:
-            options, start = methods(n, multiple)[label], time.process_time()
-            outcomes = [
-                trial(np.random.default_rng([n, i]), n, options | {"workers": 1})
-                for i in range(draws)
-            ]
-            times.append((time.process_time() - start) / draws)
-            values.append(np.mean(outcomes))
-        colour = f"C{list(methods(1, 1)).index(label)}"
-        left.plot(sizes, values, "o-", color=colour, markersize=4)
-        right.semilogy(sizes, times, "o-", color=colour, markersize=4, label=label.replace("`", ""))
-        rows.append([label, *(f"{value:.2g}" for value in values), f"{1000 * times[-1]:,.0f}"])
-    left.set(xlabel="rows", ylabel=measure)
-    right.set(xlabel="rows", ylabel="CPU seconds per draw")
+    for label in experiment.shown:
+        most = experiment.most_rows_for_papers if label == PAPERS and not slow else math.inf
+        outcomes = [
+            *repeat(_trial, [((name, label, n, *more), draws) for n in sizes if n <= most]),
+            *repeat(_time_alone, [((name, label, n, *more), 2) for n in sizes if n > most]),
+        ]
+        values = [np.mean(own, axis=0)[0] for own in outcomes]
+        times = [np.median(own, axis=0)[1] for own in outcomes]
+        style = {"color": f"C{TESTS.index(label)}", "markersize": 4}
+        left.plot(sizes, values, "o-", **style)
+        right.semilogy(sizes, times, "o-", label=label, **style)
+        cells = [
+            f"too slow: {seconds:.1f} s a test" if math.isnan(value) else f"{value:.2g}"
+            for value, seconds in zip(values, times, strict=True)
+        ]
+        rows.append([label, *cells, f"{1000 * times[-1]:,.1f}"])
+    left.set(xlabel="rows", ylabel=experiment.measure)
+    right.set(xlabel="rows", ylabel="CPU seconds, median")
     figure.legend(loc="outside right upper", fontsize="small")
-    figure.savefig(output_path(f"paper-{name}.png"), dpi=80)
-    header = [f"{measure}, {draws} draws", *(f"n={n:,}" for n in sizes), f"ms at n={sizes[-1]:,}"]
-    report(f"paper-{name}", markdown(header, rows))
-
-
-def estimate_under_the_null(rng: Generator, n: int, options: dict[str, Any]) -> float:
-    return nmhsic.hsic(*rng.normal(size=(2, n)), rng=rng, **options)
-
-
-def rejects_noisy_copy(resamples: int, rng: Generator, n: int, options: dict[str, Any]) -> float:
-    x, noise = rng.normal(size=(2, n))
-    test = nmhsic.independence_test(x, x + noise, n_resamples=resamples, rng=rng, **options)
-    return test.pvalue <= 0.05
-
-
-def rejects_songs(
-    songs: Sequence[np.ndarray], resamples: int, rng: Generator, n: int, options: dict[str, Any]
-) -> float:
-    rows = rng.choice(len(songs[0]), n, replace=False)
-    options = options | {"n_resamples": resamples, "null": "permutation", "rng": rng}
-    return nmhsic.independence_test(*(own[rows] for own in songs), **options).pvalue <= 0.01
-
-
-def tested_graphs(data: Any, dags: str, **options: Any) -> list[nmhsic.causal.Graph]:
-    """As `rank_dags`, unsorted, and open to the paper's procedure."""
-    table = read_table(data, "raise")
-    model = NoiseModel(table, regressor=None)
-    candidates = candidate_graphs(table, dags, read_constraints(table, (), ()))
-    return [model.test_graph(edges, null="permutation", **options) for edges in candidates]
-
-
-def finds_dag(resamples: int, rng: Generator, n: int, options: dict[str, Any]) -> float:
-    table, edges = additive_noise(rng, n, 4)
-    if "estimator" not in options:
-        return (
-            nmhsic.causal.rank_dags(
-                table, "complete", rank_by="pvalue", rng=rng, **options
-            ).best.edges
-            == edges
-        )
-    graphs = tested_graphs(table, "complete", n_resamples=resamples, rng=rng, **options)
-    return min(graphs, key=_implausibility).edges == edges
+    figure.savefig(picture_path(f"paper-{name}", draws >= DRAWS), dpi=80)
+    header = [experiment.measure, *(f"n={n:,}" for n in sizes), f"ms at n={sizes[-1]:,}"]
+    report(f"paper-{name}", markdown(header, rows), draws >= DRAWS)
 
 
 def weather(path: Path) -> None:
@@ -137,9 +175,9 @@ def weather(path: Path) -> None:
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
     rows = []
-    for marker, label in zip("os^", ("V-HSIC", PAPERS, "N-MHSIC"), strict=True):
+    for marker, label in zip("os^", TESTS[:3], strict=True):
         options = methods(len(data["Altitude"]), 8)[label]
-        graphs = tested_graphs(data, "all", n_resamples=250, rng=0, **options)
+        graphs = list(map(*graph_tests(data, "all", rng=0, **options)))
         left.plot(range(1, 26), [g.pvalue for g in graphs], marker, fillstyle="none", label=label)
         best = min(graphs, key=_implausibility)
         rows.append([label, best._spelled(), f"{best.pvalue:.3f}"])
@@ -147,7 +185,7 @@ def weather(path: Path) -> None:
             best.plot(right)
     left.set(xlabel="graph", ylabel="p-value", yscale="log")
     left.legend(fontsize="small")
-    figure.savefig(output_path("paper-weather.png"), dpi=80)
+    figure.savefig(picture_path("paper-weather"), dpi=80)
     report("paper-weather", markdown(["Test", "Best graph", "p-value"], rows))
 
 
@@ -174,7 +212,7 @@ def rate(draws: int) -> None:
     ax.loglog(sizes, errors, "o-", label="N-MHSIC, 2√n landmarks")
     ax.loglog(sizes, errors[0] * np.sqrt(sizes[0] / np.array(sizes)), "--", label="1/√n")
     ax.legend()
-    figure.savefig(output_path("paper-rate.png"), dpi=80)
+    figure.savefig(picture_path("paper-rate", draws >= DRAWS), dpi=80)
     rows = [
         [f"{own.n:,}", own.n_landmarks, f"{error:.2g}", f"{own.bound:.2g}", own.required_landmarks]
         for own, error in zip(bounds, errors, strict=True)
@@ -183,40 +221,27 @@ def rate(draws: int) -> None:
     note = (
         f"HSIC is {truth:.4f}. Over {draws} draws at each size, the error falls as n^{slope:.2f}."
     )
-    report("paper-rate", f"{table}\n{note}\n")
-
-
-def songs(path: Path, effort: Effort, tests: Sequence[str]) -> None:
-    data = datasets.read_songs(path)
-    print(f"Million Song: {len(data[0]):,} rows; the full set has about 500,000.")
-    trial = functools.partial(rejects_songs, data, effort.resamples)
-    sweep("songs", "Power at 1%", trial, effort.song_sizes, effort.draws, 8, tests)
+    report("paper-rate", f"{table}\n{note}\n", draws >= DRAWS)
 
 
 def main() -> None:
-    names = ("rate", "null", "power", "dags", "songs", "weather")
+    names = ("rate", *EXPERIMENTS, "weather")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="minutes instead of days")
+    parser.add_argument("--draws", type=int, default=DRAWS)
+    parser.add_argument("--slow", action="store_true", help="also the cells that take hours")
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     datasets.add_paths(parser, "songs", "weather")
-    arguments = parser.parse_args()
-    effort, only = QUICK if arguments.quick else FULL, arguments.only
-    tests = [label for label in methods(1, 1) if label != DEFAULT]
-    if "rate" in only:
-        rate(effort.draws)
-    if "null" in only:
-        estimators, sizes = ["V-HSIC", "N-MHSIC", "N-HSIC", "RFF-HSIC"], (100, 300, 1000)
-        sweep("null", "Squared HSIC", estimate_under_the_null, sizes, effort.draws, 2, estimators)
-    if "power" in only:
-        trial = functools.partial(rejects_noisy_copy, effort.resamples)
-        sweep("power", "Power", trial, (25, 50, 100), effort.draws, 2, tests)
-    if "dags" in only:
-        trial, shown = functools.partial(finds_dag, effort.dag_resamples), [*tests[:3], DEFAULT]
-        sweep("dags", "True graph first", trial, effort.dag_sizes, effort.dag_draws, 8, shown)
-    if "songs" in only and datasets.are_present(arguments.songs):
-        songs(arguments.songs, effort, tests)
-    if "weather" in only and datasets.are_present(arguments.weather):
-        weather(arguments.weather)
+    given = parser.parse_args()
+    for name in given.only:
+        paths = [getattr(given, name)] if name in ("songs", "weather") else []
+        if not datasets.are_present(*paths):
+            continue
+        if name == "rate":
+            rate(given.draws)
+        elif name == "weather":
+            weather(*paths)
+        else:
+            sweep(name, given.draws, given.slow, *(str(own.resolve()) for own in paths))
 
 
 if __name__ == "__main__":

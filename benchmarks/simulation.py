@@ -1,10 +1,11 @@
-"""Run one test on many simulated samples, on every core, keeping finished cells on disk."""
+"""Repeat a trial on many simulated samples, on every core, keeping finished draws on disk."""
 
 import hashlib
+import itertools
 import json
 import pkgutil
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,6 +19,7 @@ from benchmarks.common import ROOT
 
 CACHE = ROOT / "build" / "simulations"
 """Lets an interrupted run resume. The make targets empty it first."""
+_PARTS = 10
 
 
 @dataclass(frozen=True)
@@ -41,27 +43,40 @@ class Draws:
     def rejections(self, alpha: float = 0.05) -> int:
         return int(np.count_nonzero(self.pvalues <= alpha))
 
-    def rate(self) -> float:
-        return self.rejections() / len(self.pvalues)
+    def rate(self, alpha: float = 0.05) -> float:
+        return self.rejections(alpha) / len(self.pvalues)
 
 
 def simulate(cells: Sequence[Cell]) -> Iterator[Draws]:
+    for records in repeat(_draw, [(cell, cell.draws) for cell in cells]):
+        yield Draws(*map(np.array, zip(*records, strict=True)))
+
+
+def repeat(trial: Callable[[Any, int], Any], tasks: Sequence[tuple[Any, int]]) -> Iterator[list]:
+    """For each (setting, draws), the outcomes of ``trial(setting, i)``, which JSON must take."""
     CACHE.mkdir(parents=True, exist_ok=True)
     nmhsic.hsic(*np.ones((2, 5000)).cumsum(axis=1))  # loads the fused loops for the small cells too
+    jobs = [
+        (trial, setting, range(draws * part // _PARTS, draws * (part + 1) // _PARTS))
+        for setting, draws in tasks
+        for part in range(_PARTS)
+    ]
     with ProcessPoolExecutor() as pool:
-        for records in pool.map(_run, cells):
-            yield Draws(*map(np.array, zip(*records, strict=True)))
+        parts = pool.map(_run, jobs)
+        for _ in tasks:
+            yield [outcome for part in itertools.islice(parts, _PARTS) for outcome in part]
 
 
 def _digest(value: object) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
-def _run(cell: Cell) -> list[tuple[float, bool, str]]:
-    path = CACHE / f"{_digest(cell)}.json"
+def _run(job: tuple[Callable[[Any, int], Any], Any, range]) -> list:
+    trial, setting, indices = job
+    path = CACHE / f"{_digest((trial.__name__, setting, indices))}.json"
     if not path.exists():
         with threadpool_limits(1):
-            path.write_text(json.dumps([_draw(cell, index) for index in range(cell.draws)]))
+            path.write_text(json.dumps([trial(setting, index) for index in indices]))
     return json.loads(path.read_text())
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
-from benchmarks.common import hardware, markdown, output_path, product_seconds, run_studies, seconds
+from benchmarks.common import hardware, markdown, picture_path, product_seconds, run_studies, seconds
 from nmhsic import hsic, independence_test
 
 MILLION = 10**6
@@ -179,7 +179,7 @@ def against_n(_: int) -> str:
         rows.append([count, f"{times[slowest]:.2f} G at n={slowest:,}", *cells])
     ax.set(xlabel="rows", ylabel="time of the default test, in G")
     ax.legend()
-    figure.savefig(output_path("time-against-n.png"), dpi=90)
+    figure.savefig(picture_path("time-against-n"), dpi=90)
     return markdown(["M", "Slowest up to 10⁴ rows", "10⁴", "10⁶", "10⁷"], rows)
 
 
