@@ -1,18 +1,15 @@
 """Run short tasks on threads, in order, with room for progress and Ctrl-C between them."""
 
-import contextlib
-import functools
 import os
 import sys
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController
+from nmhsic._common.blas import limit_this_thread
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -47,7 +44,7 @@ class Runner:
     def _on_threads(
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task]
     ) -> Iterator[Outcome]:
-        pool = ThreadPoolExecutor(self.workers, thread_name_prefix="nmhsic")
+        pool = ThreadPoolExecutor(self.workers, "nmhsic", initializer=limit_this_thread)
         pending: deque[Future[Outcome]] = deque()
         try:
             for task in tasks:
@@ -85,51 +82,3 @@ def with_progress(
 
 def _is_watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-
-
-class _BlasLimit:
-    """Holds BLAS to one thread while any call runs, or its threads would multiply ours."""
-
-    def __init__(self) -> None:
-        self._reset()
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._reset)
-
-    def _reset(self) -> None:
-        self._lock = threading.Lock()
-        self._callers = 0
-        self._before: list[tuple[Any, int]] = []
-
-    @contextlib.contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if self._callers == 0:
-                libraries = _blas_libraries("scipy.linalg" in sys.modules)
-                self._before = [(own, own.num_threads) for own in libraries]
-                for library in libraries:
-                    _set_threads(library, 1)
-            self._callers += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._callers -= 1
-                if self._callers == 0:
-                    for library, threads in self._before:
-                        _set_threads(library, threads)
-
-
-def _set_threads(library: Any, count: int) -> None:
-    library.set_num_threads(count)
-    # From threadpoolctl 3.8 on, that would shut every other thread out of OpenBLAS's limit.
-    if hasattr(library, "clear_controlling_thread"):
-        library.clear_controlling_thread()
-
-
-@functools.cache
-def _blas_libraries(scipy_is_loaded: bool) -> list[Any]:
-    """Finding the libraries is slow, so look again only once SciPy has brought its own BLAS."""
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-one_blas_thread = _BlasLimit()

@@ -10,7 +10,9 @@ import threading
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
+import array_api_compat
 import array_api_strict
 import numpy as np
 import pytest
@@ -19,7 +21,8 @@ import threadpoolctl
 import nmhsic
 from nmhsic import hsic, independence_test
 from nmhsic._backend.fused import FusedBackend
-from nmhsic._common import runner
+from nmhsic._common import arrays, blas, runner
+from nmhsic._testing.nulls.schemes import SCHEMES
 from tests.helpers import ESTIMATORS
 
 
@@ -45,6 +48,70 @@ def peak_bytes(call):
 def test_large_calls_keep_within_their_budget(rng, call):
     x, y = rng.normal(size=(2, 10**6))
     assert peak_bytes(lambda: call(x, y, max_memory=2 * 10**7, workers=2)) < 2 * 10**7
+
+
+@pytest.mark.parametrize("groups", [None, 5])
+def test_a_device_draws_its_permutations_in_small_batches(rng, monkeypatch, groups):
+    sizes, draw = [], SCHEMES["permutation"]
+
+    def measured(*arguments):
+        sizes.append((orders := draw(*arguments)).nbytes)
+        return orders
+
+    monkeypatch.setitem(SCHEMES, "permutation", measured)
+    x, y, labels = map(array_api_strict.asarray, [*rng.normal(size=(2, 9000)), np.arange(9000) % 5])
+    options = {"estimator": "projected", "n_landmarks": 2, "null": "permutation"}
+    independence_test(x, y, groups=groups and labels, n_resamples=300, **options)
+    assert 0 < max(sizes) < 10**7
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda table: independence_test(table, groups=table[:, 0] > 0, n_resamples=1),
+        lambda table: hsic({"a": table[:, 0], "b": table[:, 1]}, table[:, 2]),
+        lambda table: nmhsic.conditional_test(table[:, :2], given=table[:, 2]),
+        lambda table: nmhsic.dependence_map(table, n_resamples=1),
+    ],
+)
+def test_data_is_read_with_its_own_card_current(rng, monkeypatch, call):
+    """The stand-in device keeps count as a context, as CuPy's does."""
+    depth, outside, kind = [0], [], array_api_strict.Device
+
+    def stepping(step):
+        return lambda *_: depth.append(depth.pop() + step)
+
+    def watched(function):
+        return lambda *given, **options: outside.append(not depth[0]) or function(*given, **options)
+
+    monkeypatch.setattr(kind, "__enter__", stepping(1), raising=False)
+    monkeypatch.setattr(kind, "__exit__", stepping(-1), raising=False)
+    stand_in = SimpleNamespace(**vars(array_api_compat))
+    stand_in.is_cupy_array = lambda own: isinstance(getattr(own, "device", None), kind)
+    stand_in.to_device = lambda own, _: array_api_strict.asarray(own, device=kind())
+    monkeypatch.setattr(arrays, "compat", stand_in)
+    for name in ("min", "max", "nonzero", "unique_counts"):
+        monkeypatch.setattr(array_api_strict, name, watched(getattr(array_api_strict, name)))
+    call(array_api_strict.asarray(rng.normal(size=(200, 3)), device=kind("device1")))
+    assert outside
+    assert not any(outside)
+
+
+def test_mkl_is_limited_in_each_thread(monkeypatch):
+    local = threading.local()
+
+    def set_local(count):
+        before, local.count = getattr(local, "count", 0), count
+        return before
+
+    dynlib = SimpleNamespace(MKL_Set_Num_Threads_Local=set_local)
+    monkeypatch.setattr(
+        blas, "_libraries", lambda: [SimpleNamespace(internal_api="mkl", dynlib=dynlib)]
+    )
+    with blas.one_blas_thread():
+        in_pool = runner.Runner(workers=2).map(lambda _: local.count, range(8), 8, "")
+        assert {local.count, *in_pool} == {1}
+    assert local.count == 0
 
 
 def test_statistics_stream(rng):
@@ -231,7 +298,7 @@ def test_overlapping_calls_leave_the_blas_limit_to_any_thread():
         with threadpoolctl.threadpool_limits(1):
             return threads()
 
-    before, first, second = threads(), runner.one_blas_thread(), runner.one_blas_thread()
+    before, first, second = threads(), blas.one_blas_thread(), blas.one_blas_thread()
     with ThreadPoolExecutor(1) as other:
         first.__enter__()
         other.submit(second.__enter__).result()

@@ -16,6 +16,9 @@ from nmhsic._testing.nulls.schemes import SCHEMES, Layout
 
 _WORK_PER_BATCH = 3e7
 """A few hundredths of a second: short enough for Ctrl-C, and for threads to share evenly."""
+_INDICES_PER_BATCH = 2**20
+_BYTES_PER_INDEX = 256
+"""Draws are made on the host, with a few temporaries each, and several are in flight."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,8 @@ def resample(
     """Batches of resampled statistics, in the order of their draws."""
     backend = problem.backend
     draw = resampler.draw or functools.partial(SCHEMES[null], _layout(problem, resampler))
-    size = 8 * backend.tile // (problem.n * (problem.n_variables - 1))
+    indices = min(_INDICES_PER_BATCH, backend.max_memory // _BYTES_PER_INDEX)
+    size = indices // (problem.n * (problem.n_variables - 1))
     if backend.is_host:
         size = min(size, int(_WORK_PER_BATCH / max(resampler.cost, 1)))
     batches = spans(count, resampler.batch or size)

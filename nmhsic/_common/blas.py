@@ -1,0 +1,76 @@
+"""Hold BLAS to one thread while a call runs, or its threads would multiply ours."""
+
+import contextlib
+import functools
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+
+def limit_this_thread() -> list[tuple[Callable[[int], int], int]]:
+    """MKL keeps a limit for each thread. Returns each setter with the value it replaced."""
+    setters = (own.dynlib.MKL_Set_Num_Threads_Local for own in _libraries() if _is_mkl(own))
+    return [(setter, setter(1)) for setter in setters]
+
+
+class _BlasLimit:
+    """The other libraries have one limit for the process, which the last caller restores."""
+
+    def __init__(self) -> None:
+        self._reset()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._reset)
+
+    def _reset(self) -> None:
+        self._lock = threading.Lock()
+        self._callers = 0
+        self._before: list[tuple[Any, int]] = []
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._callers == 0:
+                libraries = [own for own in _libraries() if not _is_mkl(own)]
+                self._before = [(own, own.num_threads) for own in libraries]
+                for library in libraries:
+                    _set_threads(library, 1)
+            self._callers += 1
+        replaced = limit_this_thread()
+        try:
+            yield
+        finally:
+            for setter, threads in reversed(replaced):
+                setter(threads)
+            with self._lock:
+                self._callers -= 1
+                if self._callers == 0:
+                    for library, threads in self._before:
+                        _set_threads(library, threads)
+
+
+def _set_threads(library: Any, count: int) -> None:
+    library.set_num_threads(count)
+    # From threadpoolctl 3.8 on, that would shut every other thread out of OpenBLAS's limit.
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()
+
+
+def _is_mkl(library: Any) -> bool:
+    return bool(library.internal_api == "mkl")
+
+
+def _libraries() -> list[Any]:
+    return _find_libraries("scipy.linalg" in sys.modules)
+
+
+@functools.cache
+def _find_libraries(scipy_is_loaded: bool) -> list[Any]:
+    """Finding the libraries is slow, so look again only once SciPy has brought its own BLAS."""
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+one_blas_thread = _BlasLimit()
