@@ -1,12 +1,13 @@
 """The resamples and the limit of n·dᵀG⁺d + offset, where d = a − c at the joint landmarks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from nmhsic._backend.array import ROUNDING
 from nmhsic._common.arrays import Array, HostArray, take, to_host
+from nmhsic._common.random import stream
 from nmhsic._features.joint import JointMeans
 from nmhsic._features.landmarks import Span
 from nmhsic._features.moments import Moments, with_covariances
@@ -14,6 +15,10 @@ from nmhsic._laws.grouped import joint_limit_in_groups
 from nmhsic._laws.limit import Limit, share_near_landmarks
 from nmhsic._laws.mixture import ChiSquareMixture
 from nmhsic._laws.resampler import Resampler, norm_tolerance
+
+_MOST_ROWS_FOR_SKEW = 20_000
+"""It falls as 1/√n, and is negligible beyond."""
+_PAIRINGS = 4000
 
 
 def joint_work(n: int, n_variables: int, n_landmarks: int, n_resamples: int) -> float:
@@ -75,7 +80,7 @@ def joint_limit(means: JointMeans, offset: float = 0.0) -> Limit:
     free = with_covariances(problem, free, held_rows)
     interactions, squares = interaction_covariance([(own.mean, own.covariance) for own in free])
     covariance = n_free / n * means.whitener @ interactions @ means.whitener.T
-    excess = 0.0
+    skew = 0.0
     if shift is None:
         law = ChiSquareMixture.of_squares(np.linalg.eigvalsh(covariance), None, offset)
         # In high dimension two landmarks' own rows, meeting by chance, outweigh all the rest.
@@ -84,10 +89,37 @@ def joint_limit(means: JointMeans, offset: float = 0.0) -> Limit:
     else:
         variances, directions = np.linalg.eigh(covariance)
         law = ChiSquareMixture.of_squares(variances, directions.T @ shift, offset)
+        skew, excess = _third_moments(means, [own.mean for own in free], shift, law)
     neighbours = n_free * share_near_landmarks(means.independent, squares)
     weights = [np.trace(own.covariance) / max(own.mean @ own.mean, 1e-300) for own in free]
     kurtoses = [own.kurtosis for own in free]
-    return Limit(law, kurtoses, weights, neighbours=neighbours, excess_variance=excess)
+    return Limit(law, kurtoses, weights, neighbours=neighbours, excess_variance=excess, skew=skew)
+
+
+def _third_moments(
+    means: JointMeans, marginals: Sequence[HostArray], shift: HostArray, law: ChiSquareMixture
+) -> tuple[float, float]:
+    """The skewness and the share of variance that the law lacks, from rows paired at random.
+
+    The held rows make the statistic ‖shift + Z‖² partly linear in Z, a sum of skewed terms.
+    """
+    problem, n = means.problem, means.problem.n
+    if n > _MOST_ROWS_FOR_SKEW or not law.variance or means.held_rows is None:
+        return 0.0, 0.0
+    rng, free = stream(problem.seed, "skew"), problem.free_rows(means.held_rows)
+    points = problem.points_at([rng.permutation(free)[:_PAIRINGS] for _ in marginals])
+    deviations = (
+        to_host(kernel.gram(own, landmarks))[rng.integers(own.shape[0], size=_PAIRINGS)] - mean
+        for kernel, own, landmarks, mean in zip(
+            problem.kernels, points, means.landmarks, marginals, strict=True
+        )
+    )
+    terms = _split_product(zip(marginals, deviations, strict=True))[2] @ means.whitener.T
+    terms *= math.sqrt(len(free) / n / law.variance)
+    linear = 2 * terms @ shift
+    squares = np.sum(terms**2, axis=1) * math.sqrt(law.variance)
+    root = math.sqrt(len(free))
+    return float(np.mean(linear**3) / root), float(2 * np.mean(linear * squares) / root)
 
 
 def _own_share(n: int, span: Span, moments: Moments) -> float:
@@ -102,15 +134,19 @@ def interaction_covariance(
 ) -> tuple[HostArray, HostArray]:
     """Σ, the covariance of √n·d under independence, and the product kernel's mean squares.
 
-    Expanding ∘(O_m + C_m), Σ is the terms with two or more covariances C_m. Collecting
-    them in order avoids subtracting the far larger terms with fewer.
+    Expanding ∘(O_m + C_m), Σ is the terms with two or more covariances C_m.
     """
+    none, one, more = _split_product((np.outer(mean, mean), own) for mean, own in moments)
+    return more, np.diagonal(none) + np.diagonal(one) + np.diagonal(more)
+
+
+def _split_product(pairs: Iterable[tuple[HostArray, HostArray]]) -> tuple[Array, Array, Array]:
+    """The terms of Π(base + change) with no change, one, and more, without any subtraction."""
     none: Array = 1.0
     one: Array = 0.0
     more: Array = 0.0
-    for mean, covariance in moments:
-        outer = np.outer(mean, mean)
-        more = more * outer + (more + one) * covariance
-        one = one * outer + none * covariance
-        none = none * outer
-    return more, np.diagonal(none) + np.diagonal(one) + np.diagonal(more)
+    for base, change in pairs:
+        more = more * base + (more + one) * change
+        one = one * base + none * change
+        none = none * base
+    return none, one, more

@@ -26,6 +26,8 @@ class Limit:
     """The rows near a typical landmark."""
     excess_variance: float = 0.0
     """What rows of uneven weight add to the statistic's variance, as a share of the law's."""
+    skew: float = 0.0
+    """The skewness that the statistic has beyond the law's."""
     error: float | None = None
     """Of the law's 95% point, in standard deviations, where the permutations' moments are known."""
     caveat: str | None = None

@@ -1,4 +1,4 @@
-"""When an approximate null is not to be trusted. `make calibrate` checks the thresholds in part."""
+"""When an approximate null is not to be trusted. `make calibrate` checks the thresholds."""
 
 import itertools
 from collections.abc import Sequence
@@ -18,6 +18,8 @@ FEWEST_EVENTS = 25
 _FEWEST_EVENTS_IF_ERROR_IS_KNOWN = 10
 _MOST_EXCESS_VARIANCE = 0.05
 """It would move a level of 5% to about 5.4%."""
+_MOST_SKEW = 0.1
+"""It would move a level of 1% to about 1.2%."""
 _LARGEST_ERROR = 0.2
 """It would move a level of 5% to about 3% or 7%."""
 _SMALLEST_LEVEL = 0.001
@@ -43,7 +45,7 @@ def about_limit(problem: Problem, limit: Limit) -> str | None:
         return "too few rows lie near each landmark"
     if limit.excess_variance > _MOST_EXCESS_VARIANCE:
         return "some rows weigh too much, as happens with many columns or categories"
-    if limit.error is not None and abs(limit.error) > _LARGEST_ERROR:
+    if limit.skew > _MOST_SKEW or abs(limit.error or 0.0) > _LARGEST_ERROR:
         return "there are too few rows for so many variables or columns"
     return None
 

@@ -77,6 +77,15 @@ def test_a_doubtful_spectral_null_is_avoided_or_warned_of(rng, draw, reason):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.parametrize("count", [4, 10])
+def test_held_rows_skew_the_statistic_of_few_wide_rows(rng, count):
+    """At level 1%, the law would reject up to 1.6% of these."""
+    options = {"estimator": "nystrom", "null": "spectral", "rng": 0}
+    with pytest.warns(UserWarning, match="too few rows for so many variables or columns"):
+        independence_test(*rng.normal(size=(count, 100, 15)), **options)
+    assert independence_test(*rng.normal(size=(count, 2000, 15)), **options).null == "spectral"
+
+
 @pytest.mark.parametrize(
     ("draw", "expected"),
     [
