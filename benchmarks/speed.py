@@ -14,7 +14,14 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
-from benchmarks.common import hardware, markdown, picture_path, product_seconds, run_studies, seconds
+from benchmarks.common import (
+    hardware,
+    markdown,
+    picture_path,
+    product_seconds,
+    run_studies,
+    seconds,
+)
 from nmhsic import hsic, independence_test
 
 MILLION = 10**6

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from nmhsic._common.checks import check_flag
-from nmhsic._input.repeats import warn_of_repeated_rows
 from nmhsic._input.tables import name_variables
 from nmhsic._testing.estimate import estimate_hsic
 from nmhsic._testing.inputs import open_inputs
@@ -63,7 +62,8 @@ def hsic(
     check_flag("return_bandwidths", return_bandwidths)
     options = EstimatorOptions(estimator, n_landmarks, landmarks)
     resources = Resources(workers, max_memory, dtype, progress)
-    with open_inputs(name_variables(variables), kernel, nan_policy, rng, resources) as inputs:
+    named, is_exact = name_variables(variables), estimator == "exact"
+    with open_inputs(named, kernel, nan_policy, rng, resources, is_exact=is_exact) as inputs:
         inputs.warn_of_dropped_rows()
         value = estimate_hsic(inputs, options)
     return (value, tuple(own.bandwidth for own in inputs.fitted)) if return_bandwidths else value
@@ -174,6 +174,9 @@ def independence_test(
     enough_rows = (
         ENOUGH_ROWS_FOR_PAIRS if wants_interactions(len(named), options, test) else math.inf
     )
-    with open_inputs(named, kernel, nan_policy, rng, resources, groups, enough_rows) as inputs:
-        warn_of_repeated_rows(inputs.sample)
+    is_exact = estimator == "exact" and not interactions and groups is None
+    with open_inputs(
+        named, kernel, nan_policy, rng, resources, groups, enough_rows, is_exact=is_exact
+    ) as inputs:
+        inputs.warn_of_repeated_rows()
         return run(inputs, options, test)

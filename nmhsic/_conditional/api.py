@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from nmhsic._conditional.procedure import Conditioner
-from nmhsic._input.repeats import warn_of_repeated_rows
 from nmhsic._input.sample import Variable
 from nmhsic._input.tables import name_columns, name_variables
 from nmhsic._testing.inputs import open_inputs
@@ -83,7 +82,7 @@ def conditional_test(
     with open_inputs(
         named, kernels, nan_policy, rng, resources, None, ENOUGH_ROWS_FOR_PAIRS, checks_units=False
     ) as inputs:
-        warn_of_repeated_rows(inputs.sample)
+        inputs.warn_of_repeated_rows()
         return Conditioner(inputs, options).test(range(len(tested)), range(len(tested), len(named)))
 
 

@@ -42,6 +42,7 @@ class TableTests:
             named, kernel, nan_policy, rng, resources, None, ENOUGH_ROWS_FOR_PAIRS
         ) as inputs:
             inputs.warn_of_dropped_rows()
+            inputs.warn_of_repeated_rows()
         sample = inputs.sample
         for variable in sample.variables:
             if variable.width > 1:

@@ -35,7 +35,7 @@ class Estimator(ABC):
     streams: ClassVar[bool] = True
     """Whether the statistic is made of sums that add across machines."""
     estimates_hsic: ClassVar[bool] = True
-    is_a_norm: ClassVar[bool] = True
+    is_a_norm: bool = True
     takes: ClassVar[tuple[str, ...]] = ("n_landmarks", "landmarks")
     """The fields of a `Request` that mean something to it."""
 

@@ -50,7 +50,9 @@ class Exact(Estimator):
         self.sums = Expansion.of(problem) or pair_means(problem)
         joint, marginal, cross = self.sums.terms()
         self.statistic = problem.n * (joint + marginal - 2 * cross)
-        self.tolerance = problem.backend.rounding * problem.n * (joint + marginal + 2 * abs(cross))
+        size = abs(joint) + abs(marginal) + 2 * abs(cross)
+        self.tolerance = problem.backend.rounding * problem.n * size
+        self.is_a_norm = self.statistic > -self.tolerance  # not with every indefinite kernel
 
     @property
     def pairs(self) -> PairMeans:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._common.arrays import namespace, to_host, upload
+from nmhsic._common.arrays import namespace, on_device_of, to_host, upload
 from nmhsic._common.checks import check_choice
 from nmhsic._input.coding import choose_coding
 from nmhsic._input.columns import Domain
@@ -16,7 +16,7 @@ from nmhsic._input.gram import read_gram
 from nmhsic._input.levels import count_levels
 from nmhsic._input.partition import read_partition
 from nmhsic._input.sample import MemorySample, Sample, Variable
-from nmhsic._input.tables import library_of, table_columns
+from nmhsic._input.tables import library_of, on_device_of_first, table_columns
 
 
 def read_sample(
@@ -42,9 +42,11 @@ def read_sample(
 
         sample: Sample = read_dask(columns, domains, nan_policy)
     else:
-        sample = _read_memory(columns, domains, nan_policy)
+        with on_device_of_first(columns):
+            sample = _read_memory(columns, domains, nan_policy)
     if groups is not None:
-        sample = with_groups(sample, "`groups`")
+        with on_device_of(sample.like):
+            sample = with_groups(sample, "`groups`")
     needed = min(2 * len(named), enough_rows)
     if sample.n < needed:
         dropped = f" after dropping {sample.n_dropped:,}" if sample.n_dropped else ""
@@ -107,4 +109,5 @@ def _is_vector(variable: Variable, value: Any) -> bool:
         return False
     if hasattr(value, "shape"):
         return len(value.shape) == 1
-    return not (variable.is_numeric and isinstance(value[0], list | tuple | np.ndarray))
+    is_nested = isinstance(value, Sequence) and isinstance(value[0], list | tuple | np.ndarray)
+    return not (variable.is_numeric and is_nested)

@@ -72,7 +72,9 @@ def _check_rows(names: Sequence[str], surveys: Sequence[Survey], nan_policy: str
     n = sum(survey.n for survey in surveys)
     total = n + sum(survey.n_dropped for survey in surveys)
     if total == 0:
-        raise ValueError("The variables have no rows.")
+        raise ValueError(
+            f"Variable {names[0]!r} has no rows. If it came from a file, check its line endings."
+        )
     if n == total:
         return
     n_missing = np.sum([survey.n_missing for survey in surveys], axis=0)

@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, is_device_array, namespace
+from nmhsic._common.arrays import Array, HostArray, is_device_array, namespace, on_device_of
 from nmhsic._input.dates import read_dates
 from nmhsic._input.tables import library_of, table_columns
 
@@ -18,7 +18,7 @@ Domain: TypeAlias = Literal["auto", "numbers", "labels", "objects", "gram"]
 """What a variable's kernel is defined on; "auto" when the user chose no kernel."""
 
 _NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
-_TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+_DATES, _DURATIONS = (datetime.date, np.datetime64), (datetime.timedelta, np.timedelta64)
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,10 @@ def read_columns(name: str, value: Any, domain: Domain) -> list[Columns]:
         parts = read_columns(name, value.data, domain)
         masked = np.ma.getmaskarray(value)
         return _also_missing(parts, masked.reshape(len(masked), -1).sum(axis=1) > 0)
-    return _read_array(name, value if is_device_array(value) else _as_array(value), domain)
+    if not is_device_array(value):
+        return _read_array(name, _as_array(value), domain)
+    with on_device_of(value):  # which may not be the other variables', until that is refused
+        return _read_array(name, value, domain)
 
 
 def _read_factor(factor: Factor, domain: Domain) -> Columns:
@@ -179,11 +182,10 @@ def _read_objects(name: str, column: HostArray, domain: Domain) -> list[Columns]
         filled = np.zeros((len(items), stacked.shape[1]), dtype=stacked.dtype)
         filled[~missing] = stacked
         return _also_missing(_read_array(name, filled, domain), missing)
-    if kinds and all(issubclass(kind, _TIMES) for kind in kinds):
+    if kinds and any(all(issubclass(kind, own) for kind in kinds) for own in (_DATES, _DURATIONS)):
         known = np.array([_numpy_time(item) for item in present])
     elif all(issubclass(kind, _NUMBERS) for kind in kinds):
-        known = np.array(present)
-        known = known.astype(np.float64) if known.dtype == object else known
+        known = _as_numbers(name, present)
     else:
         codes = np.full(len(items), -1)
         codes[~missing], levels = _code_objects(name, present, kinds, domain)
@@ -191,6 +193,14 @@ def _read_objects(name: str, column: HostArray, domain: Domain) -> list[Columns]
     filled = np.zeros(len(items), dtype=known.dtype)
     filled[~missing] = known
     return _also_missing(_read_array(name, filled, domain), missing)
+
+
+def _as_numbers(name: str, items: list[Any]) -> HostArray:
+    known = np.array(items)
+    try:
+        return known.astype(np.float64) if known.dtype == object else known
+    except OverflowError:
+        raise ValueError(f"Variable {name!r} has a number too large for a float.") from None
 
 
 def _stacked(items: list[Any], kinds: set[type]) -> HostArray | None:
@@ -237,14 +247,16 @@ def _code_objects(
 def _is_missing(item: Any) -> bool:
     if item is None or type(item).__name__ in ("NAType", "NaTType", "MaskedConstant"):
         return True
-    can_be_nan = float | np.floating | decimal.Decimal | np.datetime64 | np.timedelta64
+    if isinstance(item, decimal.Decimal):
+        return item.is_nan()
+    can_be_nan = float | np.floating | np.datetime64 | np.timedelta64
     return isinstance(item, can_be_nan) and bool(item != item)
 
 
 def _numpy_time(item: Any) -> np.datetime64 | np.timedelta64:
     if hasattr(item, "to_numpy"):  # pandas keeps nanoseconds
         return item.to_numpy()
-    if isinstance(item, datetime.timedelta | np.timedelta64):
+    if isinstance(item, _DURATIONS):
         return np.timedelta64(item)
     if getattr(item, "tzinfo", None) is not None:
         item = item.astimezone(datetime.timezone.utc).replace(tzinfo=None)

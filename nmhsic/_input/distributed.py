@@ -1,7 +1,6 @@
 """Dask arrays and data frames, read partition by partition and never gathered."""
 
 import functools
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,14 +11,11 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray
 from nmhsic._input.coding import Coding, choose_coding
 from nmhsic._input.columns import Domain
+from nmhsic._input.graphs import aligned_partitions
 from nmhsic._input.partition import Survey, read_partition
 from nmhsic._input.sample import Sample, Sums, add_sums
-from nmhsic._input.tables import library_of
 
 _SUMS_PER_TASK = 8
-_SHUFFLE = re.compile(
-    "^(zpartd|barrier|shuffle-(split|barrier|transfer)|(simple-|task)?shuffle|hash-?join)"
-)
 
 
 @dataclass(frozen=True)
@@ -84,7 +80,7 @@ def read_dask(
     named: Sequence[tuple[str, Any]], domains: Sequence[Domain], nan_policy: str
 ) -> DaskSample:
     names = [name for name, _ in named]
-    partitions = _partitions(named)
+    partitions = aligned_partitions(named)
     survey = _task(functools.partial(_survey, names, domains))
     surveys = dask.compute(*map(survey, partitions))
     coding = choose_coding(names, domains, surveys, nan_policy)
@@ -102,64 +98,7 @@ def map_partitions(
     named: Sequence[tuple[str, Any]], function: Callable[[list[Any]], Any]
 ) -> list[Any]:
     """A function of each partition's raw values, in one pass."""
-    return list(dask.compute(*map(_task(function), _partitions(named))))
-
-
-def _partitions(named: Sequence[tuple[str, Any]]) -> list[Any]:
-    named = _with_lazy_groups(named)
-    for name, value in named:
-        if library_of(value) != "dask":
-            raise ValueError(f"Variable {name!r} is in memory, but others are in Dask. Convert it.")
-    row_chunks = [value.chunks[0] if hasattr(value, "chunks") else None for _, value in named]
-    known = [chunks for chunks in row_chunks if chunks and not np.isnan(sum(chunks))]
-    common = max(known, key=len) if len(known) == len(named) else None
-    pieces = []
-    for (name, value), chunks in zip(named, row_chunks, strict=True):
-        if chunks is None:
-            pieces.append(value.to_delayed(optimize_graph=False))
-            continue
-        if common is not None and sum(chunks) != sum(common):
-            raise ValueError(
-                f"All variables must have the same length, but {name!r} has "
-                f"{sum(chunks):,} rows and another has {sum(common):,}."
-            )
-        layout = dict.fromkeys(range(1, value.ndim), -1) | ({0: common} if common else {})
-        pieces.append(list(value.rechunk(layout).to_delayed(optimize_graph=False).ravel()))
-    _check_shuffles(named, pieces)
-    for (name, _), own in zip(named, pieces, strict=True):
-        if len(own) != len(pieces[0]):
-            raise ValueError(
-                f"Variables {named[0][0]!r} and {name!r} are partitioned differently. "
-                "Take them from one data frame, or repartition them alike."
-            )
-    return [list(values) for values in zip(*pieces, strict=True)]
-
-
-def _check_shuffles(named: Sequence[tuple[str, Any]], pieces: list[list[Any]]) -> None:
-    """Each array taken from a merged frame repeats the merge, with its rows in another order."""
-    if not any(hasattr(value, "chunks") for _, value in named):
-        return
-    steps = [
-        {str(key[0] if isinstance(key, tuple) else key) for key in own[0].dask} for own in pieces
-    ]
-    shuffles = [set(filter(_SHUFFLE.search, own)) for own in steps]
-    for (name, _), own in zip(named, shuffles, strict=True):
-        if own != shuffles[0]:
-            raise ValueError(
-                f"Variables {named[0][0]!r} and {name!r} do not come from the same merge or "
-                "shuffle, so their rows may not pair up. Pass them as one data frame, or call "
-                ".persist() on it before you take arrays from it."
-            )
-
-
-def _with_lazy_groups(named: Sequence[tuple[str, Any]]) -> Sequence[tuple[str, Any]]:
-    """One label for each row of a Dask array may well fit in memory."""
-    (_, first), (name, labels) = named[0], named[-1]
-    if name != "groups" or library_of(labels) == "dask" or not hasattr(first, "chunks"):
-        return named
-    from dask.array import from_array
-
-    return [*named[:-1], (name, from_array(np.asarray(labels), chunks=-1))]
+    return list(dask.compute(*map(_task(function), aligned_partitions(named))))
 
 
 def _task(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -32,6 +32,13 @@ def read_gram(name: str, value: Any) -> Array:
     return matrix
 
 
+def exceeds_diagonal(matrix: Array) -> bool:
+    """As minus a distance does. No positive definite matrix can."""
+    xp = namespace(matrix)
+    depth = -float(xp.min(matrix))
+    return depth * (1 - 1e-4) > max(float(xp.max(xp.linalg.diagonal(matrix))), 0.0)
+
+
 def check_gram(subject: str, matrix: Array) -> None:
     xp = namespace(matrix)
     n = matrix.shape[0]
@@ -43,15 +50,18 @@ def check_gram(subject: str, matrix: Array) -> None:
     asymmetry = [xp.max(xp.abs(matrix[rows, :] - matrix[:, rows].T)) for rows in spans(n, 256)]
     if float(xp.max(xp.stack(asymmetry))) > tolerance:
         raise ValueError(f"{subject} is not symmetric.")
-    if max(-low, high) > float(xp.max(xp.linalg.diagonal(matrix))) + 100 * tolerance:
+    if high > float(xp.max(xp.linalg.diagonal(matrix))) + 100 * tolerance:
         raise ValueError(
             f"{subject} looks like distances: its largest values are not on its diagonal. "
             "A kernel measures similarity, for instance exp(-distance**2)."
         )
     rows = np.unique(np.linspace(0, n - 1, _ROWS_FOR_EIGENVALUES).astype(int))
-    eigenvalues = np.linalg.eigvalsh(to_host(take(take(matrix, rows), rows, axis=1)))
+    some = to_host(take(take(matrix, rows), rows, axis=1))
+    if exceeds_diagonal(some):  # minus a distance is a kernel once it is centred
+        some = some - some.mean(axis=0) - some.mean(axis=1)[:, None] + some.mean()
+    eigenvalues = np.linalg.eigvalsh(some)
     if eigenvalues[0] < -1e-3 * eigenvalues[-1]:
         warn(
             f"{subject} is not positive semi-definite. A permutation p-value is still valid, "
-            "but the statistic is not an HSIC."
+            "but the statistic may not measure dependence."
         )

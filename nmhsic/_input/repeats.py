@@ -1,50 +1,69 @@
 """Rows that are copies of each other, as after a bad join. A test takes them for dependence."""
 
-import itertools
+from collections.abc import Callable
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray
+from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, to_host
 from nmhsic._common.warnings import warn
-from nmhsic._input.sample import MemorySample, Sample
+from nmhsic._input.sample import Sample, Sums
 
 _ROWS = 2000
 _MOST_COLUMNS = 30
 _SHARE_OF_COPIES = 0.2
 _FEWEST_DISTINCT = 15
 _NEARLY_ALL = 0.95
+_STEPS_FOR_DENSITY = 10
 
 
-def warn_of_repeated_rows(sample: Sample) -> None:
-    """Only where two columns are fine enough that no two rows would agree in both by chance."""
-    if not isinstance(sample, MemorySample) or not isinstance(sample.like, np.ndarray):
-        return
-    every = (own[:, j] for own in sample.arrays for j in range(own.shape[1]))
-    columns = list(itertools.islice(every, _MOST_COLUMNS))
+def warn_of_repeated_rows(sample: Sample, some_rows: Callable[[int], Array]) -> None:
+    """Only where two columns are fine enough that no two rows would agree in both by chance.
+
+    ``some_rows`` gives a fair sample of one variable's rows.
+    """
+    widths = [min(own.width, _MOST_COLUMNS) for own in sample.variables[:_MOST_COLUMNS]]
+    columns = [(m, j) for m, width in enumerate(widths) for j in range(width)][:_MOST_COLUMNS]
+    probes = {m: to_host(some_rows(m)[:, : widths[m]]) for m in range(columns[-1][0] + 1)}
     fractional = [
-        j for j, own in enumerate(columns) if own.dtype.kind == "f" and (own[:20] % 1).any()
+        i
+        for i, (m, j) in enumerate(columns)
+        if probes[m].dtype.kind == "f" and (probes[m][:20, j] % 1).any()
     ]
     if len(fractional) < 2:
         return
-    rows = _band(columns[fractional[0]])
-    values = np.sort(columns[fractional[0]][rows])
-    if np.count_nonzero(values[1:] == values[:-1]) < _SHARE_OF_COPIES * len(values):
+    m, j = key = columns[fractional[0]]
+    values = np.sort(probes[m][:, j])
+    if len(values) == sample.n and np.mean(values[1:] == values[:-1]) < _SHARE_OF_COPIES:
+        return  # the usual small sample, spared the rest
+    rows = _band(sample, columns, key, values)
+    if len(np.unique(rows[:, fractional[0]])) > (1 - _SHARE_OF_COPIES) * len(rows):
         return
-    distinct = np.unique(np.column_stack([own[rows] for own in columns]), axis=0)
-    n_fine = sum(len(np.unique(distinct[:, j])) >= _NEARLY_ALL * len(distinct) for j in fractional)
-    share = 1 - len(distinct) / len(values)
+    distinct = np.unique(rows, axis=0)
+    n_fine = sum(len(np.unique(distinct[:, i])) >= _NEARLY_ALL * len(distinct) for i in fractional)
+    share = 1 - len(distinct) / len(rows)
     if n_fine > 1 and len(distinct) >= _FEWEST_DISTINCT and share >= _SHARE_OF_COPIES:
         warn(
-            f"About {share:.0%} of the rows repeat other rows, as after a bad join. The test takes "
-            "copies for dependence, so drop them."
+            f"About {round(share, 1):.0%} of the rows repeat other rows, as after a bad join. The "
+            "test takes copies for dependence, so drop them."
         )
 
 
-def _band(column: HostArray) -> HostArray | slice:
-    """Some rows chosen by their values, so that a row's copies come with it."""
-    if len(column) <= 2 * _ROWS:
-        return slice(None)
-    probe = np.sort(column[:: len(column) // _ROWS])
-    middle = len(probe) // 3
-    low, high = probe[middle], probe[middle + max(len(probe) * _ROWS // len(column), 3)]
-    return np.flatnonzero((column >= low) & (column <= high))[: 10 * _ROWS]
+def _band(
+    sample: Sample, columns: list[tuple[int, int]], key: tuple[int, int], probe: HostArray
+) -> HostArray:
+    """Some rows chosen by their values in ``key``, so that a row's copies come with it."""
+    low, high, n = float(probe[0]), float(probe[-1]), sample.n
+    if n > 2 * _ROWS:
+        start, wanted = len(probe) // 3, len(probe) * _ROWS / n
+        steps = max(int(wanted), _STEPS_FOR_DENSITY)
+        low = float(probe[start])
+        high = low + (float(probe[start + steps]) - low) * wanted / steps
+
+    def pick(arrays: list[Array]) -> Sums:
+        xp, values = namespace(arrays[0]), arrays[key[0]][:, key[1]]
+        rows = xp.nonzero((values >= low) & (values <= high))[0]
+        rows = rows[: min(rows.shape[0], max(10 * _ROWS * values.shape[0] // n, 200))]
+        picked = [as_float64(arrays[m][:, j][rows]) for m, j in columns]
+        return {"rows": [to_host(xp.stack(picked, axis=1))]}
+
+    return np.concatenate(sample.sum_partitions(pick)["rows"])

@@ -15,7 +15,7 @@ from nmhsic._input.columns import Domain
 from nmhsic._input.errors import IdentifierError
 from nmhsic._input.partition import Survey, read_partition
 from nmhsic._input.sample import Variable
-from nmhsic._input.tables import library_of
+from nmhsic._input.tables import library_of, on_device_of_first
 
 _NAMED_AS_KEY = re.compile(
     r"(?i:(.*[_. ])?id|index|row_?names?|row_?(id|number)|unnamed: 0)|.*[a-z]I[Dd]"
@@ -41,7 +41,8 @@ def screen(
 
         partitions = map_partitions(named, survey)
     else:
-        partitions = [survey([value for _, value in named])]
+        with on_device_of_first(named):
+            partitions = [survey([value for _, value in named])]
     by_column = zip(names, domains, zip(*partitions, strict=True), strict=True)
     return [_judge(name, domain, own, nan_policy) for name, domain, own in by_column]
 

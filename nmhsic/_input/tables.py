@@ -1,12 +1,13 @@
 """Split the positional arguments into named variables."""
 
+import contextlib
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from nmhsic._common.arrays import is_device_array
+from nmhsic._common.arrays import is_device_array, on_device_of
 
 
 def library_of(value: object) -> str:
@@ -75,7 +76,7 @@ def name_columns(value: Any, prefix: str) -> list[tuple[str, Any]]:
     """Each single column of a vector, a matrix or a table, whose entries may be matrices too."""
     if value is None:
         return []
-    if isinstance(value, list | tuple) and all(np.shape(own)[:1] > (len(value),) for own in value):
+    if isinstance(value, list | tuple) and all((_length(own) or 0) > len(value) for own in value):
         value = {_own_label(own, i): own for i, own in enumerate(value)}  # columns, not rows
     if (columns := table_columns(value)) is not None:
         labelled = (
@@ -86,14 +87,25 @@ def name_columns(value: Any, prefix: str) -> list[tuple[str, Any]]:
     return _split(value, str(_own_label(value, 0) or prefix), "{}")
 
 
+def _length(value: Any) -> float | None:
+    """None for a single value."""
+    return len(value) if isinstance(value, list | tuple) else next(iter(np.shape(value)), None)
+
+
 def _split(value: Any, name: str, suffix: str) -> list[tuple[str, Any]]:
     if table_columns(value) is not None:
         return name_columns(value, name)
-    if isinstance(value, list | tuple) and value and np.ndim(value[0]):
+    if isinstance(value, list | tuple) and value and _length(value[0]) is not None:
         value = np.array(value, dtype=object)
     if len(getattr(value, "shape", ())) != 2 or value.shape[1] == 1:
         return [(name, value)]
     return [(name + suffix.format(j), value[:, j]) for j in range(value.shape[1])]
+
+
+def on_device_of_first(named: Iterable[tuple[Any, Any]]) -> contextlib.AbstractContextManager[Any]:
+    """Even looking at an array on a second card needs that card to be the current one."""
+    _, value = next(iter(named), (None, None))
+    return on_device_of_first(value.items()) if isinstance(value, Mapping) else on_device_of(value)
 
 
 def display_name(label: Hashable) -> str:

@@ -10,6 +10,11 @@ from nmhsic._input.errors import IdentifierError
 
 _NUMBER = re.compile(r"[\s'\"(+\-−$€£]*[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?[\s%$€£)\"\-]*")
 _MISSING_MARKS = {"", "n/a", "na", "nan", "null", "#n/a", "?", "-"}
+_CHECK_THE_FILE = (
+    " If it came from a file, check for title rows or a row of units, the marks for missing values "
+    "and decimals, and spaces or marks for thousands (skiprows, na_values, decimal and thousands "
+    "in pandas; skip_rows, null_values and decimal_comma in Polars; skip, na.strings and dec in R)."
+)
 _NEARLY_ALL = 0.8
 _FEW_LEVELS = 20
 
@@ -22,10 +27,11 @@ def check_categories(name: str, counts: Counter[Any], declared: bool) -> None:
     if 2 * len(dates) > len(counts):
         stray = next((level for level in counts if not looks_like_date(str(level))), None)
         cause = "with no one sure reading" if stray is None else f"beside {stray!r}"
+        if_from_file = "" if stray is None else _CHECK_THE_FILE
         raise ValueError(
             f"Variable {name!r} is text that looks like dates, such as {dates[0]!r}, {cause}. "
             "Convert it to dates with its format (date_format in pandas, str.to_date in Polars, "
-            f"as.Date in R), {way_out}."
+            f"as.Date in R), {way_out}.{if_from_file}"
         )
     numeric = [level for level in counts if _NUMBER.fullmatch(str(level))]
     mostly_numeric = 2 * sum(counts[level] for level in numeric) > n or (
@@ -37,10 +43,8 @@ def check_categories(name: str, counts: Counter[Any], declared: bool) -> None:
         beside = "" if stray is None else f", beside {stray!r}"
         raise ValueError(
             f"Variable {name!r} is text that looks like numbers, such as "
-            f"{(fractions or numeric)[0]!r}{beside}. Convert it to numbers, {way_out}. If it "
-            "came from a file, check the decimal mark, the marks for missing values, and any title "
-            "rows or row of units (decimal, na_values and skiprows in pandas; decimal_comma, "
-            "null_values and skip_rows in Polars; dec, na.strings and skip in R)."
+            f"{(fractions or numeric)[0]!r}{beside}. Convert it to numbers, {way_out}."
+            + _CHECK_THE_FILE
         )
     if len(counts) > _NEARLY_ALL * n:
         raise IdentifierError(

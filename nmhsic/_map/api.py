@@ -12,7 +12,6 @@ from nmhsic._common.checks import check_choice, check_count, check_probability
 from nmhsic._common.random import draw_seed
 from nmhsic._common.runner import with_progress
 from nmhsic._input.errors import TooFewRowsError
-from nmhsic._input.repeats import warn_of_repeated_rows
 from nmhsic._input.sample import Variable
 from nmhsic._input.screening import screen
 from nmhsic._input.tables import display_name, split_table
@@ -195,7 +194,7 @@ def _measure(
             _FEWEST_ROWS,
             warn_of_constants=False,
         ) as inputs:
-            warn_of_repeated_rows(inputs.sample)
+            inputs.warn_of_repeated_rows()
             found[:3], found[3] = 0.0, inputs.sample.n
             # A column may be constant on the rows that are complete here.
             varies = ~np.array([own.is_constant for own in inputs.sample.variables])[members].any(

@@ -11,10 +11,12 @@ import numpy as np
 from nmhsic._backend import select_backend
 from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import on_device_of
+from nmhsic._common.blas import one_blas_thread
 from nmhsic._common.random import draw_seed
-from nmhsic._common.runner import Runner, one_blas_thread
+from nmhsic._common.runner import Runner
 from nmhsic._common.warnings import warn
 from nmhsic._input import read_sample
+from nmhsic._input.repeats import warn_of_repeated_rows
 from nmhsic._input.sample import Sample
 from nmhsic._testing.options import Resources
 from nmhsic.kernels._base import FittedKernel, Kernel
@@ -41,10 +43,22 @@ class Inputs:
         if self.sample.n_dropped:
             warn(f"Dropped {self.sample.n_dropped:,} rows with missing values.")
 
+    def warn_of_repeated_rows(self) -> None:
+        warn_of_repeated_rows(self.sample, self.pilot.in_any_order)
+
     def warn_of_units(self) -> None:
         for m, variable in enumerate(self.sample.variables):
             if variable.width > 1:
                 warn_of_units(variable, self.kernels[m], self.pilot.in_any_order(m))
+
+    def refuse_indefinite_kernels(self) -> None:
+        for variable, kernel in zip(self.sample.variables, self.fitted, strict=True):
+            if kernel.exceeds_its_diagonal:
+                raise ValueError(
+                    f"The kernel of variable {variable.name!r} is far from positive definite: it "
+                    "has values larger in size than its diagonal. Only the plain test and the "
+                    'estimate with estimator="exact" take such a kernel.'
+                )
 
     def problem(self, work: float, collect: bool = False) -> Problem:
         sample, resources = self.sample, self.resources
@@ -69,6 +83,7 @@ def open_inputs(
     enough_rows: float = math.inf,
     warn_of_constants: bool = True,
     checks_units: bool = True,
+    is_exact: bool = False,
 ) -> Iterator[Inputs]:
     """Validate the data and fit its kernels; the caller computes inside the block."""
     seed = draw_seed(rng)
@@ -80,6 +95,8 @@ def open_inputs(
     with computing(sample):
         pilot = Pilot(sample, seed)
         inputs = Inputs(sample, kernels, fit_kernels(pilot, kernels), pilot, seed, resources)
+        if not is_exact:
+            inputs.refuse_indefinite_kernels()
         if checks_units:
             inputs.warn_of_units()
         yield inputs

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray, to_host
+from nmhsic._common.arrays import HostArray, on_device_of, to_host
 from nmhsic._common.warnings import warn, warn_of_doubt
 from nmhsic._input import read_sample
 from nmhsic._input.repeats import warn_of_repeated_rows
@@ -94,8 +94,9 @@ def read_table(data: Any, nan_policy: str) -> Table:
             raise ValueError(f"Node {variable.name!r} has {variable.width} columns, not one.")
         if variable.is_constant:
             raise ValueError(f"Column {variable.name!r} is constant. Leave it out.")
-    warn_of_repeated_rows(sample)
     columns = [to_host(array)[:, 0].astype(np.float64) for array in sample.arrays]
+    with on_device_of(sample.like):
+        warn_of_repeated_rows(sample, lambda m: columns[m][:: max(sample.n // 1000, 1), None])
     categorical = frozenset(i for i, own in enumerate(sample.variables) if not own.is_numeric)
     table = Table(nodes, columns, categorical, sample.n_dropped, np.ones(sample.n, dtype=bool))
     table = _with_wild_rows(table, [own.offset[0] for own in sample.variables])

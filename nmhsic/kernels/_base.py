@@ -11,6 +11,9 @@ from nmhsic._input.sample import Variable
 class FittedKernel(ABC):
     """A kernel with every parameter settled for one variable."""
 
+    exceeds_its_diagonal = False
+    """Such a kernel has no features, so landmarks cannot stand for it."""
+
     @property
     @abstractmethod
     def label(self) -> str:

@@ -1,13 +1,13 @@
 """A user's function of two batches, on any kind of object."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, as_float64, device_of, namespace, upload
-from nmhsic._input.gram import check_gram
+from nmhsic._input.gram import check_gram, exceeds_diagonal
 from nmhsic._input.sample import Variable
 from nmhsic.kernels._base import FittedKernel, Kernel
 
@@ -20,6 +20,7 @@ class FittedFunction(FittedKernel):
     variable: Variable
     objects: tuple[HostArray | None, ...]
     """For each column, what its codes stand for."""
+    exceeds_its_diagonal: bool = False
 
     @property
     def label(self) -> str:
@@ -70,5 +71,5 @@ class Function(Kernel):
         points = as_float64(rows[: min(_ROWS_TO_CHECK, rows.shape[0]), :])
         fitted.gram(points[:2, :], points[:3, :])  # an elementwise function fails on unequal sizes
         subject = f"The kernel function of variable {variable.name!r}"
-        check_gram(subject, fitted.gram(points, points))
-        return fitted
+        check_gram(subject, gram := fitted.gram(points, points))
+        return replace(fitted, exceeds_its_diagonal=exceeds_diagonal(gram))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from nmhsic._common.arrays import Array, namespace
+from nmhsic._input.gram import exceeds_diagonal
 from nmhsic._input.sample import Variable
 from nmhsic.kernels._base import FittedKernel, Kernel
 
@@ -14,6 +15,7 @@ class FittedPrecomputed(FittedKernel):
     entries: Array
     """The matrix, flattened."""
     size: int
+    exceeds_its_diagonal: bool = False
     label = "precomputed"
 
     def gram(self, left: Array, right: Array) -> Array:
@@ -30,4 +32,5 @@ class Precomputed(Kernel):
 
     def _fit(self, variable: Variable, rows: Array) -> FittedKernel:
         matrix: Array = variable.gram
-        return FittedPrecomputed(namespace(matrix).reshape(matrix, (-1,)), matrix.shape[0])
+        entries = namespace(matrix).reshape(matrix, (-1,))
+        return FittedPrecomputed(entries, matrix.shape[0], exceeds_diagonal(matrix))

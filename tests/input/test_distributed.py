@@ -6,12 +6,14 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 from distributed import Client, LocalCluster
 
 from benchmarks.datasets import real_table, shuffled
-from nmhsic import hsic, independence_test
+from nmhsic import conditional_test, hsic, independence_test
 from nmhsic._backend.problem import Problem
+from nmhsic.kernels import Gaussian
 from tests.helpers import dependent
 
 
@@ -80,7 +82,38 @@ def test_each_chunk_is_read_a_few_times(rng):
 
     table = da.from_array(rng.normal(size=(8000, 3)), chunks=(1000, 3))
     independence_test(table.map_blocks(read, meta=np.empty((0, 0))), n_landmarks=50)
-    assert sum(reads) == 4 * 8000
+    assert sum(reads) == 5 * 8000
+
+
+def test_only_the_wanted_columns_are_read(rng, tmp_path, monkeypatch):
+    table = pd.DataFrame(rng.normal(size=(3000, 20))).add_prefix("c").assign(g=np.arange(3000) % 3)
+    dd.from_pandas(table, npartitions=2).to_parquet(tmp_path, write_index=False)
+    lazy, read, widths = dd.read_parquet(tmp_path), pq.ParquetFile.read, []
+
+    def counted(*arguments, **options):
+        widths.append((found := read(*arguments, **options)).num_columns)
+        return found
+
+    monkeypatch.setattr(pq.ParquetFile, "read", counted)
+    for call in [
+        lambda own: independence_test(own[["c1", "c2", "c3"]], rng=0),
+        lambda own: independence_test(own["c1"], own["c2"], groups=own["g"], rng=0),
+        lambda own: conditional_test(own["c1"], own["c2"], given=own[["c3"]], rng=0),
+    ]:
+        assert call(lazy).pvalue == pytest.approx(call(table).pvalue, rel=1e-4)
+    assert set(widths) == {3}
+
+
+def test_a_merged_frame_keeps_its_pairs_and_its_order(rng):
+    x = rng.normal(size=4000)
+    left = pd.DataFrame({"key": np.arange(4000), "x": x})
+    right = pd.DataFrame({"key": np.arange(4000), "y": x + rng.normal(size=4000), "g": x > 0})
+    merged = dd.from_pandas(left, npartitions=4).merge(dd.from_pandas(right, npartitions=3))
+    options = {"kernel": Gaussian(1.0), "estimator": "nystrom", "rng": 0}
+    expected = independence_test(x, right.y, groups=right.g, **options).statistic
+    for variables in [(merged[["x", "y"]],), (merged.x + 1, merged.y)]:
+        first, second = (independence_test(*variables, groups=merged.g, **options) for _ in "12")
+        assert first.statistic == second.statistic == pytest.approx(expected, rel=0.1)
 
 
 def test_aggregation(rng):

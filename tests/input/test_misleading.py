@@ -3,6 +3,7 @@
 import json
 import unicodedata
 
+import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -13,8 +14,8 @@ import xarray as xr
 import nmhsic
 from benchmarks.datasets import PACKAGES, real_table
 from nmhsic import NmhsicWarning, hsic, independence_test
-from nmhsic._input import read_sample
-from nmhsic._input.repeats import warn_of_repeated_rows
+from nmhsic._testing.inputs import open_inputs
+from nmhsic._testing.options import Resources
 from tests import naive
 
 X, NOISE, OTHER = np.random.default_rng(0).normal(size=(3, 300))
@@ -60,11 +61,38 @@ def test_repeated_rows(rng, repeat, n, call):
         call(table, n_resamples=1)
 
 
-@pytest.mark.parametrize("name", PACKAGES)
-def test_real_tables_pass_in_silence(name, recwarn):
-    table = real_table(name)
-    warn_of_repeated_rows(read_sample(list(table.items()), ["auto"] * table.shape[1], "raise"))
+@pytest.mark.parametrize("n", [200, 3000, 40_000])
+def test_repeated_rows_wherever_they_are_stored(rng, on_backend, n):
+    table = rng.permutation(np.tile(rng.normal(size=(n // 2, 2)), (2, 1)))
+    for stored in (on_backend(table), da.from_array(table, chunks=(n // 3, 2))):
+        with pytest.warns(NmhsicWarning, match="50% of the rows repeat"):
+            independence_test(stored, estimator="rff", n_landmarks=5, n_resamples=1)
+
+
+@pytest.mark.parametrize("name", [*PACKAGES, "weather.txt", "sachs.tsv", "million_song_1176.csv"])
+def test_real_tables_pass_in_silence(name, request, recwarn):
+    if name in PACKAGES:
+        table = real_table(name)
+    else:
+        path = request.getfixturevalue("shared") / "data" / name
+        table = pd.read_csv(path, sep={".txt": " ", ".tsv": "\t", ".csv": ","}[path.suffix])
+    with open_inputs(list(table.items()), None, "raise", 0, Resources()) as inputs:
+        inputs.warn_of_repeated_rows()
     assert not recwarn.list
+
+
+def test_minus_a_distance_is_a_kernel_of_the_exact_test_alone():
+    def minus_distance(a, b):
+        return -np.abs(a[:, None] - b)
+
+    for variables in [(X, Y), (X, Y, OTHER)]:
+        grams = [minus_distance(own, own) for own in variables]
+        expected = pytest.approx(naive.v_statistic(grams))
+        assert hsic(*variables, kernel=minus_distance, estimator="exact") == expected
+        assert hsic(*grams, kernel="precomputed", estimator="exact") == expected
+    assert independence_test(X, Y, kernel=minus_distance, estimator="exact").pvalue == 0.001
+    with pytest.raises(ValueError, match=r"'x0' is far from positive definite.*exact"):
+        independence_test(X, Y, kernel=minus_distance, estimator="nystrom")
 
 
 @pytest.mark.parametrize("kind", [np.float64, np.float32])

@@ -154,6 +154,13 @@ CSV = pd.DataFrame({"height": X.round(3), "weight": Y.round(3)})
         (CSV.to_csv(index=False, sep=";"), ",", "only 'height;weight'"),
         ("Survey,\n" + CSV.to_csv(index=False), ",", "'Survey'.*beside 'height'.*title rows"),
         (CSV.to_csv(index=False).replace("\n", "\ncm,\n", 1), ",", "row of units.*skiprows"),
+        (
+            "Survey,\n"
+            + CSV.assign(height="2024-03-06").to_csv(index=False)
+            + "2024-03-07,1\n2024-03-08,2\n",
+            ",",
+            "dates.*beside 'height'.*title rows",
+        ),
         (CSV.to_csv(index=False) + ",\n", ",", "'height' in 1 of 41 rows"),
         (CSV.to_csv(index=False) + "n/a,1\n", ",", "'height' in 1 of 41 rows"),
     ],
