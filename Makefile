@@ -6,12 +6,14 @@ PEERS := build/peers
 R_LIBRARY := $(abspath build/r-library)
 # install_nmhsic() puts its environment here, not in the developer's own R data folder.
 R_ENV := R_LIBS=$(R_LIBRARY) R_USER_DATA_DIR=$(abspath build/r-data) NMHSIC_SHARED=$(abspath ../shared)
-R_PACKAGES := broom jsonlite knitr lintr mgcv reticulate rmarkdown testthat
-DEBIAN_PACKAGES := r-base-dev libtirpc-dev pandoc qpdf $(R_PACKAGES:%=r-cran-%)
+R_PACKAGES := broom haven jsonlite knitr lintr Matrix mgcv palmerpenguins remotes reticulate \
+	rmarkdown testthat zoo
+DEBIAN_PACKAGES := r-base-dev libtirpc-dev pandoc qpdf gcc-mingw-w64-x86-64-win32 \
+	$(subst Matrix,matrix,$(R_PACKAGES:%=r-cran-%))
 CUDA ?= 12
 
-.PHONY: demo test test-python test-r test-adapters lint docs bench bench-r bench-causal bench-dask power \
-	calibrate tables maps conditional paper gpu r-package debian-packages
+.PHONY: demo test test-python test-r test-r-install test-adapters lint docs bench bench-r \
+	bench-causal bench-dask power calibrate maps conditional paper gpu r-package debian-packages
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/demo.py
@@ -29,6 +31,10 @@ test-r:
 		echo "SKIPPED the R tests. To run them: apt-get install $(DEBIAN_PACKAGES)"; \
 		test -z "$$NMHSIC_NO_SKIPS"; \
 	fi
+
+test-r-install:
+	Rscript r-wrapper/tools/installs.R
+	x86_64-w64-mingw32-gcc -Wall -Werror $$(R CMD config --cppflags) -c r-wrapper/src/python.c -o /dev/null
 
 test-adapters: $(PEERS)/.has-adapters
 	$(PEERS)/bin/python -m pytest tests/adapters
@@ -59,23 +65,11 @@ bench-dask: $(VENV)/.has-dask
 bench-r: r-package
 	$(R_ENV) Rscript benchmarks/overhead.R
 
-power calibrate: $(VENV)/.has-core
-	rm -rf build/simulations
+power calibrate paper: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
-tables: $(VENV)/.has-test
-	rm -rf build/simulations
-	$(BIN)/python -m benchmarks.tables $(ARGS)
-
-maps: $(PEERS)/.has-bench
-	$(PEERS)/bin/python -m benchmarks.maps $(ARGS)
-
-conditional: $(PEERS)/.has-bench
-	rm -rf build/simulations
-	$(PEERS)/bin/python -m benchmarks.conditional $(ARGS)
-
-paper: $(VENV)/.has-plot
-	$(BIN)/python -m benchmarks.paper $(ARGS)
+maps conditional: $(PEERS)/.has-bench
+	$(PEERS)/bin/python -m benchmarks.$@ $(ARGS)
 
 gpu: $(VENV)/.has-test $(VENV)/.has-cuda$(CUDA)
 	$(BIN)/python -m benchmarks.gpu

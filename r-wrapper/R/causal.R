@@ -97,11 +97,11 @@ to_dot <- function(graph) {
 }
 
 causal_problem <- function(data, required, forbidden, regressor, na.rm) {
-  if (!is.list(data) && !is.matrix(data)) fail("`data` must be a data frame or a matrix.")
+  if (!is_table(data)) fail("`data` must be a data frame or a matrix.")
   if (!is.null(regressor) && !is.function(regressor)) fail("`regressor` must be a function.")
   variables <- collect_variables(data, matrix.input = TRUE)
   list(
-    variables = Map(encode_variable, variables, names(variables)),
+    variables = encode_table(variables),
     required = encode_edges(required, names(variables), "required"),
     forbidden = encode_edges(forbidden, names(variables), "forbidden"),
     regressor = if (!is.null(regressor)) as_callback(regressor),

@@ -45,25 +45,11 @@ conditional.test <- function(x, y, given = NULL, data = NULL, alpha = 0.05, kern
   given <- with_names(as.list(given), "given[[%d]]")
   kernels <- kernels_for(variables, FALSE, kernel, bandwidth, parent.frame(), like_dhsic = FALSE)
   options <- list(
-    given = if (length(given)) Map(encode_variable, given, names(given)),
+    given = if (length(given)) encode_table(given),
     alpha = alpha, n_resamples = B, nan_policy = nan_policy(na.rm), rng = draw_seed()
   )
-  problem <- encode_problem(variables, kernels, "features")
+  problem <- encode_problem(variables, kernels, "features", given)
   as_htest(call_python("conditional_test", c(problem, options, resources(...))))
-}
-
-formula_variables <- function(formula, data) {
-  last <- formula[[length(formula)]]
-  has_bar <- is.call(last) && identical(last[[1]], as.name("|"))
-  if (has_bar) formula[[length(formula)]] <- last[[2]]
-  frame <- function(own) as.list(stats::model.frame(own, data, na.action = stats::na.pass))
-  tested <- frame(formula)
-  given <- if (has_bar) frame(stats::as.formula(call("~", last[[3]]), environment(formula)))
-  if (has_bar && "." %in% all.vars(last[[3]])) given <- given[!names(given) %in% all.vars(formula)]
-  if (length(both <- intersect(names(tested), names(given)))) {
-    fail("Variable '", both[1], "' is both tested and given.")
-  }
-  list(tested = with_names(tested, "x%d"), given = given)
 }
 
 #' The conditional test for pcalg's searches
@@ -84,11 +70,11 @@ formula_variables <- function(formula, data) {
 #' # pcalg::pc(statistics, pcalg_test, alpha = 0.01, labels = names(iris))
 #' @export
 pcalg_suffstat <- function(data, B = 999, na.rm = FALSE, ...) {
-  if (!is.list(data) && !is.matrix(data)) fail("`data` must be a data frame or a matrix.")
+  if (!is_table(data)) fail("`data` must be a data frame or a matrix.")
   variables <- collect_variables(data, matrix.input = TRUE)
   table <- c(
     list(
-      table = Map(encode_variable, variables, names(variables)),
+      table = encode_table(variables),
       n_resamples = B, nan_policy = nan_policy(na.rm), rng = draw_seed()
     ),
     resources(...)

@@ -2,8 +2,10 @@
 #'
 #' `dhsic()` estimates the squared Hilbert-Schmidt independence criterion, and `dhsic.test()`
 #' tests for joint independence. They take the arguments of dHSIC 2.2 and return its fields.
-#' Both are exact unless you choose another `estimator`. `vignette("from-dhsic")` lists the
-#' differences.
+#' Both are exact unless you choose another `estimator`. The differences are listed below.
+#'
+#' @section Differences from dHSIC:
+#' `r sub(".*### Differences\n", "", paste(readLines("docs/r.md"), collapse = "\n"))`
 #'
 #' @param X The variables: a list of vectors or matrices with a row for each observation, or a
 #'   data frame. With `Y`, the first of two variables.
@@ -42,18 +44,23 @@
 #' @export
 dhsic <- function(X, Y, K, kernel = "gaussian", bandwidth = 1, matrix.input = FALSE,
                   estimator = "exact", n.landmarks = NULL, device = "cpu", na.rm = FALSE, ...) {
-  variables <- collect_variables(X, Y, K, matrix.input)
+  variables <- as_dhsic_reads(collect_variables(X, Y, K, matrix.input))
   kernels <- kernels_for(
     variables, !missing(K), kernel, bandwidth, parent.frame(),
     like_dhsic = TRUE
   )
   options <- c(list(n_landmarks = n.landmarks, device = device), resources(...))
-  result <- run_hsic("hsic", variables, kernels, estimator, na.rm, options)
+  is_random <- draws_rows(variables, kernels, estimator)
+  is_alone <- length(variables) == 1
+  if (is_alone) variables[["its copy"]] <- variables[[1]] # for its bandwidth
+  result <- run_hsic(
+    "hsic", variables, rep_len(kernels, length(variables)), estimator, na.rm, options, is_random
+  )
   if (is.null(result)) result <- list(value = 0, seconds = c(0, 0))
   list(
-    dHSIC = result$value,
+    dHSIC = if (is_alone) 0 else result$value,
     time = c(GramMat = result$seconds[1], HSIC = result$seconds[2]),
-    bandwidth = dhsic_bandwidths(result, kernels)
+    bandwidth = dhsic_bandwidths(result, kernels)[seq_along(kernels)]
   )
 }
 
@@ -63,17 +70,21 @@ dhsic.test <- function(X, Y, K, alpha = 0.05, method = "permutation", kernel = "
                        B = 1000, pairwise = FALSE, bandwidth = 1, matrix.input = FALSE,
                        estimator = "exact", n.landmarks = NULL, device = "cpu", na.rm = FALSE,
                        ...) {
-  variables <- collect_variables(X, Y, K, matrix.input)
+  variables <- as_dhsic_reads(collect_variables(X, Y, K, matrix.input))
   kernels <- kernels_for(
     variables, !missing(K), kernel, bandwidth, parent.frame(),
     like_dhsic = TRUE
   )
   if (missing(method) && !identical(estimator, "exact")) method <- "auto"
+  null <- null_for(method)
+  resamples <- !null %in% c("gamma", "spectral")
+  is_random <- resamples || draws_rows(variables, kernels, estimator)
   options <- list(
-    alpha = alpha, null = null_for(method), n_resamples = B, pairwise = pairwise,
+    alpha = alpha, null = null, n_resamples = if (resamples) B, pairwise = as_flag(pairwise),
     n_landmarks = n.landmarks, device = device, interactions = FALSE
   )
-  result <- run_hsic("test", variables, kernels, estimator, na.rm, c(options, resources(...)))
+  options <- c(options, resources(...))
+  result <- run_hsic("test", variables, kernels, estimator, na.rm, options, is_random)
   if (is.null(result)) result <- trivial_test(variables, alpha)
   if (result$n_dropped > 0) caution("Dropped ", result$n_dropped, " rows with missing values.")
   list(
@@ -84,6 +95,32 @@ dhsic.test <- function(X, Y, K, alpha = 0.05, method = "permutation", kernel = "
     bandwidth = dhsic_bandwidths(result, kernels)
   )
 }
+
+# dHSIC makes a matrix of each variable: of its own units, without its times, and square if it
+# holds distances.
+as_dhsic_reads <- function(x) {
+  for (m in seq_along(x)) {
+    if (is.object(x[[m]])) x[[m]] <- as_dhsic_reads_one(x[[m]])
+  }
+  x
+}
+
+as_dhsic_reads_one <- function(x) {
+  if (is.data.frame(x)) return(as_dhsic_reads(x))
+  if (inherits(x, "dist")) return(as.matrix(x))
+  if (inherits(x, "zoo")) return(as_dhsic_reads_one(zoo::coredata(with_methods(x))))
+  if (inherits(x, c("Date", "difftime", "ts"))) plain_values(x, "") else x
+}
+
+# Whether the estimate is random. If not, R's generator is left alone, as `future` expects.
+draws_rows <- function(variables, kernels, estimator) {
+  if (!identical(estimator, "exact") || !length(variables)) return(TRUE)
+  without_bandwidth <- c("discrete", "linear", "precomputed", "function")
+  is_fixed <- function(kernel) !is.null(kernel$bandwidth) || kernel$name %in% without_bandwidth
+  NROW(variables[[1]]) > most_rows_for_median && !all(vapply(kernels, is_fixed, logical(1)))
+}
+
+most_rows_for_median <- 1000
 
 # Python fits no bandwidth to a constant variable, for which dHSIC still reports one.
 dhsic_bandwidths <- function(result, kernels) {

@@ -52,8 +52,9 @@ one_for_each <- function(values, count, argument) {
   as.list(if (length(values) < count) rep(values[1], count) else values[seq_len(count)])
 }
 
-# Returns the variables and kernels as Python takes them.
-encode_problem <- function(variables, kernels, estimator) {
+# Returns the variables and kernels as Python takes them. `others` share their rows.
+encode_problem <- function(variables, kernels, estimator, others = NULL) {
+  check_times(c(variables, others))
   for (m in seq_along(variables)) {
     x <- variables[[m]]
     name <- names(variables)[m]
@@ -73,7 +74,8 @@ encode_function <- function(x, name, f, estimator) {
   # Python calls back after the caller's loop has moved on.
   force(f)
   force(name)
-  if (is.data.frame(x)) x <- as.matrix(x)
+  refuse_distances(x, name)
+  if (is.data.frame(x) || inherits(x, "Matrix")) x <- as.matrix(x)
   n <- NROW(x)
   rows <- if (is.matrix(x)) lapply(seq_len(n), function(i) x[i, ]) else as.list(x)
   between <- function(left, j) {

@@ -30,7 +30,7 @@
 dependence_map <- function(data, order = 2, target = NULL, correction = "holm", alpha = 0.05,
                            groups = NULL, kernel = "auto", bandwidth = NULL, B = 9999,
                            na.rm = FALSE, ...) {
-  if (!is.list(data) && !is.matrix(data)) fail("`data` must be a data frame, a matrix or a list.")
+  if (!is_table(data)) fail("`data` must be a data frame, a matrix or a list.")
   variables <- collect_variables(data, matrix.input = TRUE)
   kernels <- kernels_for(variables, FALSE, kernel, bandwidth, parent.frame(), like_dhsic = FALSE)
   if (any(vapply(kernels, function(own) own$name == "function", logical(1)))) {
@@ -46,7 +46,7 @@ dependence_map <- function(data, order = 2, target = NULL, correction = "holm", 
     groups = if (!is.null(groups)) encode_variable(groups, "groups"),
     n_resamples = B, nan_policy = nan_policy(na.rm), rng = draw_seed()
   )
-  problem <- encode_problem(variables, kernels, "auto")
+  problem <- encode_problem(variables, kernels, "auto", list(groups = groups))
   result <- call_python("dependence_map", c(problem, options, resources(...)))
   structure(
     list(names = result$names, skipped = unlist(result$skipped), target = target, alpha = alpha),

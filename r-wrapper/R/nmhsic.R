@@ -5,6 +5,10 @@
 #' linear in the number of rows beyond. Numbers, logicals, dates, characters and factors all work.
 #'
 #' @inheritParams dhsic
+#' @param X The variables: a list or data frame; the first of two; or a formula such as
+#'   `~ x + y + z`, whose every term is a variable.
+#' @param data,subset With a formula, the data frame in which its terms and `groups` are looked up,
+#'   and a condition on its rows.
 #' @param kernel As for [dhsic()]. `"auto"` is Gaussian for numbers and dates, and discrete for
 #'   characters and factors. `"standardised"` is the same after each column of a variable is
 #'   divided by its spread.
@@ -35,12 +39,18 @@
 #' result <- nmhsic.test(iris[c("Sepal.Width", "Species")])
 #' result
 #' plot(result)
+#' nmhsic.test(~ mpg + wt, data = mtcars, groups = cyl)
 #' nmhsic(iris$Sepal.Width, iris$Species)
 #' @export
 nmhsic <- function(X, Y, K, kernel = "auto", bandwidth = NULL, matrix.input = FALSE,
                    estimator = "auto", n.landmarks = NULL, device = "cpu", na.rm = FALSE,
-                   landmarks = NULL, ...) {
-  variables <- collect_variables(X, Y, K, matrix.input)
+                   landmarks = NULL, ..., data = NULL, subset = NULL) {
+  is_formula <- takes_formula(X, data, substitute(subset))
+  variables <- if (is_formula) {
+    formula_subset(X, if (missing(Y)) data else Y, substitute(subset), parent.frame())$variables
+  } else {
+    collect_variables(X, Y, K, matrix.input)
+  }
   kernels <- kernels_for(
     variables, !missing(K), kernel, bandwidth, parent.frame(),
     like_dhsic = FALSE
@@ -56,8 +66,18 @@ nmhsic.test <- function(X, Y, K, alpha = 0.05, method = "auto", kernel = "auto",
                         pairwise = FALSE, bandwidth = NULL, matrix.input = FALSE,
                         estimator = "auto", n.landmarks = NULL, device = "cpu", na.rm = FALSE,
                         landmarks = NULL, groups = NULL, aggregate = FALSE,
-                        redraw.landmarks = FALSE, interactions = NULL, ...) {
-  variables <- collect_variables(X, Y, K, matrix.input)
+                        redraw.landmarks = FALSE, interactions = NULL, ..., data = NULL,
+                        subset = NULL) {
+  is_formula <- takes_formula(X, data, substitute(subset))
+  if (is_formula) {
+    found <- formula_subset(
+      X, if (missing(Y)) data else Y, substitute(subset), parent.frame(), substitute(groups)
+    )
+    variables <- found$variables
+    groups <- found$groups
+  } else {
+    variables <- collect_variables(X, Y, K, matrix.input)
+  }
   kernels <- kernels_for(
     variables, !missing(K), kernel, bandwidth, parent.frame(),
     like_dhsic = FALSE
@@ -70,7 +90,7 @@ nmhsic.test <- function(X, Y, K, alpha = 0.05, method = "auto", kernel = "auto",
   )
   result <- run_hsic("test", variables, kernels, estimator, na.rm, c(options, resources(...)))
   if (is.null(result)) result <- trivial_test(variables, alpha)
-  if (missing(Y) || !missing(K)) return(as_htest(result))
+  if (missing(Y) || !missing(K) || is_formula) return(as_htest(result))
   spelled <- vapply(list(substitute(X), substitute(Y)), deparse, "", nlines = 1)
   as_htest(result, paste(spelled, collapse = " and "))
 }

@@ -62,7 +62,8 @@ connect_python <- function() {
     ))
   ))
   if (is.null(python_state$bridge)) {
-    lines <- if (file.exists(answer)) readLines(answer) else c("python", "it failed to start")
+    if (!file.exists(answer)) fail_to_connect("python", "it failed to start")
+    lines <- readLines(answer, encoding = "UTF-8")
     fail_to_connect(lines[1], paste(lines[-1], collapse = " "))
   }
 }
@@ -73,14 +74,20 @@ start_python <- function() {
   }
   restore <- hide_system_libraries()
   on.exit(restore())
+  python_state$chosen_by <- users_choice()
   python <- Sys.getenv("RETICULATE_PYTHON")
-  if (!nzchar(python)) {
-    python <- managed_python()
-    if (!file.exists(python)) fail("nmhsic's Python side is not set up. Run install_nmhsic().")
+  set_variable("RETICULATE_PYTHON", python) # reticulate takes an empty one for a path
+  if (is.null(python_state$chosen_by)) {
+    if (!file.exists(managed_python())) {
+      fail("nmhsic's Python side is not set up. Run install_nmhsic().")
+    }
     # Unlike use_python(), this also stops reticulate from inspecting the working directory.
-    Sys.setenv(RETICULATE_PYTHON = python)
-    on.exit(Sys.unsetenv("RETICULATE_PYTHON"), add = TRUE)
-  } else if (!file.exists(python)) {
+    Sys.setenv(RETICULATE_PYTHON = managed_python())
+    on.exit(set_variable("RETICULATE_PYTHON", python), add = TRUE)
+  } else if (python == "managed") {
+    sources <- sub("^(nmhsic @ )?", "nmhsic @ ", python_requirement(NULL, NULL))
+    getExportedValue("reticulate", "py_require")(c(sources, rpy2_requirement()))
+  } else if (nzchar(python) && !file.exists(python)) {
     fail(
       "RETICULATE_PYTHON names '", python, "', which does not exist. ",
       "Correct it, or unset it and run install_nmhsic()."
@@ -89,17 +96,38 @@ start_python <- function() {
   reticulate::py_config()
 }
 
+# How the user has chosen a Python, if at all.
+users_choice <- function() {
+  python <- Sys.getenv("RETICULATE_PYTHON")
+  # An older reticulate makes no environments of its own, so ours stands in.
+  if (python == "managed" && !"py_require" %in% getNamespaceExports("reticulate")) return(NULL)
+  if (nzchar(python)) return("RETICULATE_PYTHON")
+  # reticulate offers no public way to ask this.
+  required <- get0(".globals", asNamespace("reticulate"))$required_python_version
+  if (length(required)) return("use_python(), use_virtualenv() or use_condaenv()")
+  if (nzchar(Sys.getenv("RETICULATE_PYTHON_ENV"))) "RETICULATE_PYTHON_ENV"
+}
+
+set_variable <- function(name, value) {
+  if (nzchar(value)) do.call(Sys.setenv, stats::setNames(list(value), name)) else Sys.unsetenv(name)
+}
+
 fail_to_connect <- function(python, problem) {
-  remedy <- if (identical(python, managed_python())) {
-    "Run install_nmhsic(), then restart R."
-  } else {
+  start <- paste0("In the Python at '", python, "', ", problem, ". ")
+  folders <- normalizePath(dirname(c(python, managed_python())), mustWork = FALSE)
+  if (folders[1] == folders[2]) fail(start, "Run install_nmhsic(), then restart R.")
+  instead <- if (!is.null(python_state$chosen_by)) {
+    paste0(" Or run install_nmhsic(), and start R without ", python_state$chosen_by, ".")
+  } else if (isNamespaceLoaded("reticulate")) {
     paste0(
-      "To mend that environment, run\n  ", shQuote(python), " -m pip install ",
-      shQuote(bundled_sources()), " ", shQuote(rpy2_requirement()),
-      "\nand restart R. Or run install_nmhsic(), and start R without RETICULATE_PYTHON."
+      " Or, since reticulate had started that Python already: run install_nmhsic(), restart R, ",
+      "and begin with\n  reticulate::use_python(", deparse(managed_python()), ")"
     )
   }
-  fail("In the Python at '", python, "', ", problem, ". ", remedy)
+  fail(
+    start, "To mend that environment, run\n  ", shQuote(python), " -m pip install ",
+    shQuote(own_sources()), " ", shQuote(rpy2_requirement()), "\nand restart.", instead
+  )
 }
 
 # Spelled as bytes, so that no path needs escaping.

@@ -1,16 +1,17 @@
 # What the dHSIC-style and the scalable functions share.
 
 # Returns NULL for a sample too small to say anything about.
-run_hsic <- function(name, variables, kernels, estimator, na.rm, options) {
+run_hsic <- function(name, variables, kernels, estimator, na.rm, options, is_random = TRUE) {
   if (!is.character(estimator) || length(estimator) != 1) fail("`estimator` must be one name.")
   if (length(variables) == 0) fail("Independence needs at least two variables; got none.")
   enough <- if (name == "test" && tests_pairs(estimator, options)) 20 else Inf
   if (has_too_few_rows(variables, enough)) return(NULL)
   started <- now()
-  problem <- encode_problem(variables, kernels, estimator)
+  problem <- encode_problem(variables, kernels, estimator, list(groups = options$groups))
   if (!is.null(options$landmarks)) options$landmarks <- encode_landmarks(options$landmarks)
   if (!is.null(options$groups)) options$groups <- encode_variable(options$groups, "groups")
-  settings <- list(estimator = estimator, nan_policy = nan_policy(na.rm), rng = draw_seed())
+  seed <- if (is_random) draw_seed() else 0L
+  settings <- list(estimator = estimator, nan_policy = nan_policy(na.rm), rng = seed)
   encoded <- now()
   result <- call_python(name, c(problem, settings, options))
   result$seconds <- c(encoded - started, now() - encoded)

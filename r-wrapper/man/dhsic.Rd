@@ -85,9 +85,40 @@ is \code{NA} for a kernel without one.
 \description{
 \code{dhsic()} estimates the squared Hilbert-Schmidt independence criterion, and \code{dhsic.test()}
 tests for joint independence. They take the arguments of dHSIC 2.2 and return its fields.
-Both are exact unless you choose another \code{estimator}. \code{vignette("from-dhsic")} lists the
-differences.
+Both are exact unless you choose another \code{estimator}. The differences are listed below.
 }
+\section{Differences from dHSIC}{
+
+\itemize{
+\item Random draws come from one seed, drawn from R's generator. \code{set.seed()} reproduces results, but not
+dHSIC's own resamples. No seed is drawn where nothing is random.
+\item Above 1,000 rows, each variable's median bandwidth comes from its own 1,000 random rows, so the digits
+vary with the seed.
+\item Where the median distance is zero, \code{dhsic()} and \code{dhsic.test()} take dHSIC's bandwidth of 0.001. The
+other functions take the median of the non-zero distances.
+\item \code{method = "bootstrap"} works, where dHSIC stops with an error.
+\item \code{method = "eigenvalue"} is computed, with plain means. dHSIC simulates it, with off-diagonal means, so
+p-values differ by up to 0.03. With an indefinite kernel they can differ more, since negative
+eigenvalues count as zero here: permute instead.
+\item \code{"gamma"} and \code{"eigenvalue"} warn where they are inaccurate. \code{"gamma"} refuses fewer than 4M - 2 rows,
+and uses the kernel's diagonal, which dHSIC takes to be 1.
+\item The discrete kernel compares values exactly. dHSIC truncates 0.2 and 0.7 to one level.
+\item \code{pairwise} joins variables with unlike kernels, functions or \code{K} by the product of their kernels. Each
+variable also keeps its own fixed bandwidth, unlike in dHSIC, so with unequal ones the p-values can
+differ widely.
+\item A \code{kernel} or \code{bandwidth} of the wrong length gives a warning; as in dHSIC, its first element is used.
+\item \code{NA}, \code{Inf}, unequal lengths, and distances as \code{K} or from a kernel function are errors that name the
+variable. \code{na.rm = TRUE} drops rows with \code{NA}.
+\item A class with its own missing values, such as haven's, is asked by \code{is.na()}. dHSIC counts the codes as
+data.
+\item A constant variable, repeated rows, or a matrix in which one column dwarfs another gives a warning.
+\item An exact test that needs more than 2 GB is refused at once. Raise \code{max.memory} to try it.
+\item For one variable \code{dhsic()} gives 0, as in dHSIC, but \code{dhsic.test()} refuses it.
+\item With \code{K}, the result's \code{bandwidth} is \code{NA}, not 1.
+\item In the result's \code{time}, \code{GramMat} is the time spent in R, and the last entry all the rest.
+}
+}
+
 \examples{
 \dontshow{if (nmhsic:::python_is_ready()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 set.seed(1)

@@ -20,8 +20,8 @@ error_bound(
 suggest_landmarks(n, decay = "exponential", gamma = NULL, c = 1, delta = 0.05)
 }
 \arguments{
-\item{X}{The variables: a list of vectors or matrices with a row for each observation, or a
-data frame. With \code{Y}, the first of two variables.}
+\item{X}{The variables: a list or data frame; the first of two; or a formula such as
+\code{~ x + y + z}, whose every term is a variable.}
 
 \item{Y}{The second variable, if \code{X} is the first.}
 

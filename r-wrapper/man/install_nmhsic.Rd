@@ -4,17 +4,14 @@
 \alias{install_nmhsic}
 \title{Set up the Python side}
 \usage{
-install_nmhsic(
-  source = NULL,
-  python = Sys.which("python3"),
-  extras = character()
-)
+install_nmhsic(source = NULL, python = NULL, extras = character())
 }
 \arguments{
 \item{source}{A folder, wheel or git URL (\code{"git+https://..."}) of the Python package. By
 default, the sources that came with this R package.}
 
-\item{python}{The Python, 3.10 or newer, from which to make the environment.}
+\item{python}{The Python, 3.10 or newer, from which to make the environment. By default, the
+first of \code{python3}, \code{python} and \code{py} that will do.}
 
 \item{extras}{Extras of the Python package, such as \code{"cuda12"} for \code{device = "cupy"}.}
 }
@@ -26,8 +23,10 @@ Makes a Python environment that holds the matching Python package and the versio
 that suits this R. Run it once, and again after updating nmhsic or R.
 }
 \details{
-The environment lives in \code{tools::R_user_dir("nmhsic")}. If the variable \code{RETICULATE_PYTHON}
-names another, or Python is already running, that one is used as it is instead.
+The environment lives in \code{tools::R_user_dir("nmhsic")}. If you choose another, with
+\code{RETICULATE_PYTHON} or \code{reticulate::use_python()}, or Python is already running, that one is used
+as it is instead. With \code{RETICULATE_PYTHON=managed}, reticulate 1.41 or newer installs the Python
+side itself.
 }
 \examples{
 \dontrun{

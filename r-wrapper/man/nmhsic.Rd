@@ -17,7 +17,9 @@ nmhsic(
   device = "cpu",
   na.rm = FALSE,
   landmarks = NULL,
-  ...
+  ...,
+  data = NULL,
+  subset = NULL
 )
 
 nmhsic.test(
@@ -40,12 +42,14 @@ nmhsic.test(
   aggregate = FALSE,
   redraw.landmarks = FALSE,
   interactions = NULL,
-  ...
+  ...,
+  data = NULL,
+  subset = NULL
 )
 }
 \arguments{
-\item{X}{The variables: a list of vectors or matrices with a row for each observation, or a
-data frame. With \code{Y}, the first of two variables.}
+\item{X}{The variables: a list or data frame; the first of two; or a formula such as
+\code{~ x + y + z}, whose every term is a variable.}
 
 \item{Y}{The second variable, if \code{X} is the first.}
 
@@ -74,6 +78,9 @@ durations it is in seconds.}
 
 \item{...}{\code{workers} (the most threads), \code{max.memory} (a budget in bytes), \code{dtype}
 (\code{"float64"} or \code{"float32"}) and \code{progress} (whether to show a bar).}
+
+\item{data, subset}{With a formula, the data frame in which its terms and \code{groups} are looked up,
+and a condition on its rows.}
 
 \item{alpha}{The level.}
 
@@ -117,6 +124,7 @@ set.seed(1)
 result <- nmhsic.test(iris[c("Sepal.Width", "Species")])
 result
 plot(result)
+nmhsic.test(~ mpg + wt, data = mtcars, groups = cyl)
 nmhsic(iris$Sepal.Width, iris$Species)
 \dontshow{\}) # examplesIf}
 }

@@ -17,6 +17,11 @@ for (log in Sys.glob("nmhsic.Rcheck/tests/testthat.Rout*")) writeLines(tail(read
 summary <- grep("^Status:", readLines("nmhsic.Rcheck/00check.log"), value = TRUE)
 if (status != 0 || any(grepl("ERROR|WARNING", summary))) stop(summary)
 
+# roxygen2 copies the differences from the manual, and only warns if it cannot.
+manual <- readLines(file.path(dirname(sources), "docs/r.md"))
+listed <- sum(startsWith(manual[-seq_len(match("### Differences", manual))], "- "))
+stopifnot(sum(startsWith(readLines(file.path(sources, "man/dhsic.Rd")), "\\item ")) == listed)
+
 # Run the R blocks of the README and the docs, each page in a session of its own.
 for (page in Sys.glob(file.path(dirname(sources), c("README.md", "docs/*.md")))) {
   text <- paste(readLines(page), collapse = "\n")

@@ -1,6 +1,8 @@
 """Run by the R package inside its Python, to check that side and register the bridge."""
 
 import importlib.metadata
+import os
+import sys
 
 
 def problem_with_python(expected_version: str, rpy2_pin: str) -> str:
@@ -16,6 +18,8 @@ def problem_with_python(expected_version: str, rpy2_pin: str) -> str:
         rpy2_version = importlib.metadata.version("rpy2")
     except importlib.metadata.PackageNotFoundError:
         return "rpy2 is not installed"
+    if sys.platform in ("darwin", "win32"):  # there rpy2's wheel is linked to one version of R
+        os.environ.setdefault("RPY2_CFFI_MODE", "ABI")
     try:
         from nmhsic._r import bridge
 

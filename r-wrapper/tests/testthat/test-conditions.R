@@ -15,7 +15,7 @@ test_that("errors use R's names and positions, without a traceback", {
   expect_error(dhsic(x, y, n.landmarks = 5), "^`n.landmarks` applies to")
   expect_error(dhsic(cbind(x, Inf), matrix.input = TRUE), "'X\\[, 2\\]' has 40 infinite")
   expect_error(dhsic(cbind(x, y)), "matrix.input = TRUE")
-  expect_error(dhsic(list(x)), "at least two variables")
+  expect_error(dhsic.test(list(x)), "at least two variables")
   expect_error(dhsic(list()), "at least two variables")
   expect_error(dhsic(numeric(), numeric()), "no rows")
   expect_error(dhsic(x, y[-1]), "'X' has 40 rows and 'Y' has 39")
@@ -73,5 +73,6 @@ test_that("the input is unchanged, and calls survive gc() and forks", {
     set.seed(seed)
     nmhsic.test(rnorm(1e5), rnorm(1e5))$p.value
   }
+  skip_on_os("windows")
   expect_equal(parallel::mclapply(1:4, seeded, mc.cores = 2), lapply(1:4, seeded))
 })

@@ -86,3 +86,39 @@ test_that("the bootstrap holds its level", {
   expect_gte(sum(p <= 0.05), qbinom(1e-4, 400, 0.05))
   expect_lte(sum(p <= 0.05), qbinom(1 - 1e-4, 400, 0.05))
 })
+
+test_that("what else dHSIC accepts gives its number", {
+  minus <- function(u, v) -sum(abs(u - v))
+  grams <- lapply(list(x[, 1], x[, 2], y), function(own) -as.matrix(dist(own)))
+  expect_equal(dhsic(x[, 1], y, kernel = "minus")$dHSIC, naive_hsic(grams[-2]))
+  expect_equal(dhsic(cbind(x, y), kernel = "minus", matrix.input = 1)$dHSIC, naive_hsic(grams))
+  expect_equal(dhsic.test(y, y + x[, 2], kernel = "minus", B = 99)$p.value, 0.01)
+  gamma <- function(...) dhsic.test(x, y, method = "gamma", ...)$p.value
+  expect_equal(gamma(B = 0, pairwise = 0), gamma())
+  alone <- dhsic(list(y))
+  expect_equal(c(alone$dHSIC, alone$bandwidth), c(0, dhsic(y, y)$bandwidth[1]))
+  expect_equal(dhsic(dist(x), dist(y))[-2], dhsic(as.matrix(dist(x)), as.matrix(dist(y)))[-2])
+})
+
+test_that("variables keep their own units, and pair by position", {
+  fixed <- function(...) dhsic(..., kernel = "gaussian.fixed")$dHSIC
+  days <- as.difftime(y, units = "days")
+  for (own in list(days, as.Date("2024-01-01") + y, data.frame(days), ts(y, start = 7))) {
+    expect_equal(fixed(ts(x), own), fixed(x, y))
+  }
+})
+
+test_that("no seed is drawn where nothing is random", {
+  draws <- function(call) {
+    before <- .Random.seed
+    force(call)
+    !identical(before, .Random.seed)
+  }
+  many <- rnorm(1001)
+  expect_false(draws(dhsic(x, y)))
+  expect_false(draws(dhsic.test(x, y, method = "gamma")))
+  expect_false(draws(dhsic(many, many, kernel = "gaussian.fixed")))
+  expect_true(draws(dhsic(many, many)))
+  expect_true(draws(dhsic.test(x, y, B = 1)))
+  expect_true(draws(dhsic(x, y, estimator = "nystrom")))
+})

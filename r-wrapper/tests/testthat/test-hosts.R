@@ -1,3 +1,4 @@
+skip_on_os("windows") # these scripts need a Unix shell
 needs_python()
 python <- reticulate::py_exe()
 with_python <- paste0("RETICULATE_PYTHON=", shQuote(python))
@@ -60,12 +61,45 @@ test_that("a missing or mismatched Python side says what to run", {
   expect_error(fail_to_connect("/mine/python", "rpy2 is not installed"), "pip install .*rpy2")
 })
 
+test_that("the user's choice of Python is kept, and the advice fits how it was made", {
+  bare <- tempfile()
+  expect_equal(run_script(sprintf("import venv; venv.create('%s')", bare), command = python), "")
+  attempt <- function(start) {
+    code <- "cat(tryCatch(nmhsic::nmhsic(1:9, 1:9), error = conditionMessage))"
+    choice <- sprintf("reticulate::use_python('%s/bin/python', required = TRUE)", bare)
+    run_script(c("Sys.unsetenv('RETICULATE_PYTHON')", choice, start, code), "PYTHONPATH=")
+  }
+  expect_match(attempt(""), paste0("In the Python at '", bare, ".*start R without use_python"))
+  expect_match(attempt("invisible(reticulate::py_config())"), "already.*reticulate::use_python\\(")
+})
+
+test_that("RETICULATE_PYTHON=managed works, and so does rpy2's mode for macOS and Windows", {
+  output <- run_script(env = c("RETICULATE_PYTHON=managed", "RPY2_CFFI_MODE=ABI"), c(
+    "x <- c(0, 0, 1, 1)",
+    "same <- function(a, b) as.double(a == b)",
+    "cat(nmhsic::nmhsic(x, letters[x + 1], kernel = same, landmarks = 1:4), '')",
+    "cat(reticulate::py_eval('str(__import__(\"rpy2\").rinterface_lib.openrlib.cffi_mode)'))"
+  ))
+  expect_match(output, "0.25 CFFI_MODE.ABI$")
+})
+
 test_that("nothing is installed by bare name, and rpy2 suits the R", {
   expect_error(install_nmhsic("nmhsic"), "existing path")
   bundled <- python_requirement(NULL, "cuda12")
   expect_true(file.exists(sub("[cuda12]", "/nmhsic/_r/bridge.py", bundled, fixed = TRUE)))
   expect_equal(python_requirement("git+file:///repo", NULL), "git+file:///repo")
   expect_equal(python_requirement("git+ssh://h/r", "plot"), "nmhsic[plot] @ git+ssh://h/r")
+  origin <- function(...) git_origin(list(RemoteSha = "1a", ...))
+  expect_equal(origin(RemoteUrl = "https://h/r"), "git+https://h/r@1a")
+  expect_equal(origin(RemoteUrl = "git@h:me/r"), "git+ssh://git@h/me/r@1a")
+  expect_equal(origin(RemoteUrl = "/my/r"), "git+file:///my/r@1a")
+  expect_equal(
+    origin(RemoteType = "github", RemoteHost = "api.h", RemoteUsername = "me", RemoteRepo = "r"),
+    "git+https://h/me/r@1a"
+  )
+  expect_error(origin(), "without its Python sources")
+  expect_match(managed_python("windows"), "Scripts/python.exe$")
+  expect_error(find_python("no such python"), "3.10 or newer")
   expect_equal(rpy2_requirement(package_version("4.2.2")), "rpy2==3.5.17")
   expect_match(rpy2_requirement(package_version("4.5.0")), ">=3.6")
 })
