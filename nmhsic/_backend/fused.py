@@ -58,7 +58,7 @@ class FusedBackend(ArrayBackend):
             for own in _factors(*whole)
         ]
         labels = [own for own in factors if isinstance(own[0], FittedDiscrete)]
-        gaussians = [own for own in factors if _is_gaussian(own[0])]
+        gaussians = [own for own in factors if own[0].is_gaussian]
         others = [own for own in factors if not _is_fusable(own[0])]
         if gaussians or not others:
             # A product of Gaussians is one Gaussian on all their columns: one exponential.
@@ -141,8 +141,8 @@ class FusedBackend(ArrayBackend):
         def total(order: HostArray) -> float:
             moved = [points[0], *(own[rows] for own, rows in zip(points[1:], order, strict=True))]
             factors = list(zip(kernels, moved, moved, strict=True))
-            numbers = [own for own in factors if _is_gaussian(own[0])]
-            labels = [own for own in factors if not _is_gaussian(own[0])]
+            numbers = [own for own in factors if own[0].is_gaussian]
+            labels = [own for own in factors if not own[0].is_gaussian]
             return kernel_loops.gaussian_total(
                 *_laid_out(*_side_by_side(numbers, points[0], points[0], 1)),
                 *_laid_out(*_side_by_side(labels, points[0], points[0], 0)),
@@ -156,12 +156,8 @@ class FusedBackend(ArrayBackend):
         return sums
 
 
-def _is_gaussian(kernel: FittedKernel) -> bool:
-    return isinstance(kernel, FittedRadial) and kernel.is_gaussian
-
-
 def _is_fusable(kernel: FittedKernel) -> bool:
-    return _is_gaussian(kernel) or isinstance(kernel, FittedDiscrete)
+    return kernel.is_gaussian or isinstance(kernel, FittedDiscrete)
 
 
 def _is_cheap(kernels: Sequence[FittedKernel], width: int) -> bool:

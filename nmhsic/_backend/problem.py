@@ -11,6 +11,7 @@ from nmhsic._common.runner import Runner
 from nmhsic._input.sample import MemorySample, Sample, Sums, add_sums
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._fitting import Pilot
+from nmhsic.kernels._radial import is_scalar
 
 _MANY_GROUPS = 4096
 _BLOCKS_PER_TASK = 16
@@ -47,6 +48,9 @@ class Problem:
     def fits_in_memory(self) -> bool:
         columns = sum(variable.width for variable in self.sample.variables) + 1
         return self.is_in_memory or 4 * 8 * self.n * columns <= self.backend.max_memory
+
+    def is_scalar(self, m: int) -> bool:
+        return is_scalar(self.kernels[m], self.sample.variables[m])
 
     def in_memory(self) -> "Problem":
         return self if self.is_in_memory else replace(self, sample=self.sample.gathered())

@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -20,8 +19,9 @@ from nmhsic._conditional.regression import Given, Regression
 from nmhsic._conditional.residuals import Residual, Tested, find_residuals
 from nmhsic._input import with_groups
 from nmhsic._input.levels import Levels, count_levels
+from nmhsic._testing.findings import Finding
 from nmhsic._testing.inputs import Inputs
-from nmhsic._testing.joint import joint_test, with_parts
+from nmhsic._testing.joint import joint_test, with_findings
 from nmhsic._testing.options import EstimatorOptions, NullOptions
 from nmhsic._testing.plan import MOST_ROWS_FOR_PERMUTATIONS
 from nmhsic._testing.result import IndependenceResult
@@ -188,20 +188,11 @@ def _combined(
     if not by_part:
         return blank
     total = sum(WEIGHTS[part] for part in by_part)
-    parts: list[dict[str, Any]] = []
+    findings = []
     for part, own in by_part.items():
         log_pvalue, members = min((m.law.log_sf(m.statistic), m.members) for m in own)
-        log_pvalue = min(log_pvalue + math.log(len(own) * total / WEIGHTS[part]), 0.0)
-        parts.append(
-            {
-                "part": part,
-                "variables": tuple(names[m] for m in members),
-                "pvalue": math.exp(log_pvalue),
-                "log_pvalue": log_pvalue,
-                "null": "spectral",
-            }
-        )
-    parts.sort(key=lambda own: own["log_pvalue"])
+        correction = math.log(len(own) * total / WEIGHTS[part])
+        findings.append(Finding.of_log(part, members, log_pvalue + correction, "spectral"))
     pairs = by_part[PAIRS]
     critical_value = (
         pairs[0].law.isf(blank.alpha * WEIGHTS[PAIRS] / total) if len(pairs) == 1 else math.inf
@@ -209,4 +200,4 @@ def _combined(
     result = replace(
         blank, statistic=sum(own.statistic for own in pairs), critical_value=critical_value
     )
-    return with_parts(result, parts)
+    return with_findings(result, findings, names)

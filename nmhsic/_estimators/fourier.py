@@ -40,9 +40,7 @@ class RandomFourier(NystromFeatures):
                     f'{variable.name!r} has the {kernel.label} one. Use "nystrom-features".'
                 )
             frequencies = rng.standard_normal((count, variable.width))
-            if (
-                not kernel.is_gaussian
-            ):  # a Matérn spectrum is Student's t with 2ν degrees of freedom
+            if not kernel.is_gaussian:  # a Matérn spectrum is Student's t
                 dof = 2 * kernel.smoothness
                 frequencies /= np.sqrt(rng.chisquare(dof, (count, 1)) / dof)
             evaluate = functools.partial(_waves, backend, backend.upload(frequencies))

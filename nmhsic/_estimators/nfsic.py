@@ -13,7 +13,6 @@ from nmhsic._laws.limit import Limit
 from nmhsic._laws.mixture import ChiSquareMixture
 from nmhsic._laws.resampler import Resampler
 from nmhsic.kernels._distances import WIDE, squared_distances
-from nmhsic.kernels._radial import FittedRadial
 
 REGULARISER = 1e-5
 _LOCATIONS = 5
@@ -40,7 +39,7 @@ class Nfsic(Estimator):
     def __init__(self, problem: Problem, request: Request) -> None:
         super().__init__(problem, request)
         for kernel, variable in zip(problem.kernels, problem.sample.variables, strict=True):
-            if not (isinstance(kernel, FittedRadial) and kernel.is_gaussian):
+            if not kernel.is_gaussian:
                 raise ValueError(
                     f'The "nfsic" estimator needs Gaussian kernels, but variable '
                     f"{variable.name!r} has the {kernel.label} one."

@@ -18,7 +18,6 @@ from nmhsic._features.variable import (
     as_coordinates,
     find_directions,
     indicators,
-    is_scalar,
     leading_coordinates,
 )
 from nmhsic._input.levels import count_levels
@@ -234,7 +233,7 @@ def fit_features(problem: Problem, ranks: Ranks) -> dict[int, Features]:
     )
     kept = {}
     for m, own in directions.items():
-        most = ranks.scalar if is_scalar(problem, m) else ranks.wide
+        most = ranks.scalar if problem.is_scalar(m) else ranks.wide
         kept[m] = min(own.rank_for(ranks.share), most, in_groups if is_grouped else most)
     if ranks.trim is not None:
         variances = {m: own.variances[: kept[m]] for m, own in directions.items()}

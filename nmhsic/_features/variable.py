@@ -11,7 +11,6 @@ from nmhsic._common.arrays import Array, HostArray, namespace, to_host
 from nmhsic._common.random import stream
 from nmhsic._features.landmarks import whitener
 from nmhsic._input.levels import Levels
-from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._radial import FittedRadial
 
 if TYPE_CHECKING:  # it loads Numba
@@ -74,19 +73,14 @@ class Directions:
         return max(1, int(np.count_nonzero(before < share * self.variances.sum())))
 
 
-def is_scalar(problem: Problem, m: int) -> bool:
-    """Whether a few features say nearly all about the variable."""
-    return isinstance(problem.kernels[m], FittedRadial) and problem.pilot[m].shape[1] == 1
-
-
 def find_directions(problem: Problem, m: int, n_landmarks: int) -> Directions:
     """From the pilot rows. A scalar places its own landmarks; others take ``n_landmarks`` rows."""
     backend, kernel, variable = problem.backend, problem.kernels[m], problem.sample.variables[m]
     points = kernel.encode(problem.pilot[m])
     if isinstance(kernel, FittedRadial):  # the extremes stand in for values too rare to be drawn
         points = backend.xp.concat([_extremes(problem, m), points])
-    if is_scalar(problem, m):
-        spacing = _CLOSEST_LANDMARKS * _is_gaussian(kernel)
+    if problem.is_scalar(m):
+        spacing = _CLOSEST_LANDMARKS * kernel.is_gaussian
         landmarks = backend.upload(_spread_over(to_host(points)[:, 0], spacing)[:, None])
     else:
         landmarks = points[: min(n_landmarks, points.shape[0]), :]
@@ -117,7 +111,7 @@ def leading_coordinates(problem: Problem, m: int, directions: Directions, rank: 
         return weights @ backend.precise_gram(kernel, landmarks, points)
 
     tabulated = None
-    if is_scalar(problem, m) and _is_gaussian(kernel):
+    if problem.is_scalar(m) and kernel.is_gaussian:
         low, high = to_host(_extremes(problem, m))[:, 0]
         tabulated = backend.tabulate(directly, low, high, problem.n)
     rest = float(np.linalg.norm(directions.means[rank:]))
@@ -147,10 +141,6 @@ def as_coordinates(problem: Problem, category: Indicators, most: int) -> Coordin
 
     variances = table**2 @ shares - (table @ shares) ** 2
     return Coordinates(evaluate, variances, count**-0.5)
-
-
-def _is_gaussian(kernel: FittedKernel) -> bool:
-    return isinstance(kernel, FittedRadial) and kernel.is_gaussian
 
 
 def _extremes(problem: Problem, m: int) -> Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -110,6 +111,11 @@ def on_device_of_first(named: Iterable[tuple[Any, Any]]) -> contextlib.AbstractC
 
 def display_name(label: Hashable) -> str:
     return f"x{label}" if isinstance(label, int | np.integer) else str(label)
+
+
+def check_distinct(names: Iterable[str]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"Columns need distinct names, but {repeated[0]!r} is repeated.")
 
 
 def check_indexes(named: Sequence[tuple[str, Any]]) -> None:

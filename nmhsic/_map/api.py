@@ -1,6 +1,5 @@
 """From a table and the options to its dependence map."""
 
-from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,7 +13,7 @@ from nmhsic._common.runner import with_progress
 from nmhsic._input.errors import TooFewRowsError
 from nmhsic._input.sample import Variable
 from nmhsic._input.screening import screen
-from nmhsic._input.tables import display_name, split_table
+from nmhsic._input.tables import check_distinct, display_name, split_table
 from nmhsic._map.measure import measure_pairs, measure_triples
 from nmhsic._map.pvalues import Precision, adjust
 from nmhsic._map.result import DependenceMap
@@ -157,10 +156,7 @@ def _name_columns(table: Any, target: Any) -> tuple[list[tuple[str, Any]], str |
         if target not in [name for name, _ in named]:
             some = ", ".join(repr(name) for name, _ in named[:10]) + ", ..." * (len(named) > 10)
             raise ValueError(f"`target` {target!r} is not among the columns: {some}.")
-    if repeated := [
-        name for name, count in Counter(name for name, _ in named).items() if count > 1
-    ]:
-        raise ValueError(f"Columns need distinct names, but {repeated[0]!r} is repeated.")
+    check_distinct(name for name, _ in named)
     return named, target
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +31,16 @@ class Finding:
     def of_log(cls, part: str, members: Sequence[int], log_pvalue: float, null: str) -> "Finding":
         log_pvalue = min(float(log_pvalue), 0.0)
         return cls(part, tuple(members), math.exp(log_pvalue), log_pvalue, null)
+
+    def as_part(self, names: Sequence[str]) -> dict[str, Any]:
+        """As `IndependenceResult.parts` holds it."""
+        return {
+            "part": self.part,
+            "variables": tuple(names[m] for m in self.members),
+            "pvalue": self.pvalue,
+            "log_pvalue": self.log_pvalue,
+            "null": self.null,
+        }
 
 
 def by_law(part: Part, total: float) -> Finding:

@@ -1,11 +1,12 @@
 """One test of joint independence, from its plan to its result."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from nmhsic._common.warnings import warn
 from nmhsic._testing.combined import PLAIN, Combination, combined_test
+from nmhsic._testing.findings import Finding
 from nmhsic._testing.inputs import Inputs
 from nmhsic._testing.nulls.outcome import Outcome
 from nmhsic._testing.options import EstimatorOptions, NullOptions
@@ -75,27 +76,25 @@ def _of_plain(
 
 def _of_combination(blank: IndependenceResult, combination: Combination) -> IndependenceResult:
     result = _of_plain(blank, combination.plain, combination.outcome)
-    findings = sorted(combination.findings, key=lambda own: own.log_pvalue)
-    strongest = findings[0]
-    parts: dict[str, dict[str, Any]] = {}
-    for own in findings:
-        members = range(len(result.names)) if own.part == PLAIN else own.members
-        fields = {
-            "part": own.part,
-            "variables": tuple(result.names[m] for m in members),
-            "pvalue": own.pvalue,
-            "log_pvalue": own.log_pvalue,
-            "null": own.null,
-        }
-        parts.setdefault(own.part, fields)
+    everyone = tuple(range(len(result.names)))
+    findings = [
+        replace(own, members=everyone) if own.part == PLAIN else own for own in combination.findings
+    ]
     if combination.outcome is None:
+        strongest = min(findings, key=lambda own: own.log_pvalue)
         result = replace(result, null=strongest.null, n_resamples=strongest.n_resamples)
-    result = replace(result, interactions=blank.interactions or "pairs" in parts)
-    return with_parts(result, list(parts.values()))
+    interactions = blank.interactions or any(own.part == "pairs" for own in findings)
+    return with_findings(replace(result, interactions=interactions), findings, result.names)
 
 
-def with_parts(result: IndependenceResult, parts: list[dict[str, Any]]) -> IndependenceResult:
-    """The first decides. The statistic exceeds the critical value exactly when the test rejects."""
+def with_findings(
+    result: IndependenceResult, findings: Sequence[Finding], names: Sequence[str]
+) -> IndependenceResult:
+    """The strongest decides. The statistic exceeds the critical value exactly when it rejects."""
+    by_part: dict[str, Finding] = {}
+    for own in sorted(findings, key=lambda own: own.log_pvalue):
+        by_part.setdefault(own.part, own)
+    parts = [own.as_part(names) for own in by_part.values()]
     strongest, critical_value = parts[0], max(result.critical_value, result.statistic)
     if strongest["pvalue"] <= result.alpha:
         is_plain = result.statistic > result.critical_value

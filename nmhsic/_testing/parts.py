@@ -10,7 +10,6 @@ from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import HostArray
 from nmhsic._features.subsets import Subsets, measure, side_by_side, statistics_of
 from nmhsic._features.table import FeatureTable, Ranks, build_table
-from nmhsic._features.variable import is_scalar
 from nmhsic._input.sample import Sums
 from nmhsic._laws.reshuffle import Statistic
 from nmhsic._laws.subsets import SubsetLaws
@@ -90,7 +89,7 @@ def find_parts(problem: Problem, interactions: bool) -> tuple[FeatureTable, list
 
 def few_features(table: FeatureTable) -> dict[int, int]:
     return {
-        m: min(rank, _FEW_FEATURES if is_scalar(table.problem, m) else RANKS.contrasts)
+        m: min(rank, _FEW_FEATURES if table.problem.is_scalar(m) else RANKS.contrasts)
         for m, rank in table.ranks.items()
     }
 

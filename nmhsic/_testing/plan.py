@@ -21,7 +21,7 @@ from nmhsic._testing.inputs import Inputs
 from nmhsic._testing.nulls import ASYMPTOTIC, RESAMPLING
 from nmhsic._testing.options import EstimatorOptions, NullOptions
 from nmhsic.kernels._discrete import FittedDiscrete
-from nmhsic.kernels._radial import FittedRadial
+from nmhsic.kernels._radial import is_scalar
 
 MOST_ROWS_FOR_PERMUTATIONS = 2000
 ENOUGH_ROWS_FOR_PAIRS = 20
@@ -139,15 +139,11 @@ def _choose_estimator(inputs: Inputs, request: Request, test: NullOptions) -> st
         # Landmarks miss a category's rarer levels, but serve a variable of many columns better.
         is_category = [isinstance(kernel, FittedDiscrete) for kernel in inputs.fitted]
         if (any(is_category) and not can_be_exact) or all(
-            is_category[m] or _is_scalar(inputs, m) or sample.variables[m].is_constant
-            for m in range(count)
+            is_category[m] or is_scalar(inputs.fitted[m], variable) or variable.is_constant
+            for m, variable in enumerate(sample.variables)
         ):
             return "features"
     return "exact" if can_be_exact else "nystrom-features" if count == 2 else "projected"
-
-
-def _is_scalar(inputs: Inputs, m: int) -> bool:
-    return isinstance(inputs.fitted[m], FittedRadial) and inputs.sample.variables[m].width == 1
 
 
 def _allows_features(inputs: Inputs, test: NullOptions) -> bool:
@@ -160,7 +156,9 @@ def _allows_features(inputs: Inputs, test: NullOptions) -> bool:
         return len(steps) ** 2 / np.sum(np.unique(steps, return_counts=True)[1] ** 2)
 
     return _takes_so_many(Features, inputs.sample) and all(
-        span(m) <= _MOST_BANDWIDTHS_FOR_FEATURES for m in range(count) if _is_scalar(inputs, m)
+        span(m) <= _MOST_BANDWIDTHS_FOR_FEATURES
+        for m, variable in enumerate(inputs.sample.variables)
+        if is_scalar(inputs.fitted[m], variable)
     )
 
 

@@ -1,6 +1,5 @@
 """A validated table whose columns are the nodes of a graph."""
 
-from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +12,7 @@ from nmhsic._common.warnings import warn, warn_of_doubt
 from nmhsic._input import read_sample
 from nmhsic._input.repeats import warn_of_repeated_rows
 from nmhsic._input.sample import MemorySample
-from nmhsic._input.tables import display_name, name_variables, split_table
+from nmhsic._input.tables import check_distinct, display_name, name_variables, split_table
 from nmhsic.causal._oddities import Relation, find_relations, wild_rows
 
 MOST_LEVELS_OF_AN_EFFECT = 32
@@ -83,8 +82,7 @@ class Table:
 def read_table(data: Any, nan_policy: str) -> Table:
     labelled = split_table(data)
     nodes = tuple(label for label, _ in labelled)
-    if repeated := [name for name, count in Counter(map(display_name, nodes)).items() if count > 1]:
-        raise ValueError(f"Columns need distinct names, but {repeated[0]!r} is repeated.")
+    check_distinct(map(display_name, nodes))
     named = name_variables([dict(labelled)])
     sample = read_sample(named, ["auto"] * len(named), nan_policy)
     if not isinstance(sample, MemorySample):

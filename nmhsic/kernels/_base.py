@@ -24,6 +24,10 @@ class FittedKernel(ABC):
         return None
 
     @property
+    def is_gaussian(self) -> bool:
+        return False
+
+    @property
     def is_thread_safe(self) -> bool:
         return True
 

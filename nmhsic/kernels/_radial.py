@@ -69,6 +69,11 @@ class FittedRadial(FittedKernel):
         return replace(self, scale=self.scale * factor)
 
 
+def is_scalar(kernel: FittedKernel, variable: Variable) -> bool:
+    """Whether a few features say nearly all about the variable."""
+    return isinstance(kernel, FittedRadial) and variable.width == 1
+
+
 @dataclass(frozen=True)
 class _Radial(Kernel):
     bandwidth: float | None = None

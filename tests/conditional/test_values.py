@@ -66,7 +66,7 @@ def test_a_selected_fit_is_least_squares_on_what_matters(seed):
 @pytest.mark.parametrize("levels", [1, 40], ids=["numbers", "and a large category"])
 def test_the_statistics_are_those_of_explicit_regressions(rng, monkeypatch, levels):
     n, seen, measure = 600, {}, procedure.measure
-    variables, z = confounded(rng, n, 3)
+    variables, z = confounded(rng, n, 4)
     groups = np.arange(n) % levels
 
     def watched(own, residuals):
@@ -90,18 +90,18 @@ def test_the_statistics_are_those_of_explicit_regressions(rng, monkeypatch, leve
     used = np.vstack([*itertools.chain(*curves), design])[fit.chosen].T
     used = np.hstack([used, groups[:, None] == np.arange(levels)])
     basis = np.linalg.svd(used, full_matrices=False)[0][:, : fit.rank + levels]
-    grams = [left @ left.T for left in (own.T - basis @ (basis.T @ own.T) for own in features)]
     lefts = [own.T - basis @ (basis.T @ own.T) for own in features]
     weights = known.design.weights(known.columns(arrays))
     varying = [own for own in measured if own.part == "varying pairs"]
-    assert len(varying) == 3
+    assert len(varying) == 6
     for own in varying:
         product = np.prod([lefts[m][:, :2] @ lefts[m][:, :2].T for m in own.members], axis=0)
         assert own.statistic == pytest.approx(np.sum(product * (weights.T @ weights)) / n, rel=1e-3)
-    found = {own.members: own for own in measured if own.part in ("pairs", "triples")}
-    assert len(found) == 4
+    found = {own.members: own for own in measured if own.part != "varying pairs"}
+    assert len(found) == 6 + 4 + 1
     for members, own in found.items():
-        product = np.prod([grams[m] for m in members], axis=0)
+        kept = [lefts[m][:, : 3 if len(members) == 4 else None] for m in members]
+        product = np.prod([left @ left.T for left in kept], axis=0)
         assert own.statistic == pytest.approx(product.sum() / n, rel=1e-3)
         if len(members) == 2:
             assert own.law.mean == pytest.approx(
