@@ -7,7 +7,9 @@ release = nmhsic.__version__
 copyright = "the nmhsic developers"
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["results/*.md"]  # written by the benchmarks, and included where they belong
+# Both spellings of mathematics show in the repository too.
+myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
