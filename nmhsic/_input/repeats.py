@@ -23,19 +23,23 @@ def warn_of_repeated_rows(sample: Sample, some_rows: Callable[[int], Array]) -> 
     """
     widths = [min(own.width, _MOST_COLUMNS) for own in sample.variables[:_MOST_COLUMNS]]
     columns = [(m, j) for m, width in enumerate(widths) for j in range(width)][:_MOST_COLUMNS]
-    probes = {m: to_host(some_rows(m)[:, : widths[m]]) for m in range(columns[-1][0] + 1)}
+    heads = [
+        to_host(some_rows(m)[: min(sample.n, 20), : widths[m]]) for m in range(columns[-1][0] + 1)
+    ]
     fractional = [
         i
         for i, (m, j) in enumerate(columns)
-        if probes[m].dtype.kind == "f" and (probes[m][:20, j] % 1).any()
+        if heads[m].dtype.kind == "f" and (heads[m][:, j] % 1).any()
     ]
     if len(fractional) < 2:
         return
     m, j = key = columns[fractional[0]]
-    values = np.sort(probes[m][:, j])
-    if len(values) == sample.n and np.mean(values[1:] == values[:-1]) < _SHARE_OF_COPIES:
+    xp = namespace(probe := some_rows(m)[:, j])
+    values = xp.sort(probe)
+    n_ties = to_host(xp.count_nonzero(values[1:] == values[:-1]))
+    if values.shape[0] == sample.n and n_ties < _SHARE_OF_COPIES * (sample.n - 1):
         return  # the usual small sample, spared the rest
-    rows = _band(sample, columns, key, values)
+    rows = _band(sample, columns, key, to_host(values))
     if len(np.unique(rows[:, fractional[0]])) > (1 - _SHARE_OF_COPIES) * len(rows):
         return
     distinct = np.unique(rows, axis=0)

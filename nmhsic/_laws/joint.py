@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from nmhsic._backend.array import ROUNDING
-from nmhsic._common.arrays import Array, HostArray, take, to_host
+from nmhsic._common.arrays import Array, HostArray, as_float64, take, to_host, upload
 from nmhsic._common.random import stream
 from nmhsic._features.joint import JointMeans
 from nmhsic._features.landmarks import Span
@@ -108,18 +108,22 @@ def _third_moments(
         return 0.0, 0.0
     rng, free = stream(problem.seed, "skew"), problem.free_rows(means.held_rows)
     points = problem.points_at([rng.permutation(free)[:_PAIRINGS] for _ in marginals])
+    xp, like = problem.backend.xp, points[0]
+    bases = [upload(mean, like) for mean in marginals]
     deviations = (
-        to_host(kernel.gram(own, landmarks))[rng.integers(own.shape[0], size=_PAIRINGS)] - mean
-        for kernel, own, landmarks, mean in zip(
-            problem.kernels, points, means.landmarks, marginals, strict=True
+        take(as_float64(kernel.gram(own, landmarks)), rng.integers(own.shape[0], size=_PAIRINGS))
+        - base
+        for kernel, own, landmarks, base in zip(
+            problem.kernels, points, means.landmarks, bases, strict=True
         )
     )
-    terms = _split_product(zip(marginals, deviations, strict=True))[2] @ means.whitener.T
+    terms = _split_product(zip(bases, deviations, strict=True))[2] @ upload(means.whitener.T, like)
     terms *= math.sqrt(len(free) / n / law.variance)
-    linear = 2 * terms @ shift
-    squares = np.sum(terms**2, axis=1) * math.sqrt(law.variance)
-    root = math.sqrt(len(free))
-    return float(np.mean(linear**3) / root), float(2 * np.mean(linear * squares) / root)
+    linear = 2 * terms @ upload(shift, like)
+    squares = xp.sum(terms**2, axis=1) * math.sqrt(law.variance)
+    moments = to_host(xp.stack([xp.mean(linear**3), 2 * xp.mean(linear * squares)]))
+    skew, excess = moments / math.sqrt(len(free))
+    return float(skew), float(excess)
 
 
 def _own_share(n: int, span: Span, moments: Moments) -> float:
@@ -140,7 +144,7 @@ def interaction_covariance(
     return more, np.diagonal(none) + np.diagonal(one) + np.diagonal(more)
 
 
-def _split_product(pairs: Iterable[tuple[HostArray, HostArray]]) -> tuple[Array, Array, Array]:
+def _split_product(pairs: Iterable[tuple[Array, Array]]) -> tuple[Array, Array, Array]:
     """The terms of Π(base + change) with no change, one, and more, without any subtraction."""
     none: Array = 1.0
     one: Array = 0.0
