@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import itertools
 import numbers
 import unicodedata
 from collections.abc import Sequence
@@ -123,12 +124,24 @@ def _as_array(value: Any) -> HostArray:
     # NumPy would unpack graphs and other containers, and turn a NaN among strings into "nan".
     if len(value) and isinstance(value[0], (*_NUMBERS, complex, list, tuple, np.ndarray)):
         try:
-            array = np.asarray(value)
+            array = np.asarray(_unmasked(value))
         except ValueError:  # rows of unequal length
             pass
         else:
             return np.array(value, dtype=object) if array.dtype.kind in "US" else array
     return np.fromiter(value, dtype=object, count=len(value))
+
+
+def _unmasked(items: Sequence[Any]) -> Sequence[Any]:
+    """With None for each masked value, since NumPy drops the masks of arrays in a list."""
+    kinds = set(map(type, items))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return [own.tolist() if np.ma.isMaskedArray(own) else own for own in items]
+    if kinds and kinds <= {list, tuple}:
+        entries = list(itertools.chain.from_iterable(items))
+        if _unmasked(entries) is not entries:
+            return [_unmasked(row) for row in items]
+    return items
 
 
 def _read_array(name: str, array: Array, domain: Domain) -> list[Columns]:
@@ -208,7 +221,7 @@ def _stacked(items: list[Any], kinds: set[type]) -> HostArray | None:
     if not kinds or not kinds <= {list, tuple, np.ndarray}:
         return None
     try:
-        stacked = np.array(items)
+        stacked = np.array(_unmasked(items))
     except ValueError:
         return None
     return stacked if stacked.ndim == 2 and stacked.dtype.kind in "biuf" else None
