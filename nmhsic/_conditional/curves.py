@@ -103,10 +103,11 @@ class Spread:
         if len(inner) > count:
             inner = _quantiles(self.ordered, _probabilities(count, self.tail))
         nodes = np.union1d(inner, self.ends)
-        # Nodes that differ by rounding only would make steep pieces.
-        return nodes[
-            np.append(np.diff(nodes) > 1e-13 * np.abs(nodes[1:]), True) | (nodes == nodes[0])
-        ]
+        # Nodes that differ by rounding only, or underflow, would make steep pieces.
+        least = np.maximum(1e-13 * np.abs(nodes[1:]), 1e-200 * (nodes[-1] - nodes[0]))
+        inner = nodes[1:-1]
+        is_apart = (nodes[2:] - inner > least[1:]) & (inner - nodes[0] > least[:-1])
+        return np.union1d(inner[is_apart], self.ends)
 
     def _standardised(self, values: HostArray) -> HostArray:
         return (values - self.mean) / self.deviation

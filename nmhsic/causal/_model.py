@@ -17,7 +17,7 @@ from nmhsic.causal._dags import Edges, parents_of
 from nmhsic.causal._noise import Fit
 from nmhsic.causal._oddities import DETERMINED
 from nmhsic.causal._results import Graph
-from nmhsic.causal._table import Table, warn_of_function
+from nmhsic.causal._table import Table, deviation, warn_of_function
 
 CLOSE = 10.0
 """A gap in penalised log-likelihood within which the data cannot tell two graphs apart."""
@@ -136,13 +136,13 @@ class NoiseModel:
             freedom = len(parents)
         else:
             errors, freedom = residuals(), _FREEDOM_OF_A_PARENT * len(parents)
-        errors = errors / table.columns[node][table.tame].std()
+        errors = errors / deviation(table.columns[node][table.tame])
         if self.noise == "location-scale":
             return _noise.with_scale(
                 table, self._splines.smoother(parents), lambda _: (errors, freedom)
             )
         return Fit(
-            _noise.normal_log_likelihood(table, np.mean(errors[table.tame] ** 2)),
+            _noise.normal_log_likelihood(table, float(np.mean(errors[table.tame] ** 2))),
             freedom,
             residuals,
         )

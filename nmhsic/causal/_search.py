@@ -12,6 +12,7 @@ from nmhsic._common.arrays import HostArray
 from nmhsic._common.runner import with_progress
 from nmhsic.causal._dags import Constraints, Edges, descendants, parents_of
 from nmhsic.causal._model import CLOSE, NoiseModel
+from nmhsic.causal._table import deviation
 
 _RIVALS_PER_EDGE = 3
 
@@ -129,6 +130,6 @@ class Search:
 
 def _negentropy(values: HostArray) -> float:
     """How much lower the entropy is than a normal's of that variance, after Hyvärinen (1998)."""
-    z = (values - values.mean()) / values.std()
+    z = (values - values.mean()) / deviation(values)
     even = np.mean(np.logaddexp(z, -z)) - math.log(2) - 0.37457
     return float(79.047 * even**2 + 7.4129 * np.mean(z * np.exp(-z * z / 2)) ** 2)

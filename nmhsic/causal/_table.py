@@ -79,6 +79,12 @@ class Table:
         return bool(self.tame.any()) and all(np.ptp(own[self.tame]) > 0 for own in self.columns)
 
 
+def deviation(values: HostArray) -> float:
+    """The standard deviation, even of values whose squares overflow or vanish."""
+    unit = np.abs(values).max()
+    return float(unit * (values / unit).std())
+
+
 def read_table(data: Any, nan_policy: str) -> Table:
     labelled = split_table(data)
     nodes = tuple(label for label, _ in labelled)

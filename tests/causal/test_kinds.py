@@ -46,6 +46,15 @@ def test_location_scale_noise(rng, search, noise, function):
     assert search({"y": y, "x": x}, noise="location-scale").edges == {("x", "y")}
 
 
+@each_search
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_units_do_not_matter(rng, search, unit):
+    table = chain(rng, 200)
+    usual, rescaled = search(table), search({name: unit * own for name, own in table.items()})
+    assert rescaled.edges == usual.edges
+    assert rescaled.pvalue == pytest.approx(usual.pvalue)
+
+
 def test_the_scale_is_recovered_and_additive_noise_points_to_it(rng):
     x, noise = rng.uniform(-2, 2, 3000), rng.normal(size=3000)
     table = {"x": x, "y": np.sin(x) + np.exp(x / 2) * noise}

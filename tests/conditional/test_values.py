@@ -5,7 +5,7 @@ import itertools
 import dask.array as da
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from nmhsic import conditional_test
@@ -38,6 +38,8 @@ def test_curves_are_numpys_interpolation(seed, n_nodes, count):
 
 
 @given(st.lists(st.floats(-1e100, 1e100), min_size=4, max_size=200, unique=True))
+@example([0.0, 1.0, 2.0, 2e-309])
+@example([-1.0, 0.0, 2e-309, 1.0])
 def test_any_column_has_finite_curves(values):
     spread = Spread(np.array(values), len(values), min(values), max(values))
     for nodes, table in (spread.basis(16), spread.line(), spread.normal_scores()):
