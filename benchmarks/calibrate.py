@@ -1,95 +1,128 @@
-"""Level and power of every estimator with every null: `make calibrate`."""
+"""The level of the default test, and of every estimator with every null: `make calibrate`."""
 
-import argparse
-import itertools
+import math
+from typing import Any
 
-import numpy as np
-
-from benchmarks.common import interval, markdown, report
+from benchmarks.common import run_studies
+from benchmarks.datasets import real_table
+from benchmarks.levels import Rows, measure_levels
 from benchmarks.problems import MARGINALS
-from benchmarks.simulation import Cell, Draws, simulate
+from benchmarks.simulation import Cell
+from nmhsic.kernels import Gaussian
 
-SMALL, LARGE = 100, 2100
-ANY_M = (2, 4, 10)
-GRID = [
-    *(
-        (estimator, null, SMALL, counts)
-        for estimator, nulls, counts in [
-            ("exact", ("permutation", "bootstrap", "shift", "gamma", "spectral"), ANY_M),
-            ("nystrom", ("permutation", "spectral"), ANY_M),
-            ("projected", ("permutation", "shift", "spectral"), ANY_M),
-            ("nystrom-features", ("permutation", "shift", "spectral"), (2,)),
-            ("rff", ("permutation", "shift", "spectral"), (2,)),
-            ("nfsic", ("permutation", "spectral"), (2,)),
-            ("incomplete", ("wild-bootstrap",), (2,)),
-        ]
+FEW_RESAMPLES = {"n_resamples": 99}
+"""The plain test's level is then exact at 5% and at 1%, as with 999, at a tenth of the cost."""
+NULLS = {
+    "exact": ("permutation", "bootstrap", "shift", "gamma", "spectral"),
+    "nystrom": ("permutation", "spectral"),
+    "projected": ("permutation", "shift", "spectral"),
+    "nystrom-features": ("permutation", "shift", "spectral"),
+    "rff": ("permutation", "shift", "spectral"),
+    "nfsic": ("permutation", "spectral"),
+    "incomplete": ("wild-bootstrap",),
+}
+FOR_ANY_M = ("exact", "nystrom", "projected")
+
+
+def tables(draws: int) -> str:
+    rows = {"Boston, 506 × 14": Cell("shuffled_table", ("Boston",), draws)}
+    for name in ("diamonds", "flights", "Fertility"):
+        label = f"{name}, 5,000 × {real_table(name).shape[1] + 1}"
+        rows[label] = Cell("shuffled_table", (name, 5000), draws)
+    for count, sizes in {5: (50, 500, 5000), 20: (20, 50, 500, 5000), 100: (50, 500, 5000)}.items():
+        rows |= {f"simulated, {n:,} × {count}": Cell("mixed", (n, count), draws) for n in sizes}
+    return measure_levels("level-tables", {label: [cell] for label, cell in rows.items()})
+
+
+def groups(draws: int) -> str:
+    layouts = {"4 groups of 600 to 900": (4, 600, 900), "500 groups of 2 to 5": (500, 2, 5)}
+    tests: dict[str, tuple[int, dict[str, Any]]] = {
+        "M=2": (2, FEW_RESAMPLES),
+        "M=3": (3, FEW_RESAMPLES),
+        "M=5": (5, {}),
+        "M=2, nystrom-features": (2, {"estimator": "nystrom-features", "null": "spectral"}),
+    }
+    rows = {
+        f"{groups}, {test}": [Cell("confounded", (count, *layout), draws, options)]
+        for groups, layout in layouts.items()
+        for test, (count, options) in tests.items()
+    }
+    return measure_levels("level-groups", rows)
+
+
+def thresholds(draws: int) -> str:
+    """Most lie just on the side of a threshold where "auto" first trusts the spectral null."""
+    rows: dict[str, list[Cell]] = {}
+
+    def add(n: int, *kinds: str, note: str = "", share: float = 1, **options: Any) -> None:
+        named = f"{len(kinds)} × {kinds[0]}" if len(set(kinds)) == 1 else ", ".join(kinds)
+        cell = Cell("awkward", (n, *kinds), math.ceil(share * draws), FEW_RESAMPLES | options)
+        rows[f"n={n:,}: {named}{note}"] = [cell]
+
+    add(601, "normal", "normal")
+    add(551, *["normal"] * 4)
+    for count in (2, 3, 4):
+        add(2001, *["normal"] * count)
+        add(2001, *["Cauchy"] * count)
+    for count in (5, 10, 11):
+        add(2001, *["normal"] * count, note=", plain test", interactions=False)
+    add(2001, *["2 levels"] * 5, note=", plain test", interactions=False)
+    add(2001, "normal", "normal", note=", aggregated", aggregate=True)
+    for width in (0.06, 0.05):
+        add(2001, "normal", "normal", note=f", bandwidth {width}", kernel=Gaussian(width))
+
+    add(2001, *["20% ones"] * 2)
+    add(2001, *["15% ones"] * 3)
+    add(2001, "10% ones", "normal")
+    add(2001, "0.2% ones", "normal", "normal")
+    add(10_000, *["11% ones"] * 2)
+    add(10_000, "0.5% ones", "1% ones")
+    add(10_000, "1% ones", "Cauchy")
+    add(10_000, "0.2% ones", "0.2% ones", "normal")
+
+    add(2001, *["40 levels"] * 2)
+    add(2001, "1000 levels", "normal")
+    add(10_000, *["200 levels"] * 2)
+    add(10_000, *["300 levels"] * 2)
+    add(10_000, "3000 levels", "normal", "Cauchy", "4 levels")
+
+    add(2001, *["35 columns"] * 2)
+    add(2001, *["3 columns"] * 3)
+    add(2001, *["50 columns"] * 3)
+    add(3000, "500 columns", "normal")
+    add(2001, "500 columns", "20 levels")
+    add(2001, *["500 columns"] * 2, share=0.2)  # permuted, at seconds a draw
+    return measure_levels("level-thresholds", rows)
+
+
+def estimators(draws: int) -> str:
+    grid = [
+        (estimator, null, 100, count)
+        for estimator, nulls in NULLS.items()
         for null in nulls
-    ),
-    ("nystrom", "auto", LARGE, (2, 4)),
-]
-HEADER = ["Estimator", "Null", "n", "M", *MARGINALS]
+        for count in ((2, 4, 10) if estimator in FOR_ANY_M else (2,))
+    ] + [("nystrom", "auto", 2001, count) for count in (2, 4)]
 
+    def correlation(n: int, marginal: str) -> float:
+        return round((5.0 if marginal in ("wide", "rare binary") else 2.5) / math.sqrt(n), 4)
 
-def cell(row: tuple[str, str, int, int], marginal: str, draws: int, dependent: bool) -> Cell:
-    estimator, null, n, count = row
-    strength = (5.0 if marginal in ("wide", "rare binary") else 2.5) / np.sqrt(n)
-    correlation = round(float(strength), 4) if dependent else 0.0
-    # With 39 resamples the level at 5% is exact, as with 999, at a fraction of the cost.
-    options = {"estimator": estimator, "null": null, "n_resamples": 39}
-    return Cell("common_cause", (n, count, correlation, marginal), draws, options)
-
-
-def marks(draws: Draws) -> str:
-    permuted = np.char.endswith(draws.tests, "permutation")
-    return " W" * bool(draws.warned.mean() > 0.5) + " P" * bool(permuted.mean() > 0.5)
-
-
-def tail_table(rows: list[tuple[str, str, int, int]], levels: list[Draws]) -> str:
-    """Large-sample nulls at small α, over the draws that neither warned nor fell back."""
-    lines = []
-    for i, row in enumerate(rows):
-        pooled = np.concatenate(
-            [
-                own.pvalues[
-                    ~own.warned
-                    & np.char.endswith(own.tests, ("spectral", "gamma")[row[1] == "gamma"])
-                ]
-                for own in levels[i * len(MARGINALS) : (i + 1) * len(MARGINALS)]
+    def rows(draws: int, is_dependent: bool) -> Rows:
+        return {
+            f"{estimator}, {null}, M={count}" + f", n={n:,}" * (n > 100): [
+                Cell(
+                    "common_cause",
+                    (n, count, is_dependent * correlation(n, marginal), marginal),
+                    draws,
+                    FEW_RESAMPLES | {"estimator": estimator, "null": null},
+                )
+                for marginal in MARGINALS
             ]
-        )
-        if len(pooled) >= len(levels[0].pvalues):
-            rates = [interval(int(np.sum(pooled <= a)), len(pooled), 4) for a in (0.01, 0.001)]
-            lines.append([*row, f"{len(pooled):,}", *rates])
-    return markdown([*HEADER[:4], "Draws", "α = 0.01", "α = 0.001"], lines)
+            for estimator, null, n, count in grid
+        }
 
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=1000, help="for each level")
-    draws = parser.parse_args().draws
-    publish = draws >= 1000
-    rows = [(*test, count) for *test, counts in GRID for count in counts]
-    pairs = list(itertools.product(rows, MARGINALS))
-
-    def table(rows: list[tuple[str, str, int, int]], results: list[Draws], digits: int) -> str:
-        texts = iter(results)
-        lines = []
-        for row in rows:
-            entries = []
-            for own in itertools.islice(texts, len(MARGINALS)):
-                rate = interval(own.rejections(), len(own.pvalues), digits)
-                entries.append(rate + (marks(own) if row[1] != "permutation" else ""))
-            lines.append([*row, *entries])
-        return markdown(HEADER, lines)
-
-    levels = list(simulate([cell(row, marginal, draws, False) for row, marginal in pairs]))
-    report("level", table(rows, levels, 3), publish)
-    report("tails", tail_table(rows, levels), publish)
-    rows = [row for row in rows if row[2] == SMALL]  # `make power` covers large samples
-    pairs = list(itertools.product(rows, MARGINALS))
-    powers = simulate([cell(row, marginal, max(draws // 10, 1), True) for row, marginal in pairs])
-    report("power", table(rows, list(powers), 2), publish)
+    alternatives = rows(math.ceil(draws / 10), is_dependent=True)
+    return measure_levels("level-estimators", rows(draws, False), list(MARGINALS), alternatives)
 
 
 if __name__ == "__main__":
-    main()
+    run_studies(__doc__, "level", [thresholds, estimators, groups, tables])

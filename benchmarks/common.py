@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 SCRATCH = ROOT / "build" / "results"
 """Where quick and partial runs write, instead of into the manual."""
+FULL_DRAWS = 1000
 
 
 def seconds(call: Callable[[], object], repeats: int = 5, warm_up: bool = True) -> float:
@@ -74,13 +75,13 @@ def run_studies(
 ) -> None:
     """The command line of a script whose every study takes the draws and returns one table."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--draws", type=int, default=1000, help="for each level")
+    parser.add_argument("--draws", type=int, default=FULL_DRAWS, help="the others scale with it")
     parser.add_argument("--only", nargs="+", choices=[study.__name__ for study in studies])
     arguments = parser.parse_args()
     for study in studies:
         if not arguments.only or study.__name__ in arguments.only:
             name = f"{prefix}-{study.__name__.replace('_', '-')}"
-            report(name, study(arguments.draws), publish=arguments.draws >= 1000)
+            report(name, study(arguments.draws), publish=arguments.draws >= FULL_DRAWS)
 
 
 def hardware() -> str:

@@ -56,4 +56,8 @@ lines <- c(
   "", against_dhsic()
 )
 writeLines(lines)
-writeLines(lines, "docs/results/r-overhead.md")
+page <- readLines("docs/figures.md")
+start <- match("<!-- r-overhead -->", page)
+rest <- page[-seq_len(start)]
+rest <- rest[match("<!-- end -->", rest):length(rest)]
+writeLines(c(page[seq_len(start)], "", lines, "", rest), "docs/figures.md")

@@ -1,12 +1,15 @@
 """The default test's power beside the exact test's, and the other simulations: `make power`."""
 
-import argparse
 import math
 
-from benchmarks.common import interval, markdown, report
+from benchmarks.common import FULL_DRAWS, interval, markdown, run_studies
 from benchmarks.simulation import Cell, simulate
 
 RESAMPLES = {"n_resamples": 199}
+
+
+def in_proportion(usual: int, draws: int) -> int:
+    return math.ceil(usual * draws / FULL_DRAWS)
 
 
 def weak_alternatives(n: int) -> dict[str, tuple[str, tuple[object, ...]]]:
@@ -23,16 +26,16 @@ def weak_alternatives(n: int) -> dict[str, tuple[str, tuple[object, ...]]]:
     }
 
 
-def at_scale(share: float) -> str:
+def at_scale(draws: int) -> str:
     """On many rows the exact test uses the gamma null, since permutations would take hours."""
     labels, cells = [], []
-    for n, draws in [(1000, 200), (8000, 200), (30_000, 60)]:
+    for n, usual in [(1000, 200), (8000, 200), (30_000, 60)]:
         for label, (problem, arguments) in weak_alternatives(n).items():
-            labels.append([label, f"{n:,}", math.ceil(share * draws)])
+            labels.append([label, f"{n:,}", in_proportion(usual, draws)])
             exact = {"null": "gamma"} if n > 2000 else {"estimator": "exact"} | RESAMPLES
             for options in (exact, RESAMPLES):
-                cells.append(Cell(problem, arguments, math.ceil(share * draws), options))
-    rates = [draws.rate() for draws in simulate(cells)]
+                cells.append(Cell(problem, arguments, in_proportion(usual, draws), options))
+    rates = [own.rate() for own in simulate(cells)]
     rows = [
         [*label, f"{exact:.2f}", f"{default:.2f}", f"{default / exact:.0%}" if exact else "-"]
         for label, exact, default in zip(labels, rates[::2], rates[1::2], strict=True)
@@ -40,7 +43,27 @@ def at_scale(share: float) -> str:
     return markdown(["Alternative", "n", "Draws", "Exact", "Default", "Kept"], rows)
 
 
-def small_samples(share: float) -> str:
+def interactions(draws: int) -> str:
+    """Each cell is the plain test's power, then that with interactions."""
+    orders = {"Pair": 2, "Common cause": 0, "Triple": 3, "Quadruple": 4}
+    counts, draws = (4, 6, 10), in_proportion(100, draws)
+    tests = [{"interactions": False, "n_resamples": 199}, {"interactions": True}]
+    results = simulate(
+        [
+            Cell("hidden_among", (400, count, order), draws, options)
+            for count in counts
+            for order in orders.values()
+            for options in tests
+        ]
+    )
+    rows = [
+        [count, *(" / ".join(f"{next(results).rate():.2f}" for _ in tests) for _ in orders)]
+        for count in counts
+    ]
+    return markdown(["M", *orders], rows)
+
+
+def small_samples(draws: int) -> str:
     problems = {
         "weak linear, M=2": ("common_cause", (300, 2, 0.175)),
         "weak common cause, M=4": ("common_cause", (300, 4, 0.135)),
@@ -53,7 +76,7 @@ def small_samples(share: float) -> str:
         "Held rows, 2√n": {"estimator": "nystrom"},
         "Projected, 8√n": {"estimator": "projected"},
     }
-    draws = math.ceil(200 * share)
+    draws = in_proportion(200, draws)
     rates = simulate(
         [
             Cell(problem, arguments, draws, RESAMPLES | options)
@@ -80,17 +103,17 @@ def rejection_table(rows: dict[str, Cell], tests: dict[str, dict[str, object]]) 
     return markdown(["Data", "Draws", *tests], lines)
 
 
-def million_rows(share: float) -> str:
+def million_rows(draws: int) -> str:
     rows = {
         f"independent normal, M={count}": Cell(
-            "common_cause", (10**6, count, 0.0), math.ceil(share * draws)
+            "common_cause", (10**6, count, 0.0), in_proportion(usual, draws)
         )
-        for count, draws in [(2, 200), (4, 100)]
+        for count, usual in [(2, 200), (4, 100)]
     }
     return rejection_table(rows, {"Default test": {}})
 
 
-def aggregation(share: float) -> str:
+def aggregation(draws: int) -> str:
     problems = {
         "sinusoid, ω=4, n=500": ("sinusoid", (500, 4), 100),
         "sinusoid, ω=1, n=25": ("sinusoid", (25, 1), 400),
@@ -101,43 +124,32 @@ def aggregation(share: float) -> str:
         "independent, n=5,000": ("common_cause", (5000, 2, 0.0), 1000),
     }
     rows = {
-        label: Cell(problem, arguments, math.ceil(share * draws), RESAMPLES)
-        for label, (problem, arguments, draws) in problems.items()
+        label: Cell(problem, arguments, in_proportion(usual, draws), RESAMPLES)
+        for label, (problem, arguments, usual) in problems.items()
     }
     return rejection_table(rows, {"Median bandwidth": {}, "Aggregated": {"aggregate": True}})
 
 
-def time_series(share: float) -> str:
-    rows = {
-        label: Cell(
-            "autoregressive", (300, coupling), math.ceil(share * draws), {"n_resamples": 39}
-        )
-        for label, coupling, draws in [("independent", 0.0, 1000), ("coupled", 0.7, 200)]
+def dependent_rows(draws: int) -> str:
+    shift, groups = {"null": "shift"}, {"groups": [row % 5 for row in range(200)]}
+    problems = {
+        "Two series, independent": ("autoregressive", (300, 0.0), draws, shift),
+        "Two series, coupled": ("autoregressive", (300, 0.7), in_proportion(200, draws), shift),
+        "Five groups, independent within": ("grouped", (200, 5, 0.0), draws, groups),
+        "Five groups, dependent within": (
+            "grouped",
+            (200, 5, 0.4),
+            in_proportion(200, draws),
+            groups,
+        ),
     }
-    return rejection_table(rows, {"Plain test": {}, '`null="shift"`': {"null": "shift"}})
-
-
-def confounding(share: float) -> str:
-    rows = {
-        label: Cell("grouped", (200, 5, rho), math.ceil(share * draws), {"n_resamples": 39})
-        for label, rho, draws in [("independent within groups", 0.0, 1000), ("dependent", 0.4, 200)]
-    }
-    groups = [row % 5 for row in range(200)]
-    return rejection_table(rows, {"Plain test": {}, "`groups=`": {"groups": groups}})
-
-
-STUDIES = [at_scale, small_samples, aggregation, time_series, confounding, million_rows]
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--share", type=float, default=1.0, help="of the usual number of draws")
-    parser.add_argument("--only", nargs="+", choices=[study.__name__ for study in STUDIES])
-    arguments = parser.parse_args()
-    for study in STUDIES:
-        if not arguments.only or study.__name__ in arguments.only:
-            report(study.__name__, study(arguments.share), publish=arguments.share >= 1)
+    rows = []
+    for label, (problem, arguments, count, remedy) in problems.items():
+        cells = [Cell(problem, arguments, count, {"n_resamples": 39} | own) for own in ({}, remedy)]
+        rows.append([label, f"{count:,}", *(f"{own.rate():.3f}" for own in simulate(cells))])
+    return markdown(["Data", "Draws", "Plain test", '`null="shift"` or `groups`'], rows)
 
 
 if __name__ == "__main__":
-    main()
+    studies = [at_scale, interactions, small_samples, aggregation, dependent_rows, million_rows]
+    run_studies(__doc__, "power", studies)

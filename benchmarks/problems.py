@@ -83,16 +83,19 @@ def mixed(rng: Generator, n: int, count: int) -> Variables:
 
 
 def awkward(rng: Generator, n: int, *kinds: str) -> Variables:
-    """Independent columns: "normal", "normal 15" wide, "Cauchy", "ones 0.01" or "levels 3000"."""
+    """Independent variables: "normal", "Cauchy", "15 columns", "1% ones" or "3000 levels"."""
 
-    def column(kind: str, size: str = "0") -> np.ndarray:
-        if kind == "ones":
-            return rng.permutation(n) < float(size) * n
-        if kind == "levels":
-            return np.char.add("c", rng.integers(int(size), size=n).astype(str))
-        return rng.standard_cauchy(n) if kind == "Cauchy" else rng.normal(size=(n, int(size) or 1))
+    def variable(kind: str) -> np.ndarray:
+        match kind.split():
+            case [share, "ones"]:
+                return rng.permutation(n) < float(share.rstrip("%")) * n / 100
+            case [count, "levels"]:
+                return np.char.add("c", rng.integers(int(count), size=n).astype(str))
+            case [width, "columns"]:
+                return rng.normal(size=(n, int(width)))
+        return {"normal": rng.standard_normal, "Cauchy": rng.standard_cauchy}[kind](n)
 
-    return [column(*kind.split()) for kind in kinds]
+    return [variable(kind) for kind in kinds]
 
 
 def confounded(

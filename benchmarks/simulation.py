@@ -1,5 +1,6 @@
 """Repeat a trial on many simulated samples, on every core, keeping finished draws on disk."""
 
+import functools
 import hashlib
 import itertools
 import json
@@ -8,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from benchmarks import problems
 from benchmarks.common import ROOT
 
 CACHE = ROOT / "build" / "simulations"
-"""Lets an interrupted run resume. The make targets empty it first."""
+"""Lets an interrupted run resume. Each state of the code has a folder of its own."""
 _PARTS = 10
 
 
@@ -31,6 +33,7 @@ class Cell:
     options: dict[str, Any] = field(default_factory=dict)
     test: str = "nmhsic.independence_test"
     """A function that returns a result, or a bare p-value."""
+    first_draw: int = 0
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ def simulate(cells: Sequence[Cell]) -> Iterator[Draws]:
 
 def repeat(trial: Callable[[Any, int], Any], tasks: Sequence[tuple[Any, int]]) -> Iterator[list]:
     """For each (setting, draws), the outcomes of ``trial(setting, i)``, which JSON must take."""
-    CACHE.mkdir(parents=True, exist_ok=True)
+    _folder().mkdir(parents=True, exist_ok=True)
     nmhsic.hsic(*np.ones((2, 5000)).cumsum(axis=1))  # loads the fused loops for the small cells too
     jobs = [
         (trial, setting, range(draws * part // _PARTS, draws * (part + 1) // _PARTS))
@@ -71,9 +74,15 @@ def _digest(value: object) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
+@functools.cache
+def _folder() -> Path:
+    sources = sorted([*ROOT.glob("nmhsic/**/*.py"), *ROOT.glob("benchmarks/*.py")])
+    return CACHE / _digest([path.read_bytes() for path in sources])
+
+
 def _run(job: tuple[Callable[[Any, int], Any], Any, range]) -> list:
     trial, setting, indices = job
-    path = CACHE / f"{_digest((trial.__name__, setting, indices))}.json"
+    path = _folder() / f"{_digest((trial.__name__, setting, indices))}.json"
     if not path.exists():
         with threadpool_limits(1):
             path.write_text(json.dumps([trial(setting, index) for index in indices]))
@@ -82,7 +91,8 @@ def _run(job: tuple[Callable[[Any, int], Any], Any, range]) -> list:
 
 def _draw(cell: Cell, index: int) -> tuple[float, bool, str]:
     # Seeded by the problem alone, so that tests being compared see the same samples.
-    rng = np.random.default_rng([int(_digest((cell.problem, cell.arguments)), 16), index])
+    seed = int(_digest((cell.problem, cell.arguments)), 16)
+    rng = np.random.default_rng([seed, cell.first_draw + index])
     variables = getattr(problems, cell.problem)(rng, *cell.arguments)
     options = dict(cell.options)
     if isinstance(variables, dict):  # a table, perhaps with its groups

@@ -22,24 +22,11 @@ from benchmarks.common import (
     run_studies,
     seconds,
 )
+from benchmarks.datasets import PACKAGES, real_table, shuffled
 from nmhsic import hsic, independence_test
 
 MILLION = 10**6
-SIZES = (
-    20,
-    50,
-    100,
-    200,
-    400,
-    550,
-    600,
-    601,
-    1000,
-    2000,
-    2001,
-    5000,
-    *(10**k for k in range(4, 8)),
-)
+SIZES = (20, 50, 100, 200, 400, 550, 600, 601, 1000, 2000, 2001, 5000, 10**4, 10**5, 10**6, 10**7)
 BUDGET = 10**8
 COLD_START = """
 import numpy as np, nmhsic
@@ -73,6 +60,32 @@ def rare_events(n: int) -> Callable[..., object]:
     return test_of(rng.random(n) < 0.001, rng.random(n) < 0.003)
 
 
+def tables(_: int) -> str:
+    """The shuffled tables take more or fewer resamples by chance, so each is drawn 10 times."""
+    rng, rows = np.random.default_rng(0), []
+    tables = {name: real_table(name) for name in PACKAGES}
+    for name, n in [("flights", 2000), ("flights", 5000), ("Fertility", 5000)]:
+        sample = real_table(name).sample(n, random_state=0)
+        tables[f"{name}, {n:,} rows and 0.4% ones"] = sample.assign(rare=np.arange(n) < 0.004 * n)
+    unit = product_seconds()
+    for name, table in tables.items():
+        as_is = seconds(test_of(table), 3)
+        calls = (
+            functools.partial(independence_test, shuffled(table, rng), rng=rng) for _ in range(10)
+        )
+        times = np.array([seconds(call, 1, warm_up=False) for call in calls]) / unit
+        shape = f"{len(table):,} × {table.shape[1]}"
+        rows.append(
+            [
+                name,
+                shape,
+                *(f"{own:.2f} G" for own in (as_is / unit, np.median(times), times.max())),
+            ]
+        )
+    header = ["Table", "Shape", "As it is", "Shuffled, median", "Shuffled, slowest"]
+    return markdown(header, rows) + f"\nG was {unit:.2f} s, on {hardware()}.\n"
+
+
 def work(_: int) -> str:
     def calls(kind: str) -> dict[str, Callable[..., object]]:
         return {
@@ -93,10 +106,11 @@ def work(_: int) -> str:
     rare = in_units([rare_events(MILLION)])[0]
     rng = np.random.default_rng(0)
     wide = in_units([test_of(rng.normal(size=(500_000, 90)), rng.integers(90, size=500_000))])[0]
+    triples = in_units([test_of(*rng.normal(size=(2, 10**5, 3)))])[0]
     return markdown(["Work", "Normal", "Log-normal", "Cauchy"], rows) + (
-        f"\nTwo 0/1 variables with 0.1% and 0.3% ones take {rare} at n=10⁶, and 90 columns against "
-        f"one take {wide} at n=500,000. G was {min(units):.1f} to {max(units):.1f} s, on "
-        f"{hardware()}.\n"
+        f"\nTwo 0/1 variables with 0.1% and 0.3% ones take {rare} at n=10⁶; 90 columns against "
+        f"one take {wide} at n=500,000; and three columns against three take {triples} at n=10⁵. "
+        f"G was {min(units):.1f} to {max(units):.1f} s, on {hardware()}.\n"
     )
 
 
@@ -192,4 +206,4 @@ def against_n(_: int) -> str:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # hyppo warns of few permutations
-    run_studies(__doc__, "speed", [work, tenfold, hyppo, small_calls, against_n])
+    run_studies(__doc__, "speed", [tables, work, tenfold, hyppo, small_calls, against_n])
