@@ -4,6 +4,7 @@ import functools
 import hashlib
 import itertools
 import json
+import os
 import pkgutil
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -85,7 +86,10 @@ def _run(job: tuple[Callable[[Any, int], Any], Any, range]) -> list:
     path = _folder() / f"{_digest((trial.__name__, setting, indices))}.json"
     if not path.exists():
         with threadpool_limits(1):
-            path.write_text(json.dumps([trial(setting, index) for index in indices]))
+            outcomes = [trial(setting, index) for index in indices]
+        draft = path.with_suffix(f".{os.getpid()}")  # so that no one reads half a file
+        draft.write_text(json.dumps(outcomes))
+        draft.replace(path)
     return json.loads(path.read_text())
 
 
