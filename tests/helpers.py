@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 from scipy import special
 
@@ -43,3 +45,13 @@ def mixed_columns(rng, n, kinds):
 def grams_of(columns, kernels):
     pairs = zip(columns, kernels, strict=True)
     return [(x == x.T) * 1.0 if kernel == "discrete" else naive.gaussian(x) for x, kernel in pairs]
+
+
+def peak_bytes(call):
+    call()
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, to_host
+from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, spans, to_host
 from nmhsic._common.warnings import warn
 from nmhsic._input.sample import Sample, Sums
 
 _ROWS = 2000
+_ROWS_PER_BLOCK = 2**18
 _MOST_COLUMNS = 30
 _SHARE_OF_COPIES = 0.2
 _FEWEST_DISTINCT = 15
@@ -65,8 +66,13 @@ def _band(
 
     def pick(arrays: list[Array]) -> Sums:
         xp, values = namespace(arrays[0]), arrays[key[0]][:, key[1]]
-        rows = xp.nonzero((values >= low) & (values <= high))[0]
-        rows = rows[: min(rows.shape[0], max(10 * _ROWS * values.shape[0] // n, 200))]
+        most, found = max(10 * _ROWS * values.shape[0] // n, 200), []
+        for block in spans(values.shape[0], _ROWS_PER_BLOCK):
+            own = xp.nonzero((values[block] >= low) & (values[block] <= high))[0]
+            found.append(own[: min(own.shape[0], most)] + block.start)
+            if not (most := most - found[-1].shape[0]):
+                break
+        rows = xp.concat(found)
         picked = [as_float64(arrays[m][:, j][rows]) for m, j in columns]
         return {"rows": [to_host(xp.stack(picked, axis=1))]}
 

@@ -7,7 +7,6 @@ import signal
 import subprocess
 import sys
 import threading
-import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
@@ -23,17 +22,7 @@ from nmhsic import hsic, independence_test
 from nmhsic._backend.fused import FusedBackend
 from nmhsic._common import arrays, blas, runner
 from nmhsic._testing.nulls.schemes import SCHEMES
-from tests.helpers import ESTIMATORS
-
-
-def peak_bytes(call):
-    call()
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+from tests.helpers import ESTIMATORS, peak_bytes
 
 
 @pytest.mark.parametrize(

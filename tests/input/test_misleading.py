@@ -17,6 +17,7 @@ from nmhsic import NmhsicWarning, hsic, independence_test
 from nmhsic._testing.inputs import open_inputs
 from nmhsic._testing.options import Resources
 from tests import naive
+from tests.helpers import peak_bytes
 
 X, NOISE, OTHER = np.random.default_rng(0).normal(size=(3, 300))
 Y = X + NOISE
@@ -67,6 +68,15 @@ def test_repeated_rows_wherever_they_are_stored(rng, on_backend, n):
     for stored in (on_backend(table), da.from_array(table, chunks=(n // 3, 2))):
         with pytest.warns(NmhsicWarning, match="50% of the rows repeat"):
             independence_test(stored, estimator="rff", n_landmarks=5, n_resamples=1)
+
+
+def test_copies_are_found_across_blocks_in_little_memory(rng):
+    x, y = np.tile(rng.normal(size=(2, 2 * 10**6)), 2)
+    with (
+        open_inputs([("x", x), ("y", y)], None, "raise", 0, Resources()) as inputs,
+        pytest.warns(NmhsicWarning, match="50% of the rows repeat"),
+    ):
+        assert peak_bytes(inputs.warn_of_repeated_rows) < len(x) / 2
 
 
 @pytest.mark.parametrize("name", [*PACKAGES, "weather.txt", "sachs.tsv", "million_song_1176.csv"])
