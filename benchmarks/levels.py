@@ -95,11 +95,12 @@ def _summary(labels: list[str], cells: list[Cell], results: list[Draws]) -> str:
     if not high:
         return f"{text} No rate lies above its band.\n"
     again = sorted({i for i, _ in high})
-    fresh = simulate([replace(cells[i], first_draw=cells[i].draws) for i in again])
+    doubted = (cells[i] for i in again)
+    fresh = simulate([replace(own, first_draw=own.draws, draws=5 * own.draws) for own in doubted])
     repeated = dict(zip(again, fresh, strict=True))
     rows = [
         [labels[i], alpha, *(f"{own.rate(alpha):.3f}" for own in (results[i], repeated[i]))]
         for i, alpha in high
     ]
-    header = ["Above its band", "α", "Rejected", "On as many fresh draws"]
+    header = ["Above its band", "α", "Rejected", "On five times as many fresh draws"]
     return f"{text}\n\n{markdown(header, rows)}"
