@@ -10,6 +10,8 @@ import numpy as np
 from nmhsic._backend.array import ArrayBackend
 from nmhsic._common.arrays import Array, HostArray
 
+SMALLEST_SPAN = 1e-290
+"""Over less, the slope of a curve could overflow."""
 _SHARE_OF_AN_ATOM = 0.05
 _NODES_FOR_SCORES = 17
 _MOST_SKEW, _MOST_KURTOSIS = 1.0, 5.0
@@ -50,7 +52,7 @@ class Spread:
         self.n, self.tail = n, min(0.15 / math.sqrt(n), 0.01)
         ordered = np.sort(values)
         first, middle, last = _quantiles(ordered, np.array([self.tail, 0.5, 1 - self.tail]))
-        if first < last:  # so that a few wild values cannot steer a fit
+        if last - first > SMALLEST_SPAN:  # so that a few wild values cannot steer a fit
             low, high = max(low, 2 * first - middle), min(high, 2 * last - middle)
         elif math.isinf(low):
             low, high = ordered[0], ordered[-1] + (ordered[0] == ordered[-1])
@@ -104,7 +106,8 @@ class Spread:
             inner = _quantiles(self.ordered, _probabilities(count, self.tail))
         nodes = np.union1d(inner, self.ends)
         # Nodes that differ by rounding only, or underflow, would make steep pieces.
-        least = np.maximum(1e-13 * np.abs(nodes[1:]), 1e-200 * (nodes[-1] - nodes[0]))
+        floor = max(1e-200 * (nodes[-1] - nodes[0]), 1e-10 * SMALLEST_SPAN)
+        least = np.maximum(1e-13 * np.abs(nodes[1:]), floor)
         inner = nodes[1:-1]
         is_apart = (nodes[2:] - inner > least[1:]) & (inner - nodes[0] > least[:-1])
         return np.union1d(inner[is_apart], self.ends)

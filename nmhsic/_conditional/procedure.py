@@ -12,13 +12,14 @@ from nmhsic._common.arrays import Array, HostArray, as_float64, to_host
 from nmhsic._common.random import random_rows, stream
 from nmhsic._common.warnings import collect_doubts
 from nmhsic._conditional import doubts
-from nmhsic._conditional.curves import Spread
+from nmhsic._conditional.curves import SMALLEST_SPAN, Spread
 from nmhsic._conditional.design import Design, Term, count_curves
 from nmhsic._conditional.products import PAIRS, WEIGHTS, Measured, measure
 from nmhsic._conditional.regression import Given, Regression
 from nmhsic._conditional.residuals import Residual, Tested, find_residuals
 from nmhsic._input import with_groups
 from nmhsic._input.levels import Levels, count_levels
+from nmhsic._input.sample import Variable
 from nmhsic._testing.findings import Finding
 from nmhsic._testing.inputs import Inputs
 from nmhsic._testing.joint import joint_test, with_findings
@@ -69,6 +70,8 @@ class Conditioner:
         if self._are_categories(varying):
             result = self._within_groups(tested, varying)
         else:
+            for m in (*tested, *varying):
+                _check_span(variables[m])
             result = self._by_regression(tested, varying)
         return replace(result, given=tuple(variables[m].name for m in given))
 
@@ -201,3 +204,11 @@ def _combined(
         blank, statistic=sum(own.statistic for own in pairs), critical_value=critical_value
     )
     return with_findings(result, findings, names)
+
+
+def _check_span(variable: Variable) -> None:
+    if np.any((variable.low < variable.high) & (variable.high < variable.low + SMALLEST_SPAN)):
+        raise ValueError(
+            f"Variable {variable.name!r} varies by less than {SMALLEST_SPAN}, which is too little "
+            "to fit a regression. Rescale it, or take its logarithm."
+        )

@@ -72,6 +72,19 @@ def test_it_sees(rng, change, part):
     assert result.statistic > result.critical_value
 
 
+@pytest.mark.parametrize("name", ["x", "y", "z"])
+def test_the_smallest_units(rng, name):
+    def pvalue(unit):
+        table = usual | {name: unit * usual[name]}
+        tested = {own: table[own] for own in "xy"}
+        return conditional_test(tested, given={"z": table["z"]}, rng=0).pvalue
+
+    usual = dict(zip("zxy", rng.normal(size=(3, 300)).cumsum(axis=0), strict=True))
+    assert np.log(pvalue(1e-289)) == pytest.approx(np.log(pvalue(1)), rel=1e-3)
+    with pytest.raises(ValueError, match=f"'{name}' varies by less than"):
+        pvalue(1e-310)
+
+
 def test_it_sees_what_no_pair_shows(rng):
     a, b, c, z = rng.normal(size=(4, 1000))
     x, y, w = z + a, z**2 + b, np.sin(z) + np.abs(c) * np.sign(a * b)

@@ -5,7 +5,7 @@ import itertools
 import dask.array as da
 import numpy as np
 import pytest
-from hypothesis import example, given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 
 from nmhsic import conditional_test
@@ -13,7 +13,7 @@ from nmhsic._backend.array import ArrayBackend
 from nmhsic._backend.fused import FusedBackend
 from nmhsic._common.runner import Runner
 from nmhsic._conditional import procedure, regression
-from nmhsic._conditional.curves import Curves, Spread
+from nmhsic._conditional.curves import SMALLEST_SPAN, Curves, Spread
 from nmhsic._conditional.design import Candidates
 from nmhsic._conditional.selection import fit_selected
 
@@ -40,7 +40,10 @@ def test_curves_are_numpys_interpolation(seed, n_nodes, count):
 @given(st.lists(st.floats(-1e100, 1e100), min_size=4, max_size=200, unique=True))
 @example([0.0, 1.0, 2.0, 2e-309])
 @example([-1.0, 0.0, 2e-309, 1.0])
+@example([0.0, 1e-310, 1e-130, 1e-120])
+@example([*np.arange(199) * 1e-312, 1.0])
 def test_any_column_has_finite_curves(values):
+    assume(max(values) - min(values) >= SMALLEST_SPAN)
     spread = Spread(np.array(values), len(values), min(values), max(values))
     for nodes, table in (spread.basis(16), spread.line(), spread.normal_scores()):
         assert (np.diff(nodes) > 0).all()
