@@ -166,6 +166,18 @@ def confounded_pair(
     return x, y, z
 
 
+def sharply_confounded(rng: Generator, n: int, kind: str) -> tuple[np.ndarray, ...]:
+    """x and y share an effect of several columns at once, which no single column shows."""
+    if kind == "waves":
+        z = rng.normal(size=(n, 2))
+        effect = np.sin(4 * z.sum(axis=1))
+    else:
+        width, cells = {"squares": (2, 4), "cubes": (3, 3)}[kind]
+        z = rng.uniform(0, cells, (n, width))
+        effect = 0.4 * (-1) ** z.astype(int).sum(axis=1)
+    return *(effect + rng.normal(size=(2, n))), z
+
+
 REAL_CONFOUNDERS = {
     "Boston": ("crim", "medv", ["lstat", "dis", "rad", "chas"]),
     "diamonds": ("price", "y", ["carat", "cut", "color", "clarity"]),
@@ -175,14 +187,14 @@ REAL_CONFOUNDERS = {
 """x, the model for y, and the given columns."""
 
 
-def real_confounders(rng: Generator, name: str) -> tuple[Any, np.ndarray, Any]:
-    """Up to 5,000 rows of x and z. y is a real column's fitted mean, plus a random residual."""
+def real_confounders(rng: Generator, n: int, name: str) -> tuple[Any, np.ndarray, Any]:
+    """Real rows of x and z. y is a real column's fitted mean, plus a random residual."""
     table, (x, _, given), (means, residuals) = (
         real_table(name),
         REAL_CONFOUNDERS[name],
         _boosted(name),
     )
-    rows = rng.permutation(len(table))[:5000]
+    rows = rng.permutation(len(table))[:n]
     return (
         table[x].iloc[rows],
         means[rows] + rng.choice(residuals, len(rows)),

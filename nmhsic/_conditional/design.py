@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,7 +63,7 @@ class Candidates:
     always: HostArray
     groups: list[HostArray]
     finest: tuple[HostArray, ...] = ()
-    """The last group of each series that could have gone on."""
+    """The last functions of each series that could have gone on."""
 
     def __add__(self, other: "Candidates") -> "Candidates":
         always = np.append(self.always, other.always + self.size)
@@ -110,7 +110,7 @@ class Design:
         count = min(2 ** int(math.log2(wanted)), _MOST_LANDMARKS, rows[0].shape[0])
         coordinates, landmarks = _coordinates(terms, rows), None
         if n_pairs and count >= _FEWEST_LANDMARKS:
-            landmarks = xp.asarray(coordinates[:, :count].T / _bandwidth(len(terms)), copy=True)
+            landmarks = xp.asarray(coordinates[:, :count].T, copy=True)
         means = xp.mean(_weights(coordinates), axis=1, keepdims=True)
         return cls(backend, terms, leading, landmarks, means)
 
@@ -130,7 +130,10 @@ class Design:
         if len(firsts) > 1:  # each may be too weak to show alone
             found = replace(found, groups=[*found.groups, np.array(firsts)])
         if self.landmarks is not None:
-            found += Candidates.doubling(self.landmarks.shape[0], _FEWEST_LANDMARKS, is_whole=False)
+            bumps = Candidates.doubling(self.landmarks.shape[0], _FEWEST_LANDMARKS)
+            # Twice the bumps are only a little finer, but the first two groups are broad.
+            finest = bumps.groups[2:][-2:] or bumps.groups[-1:]
+            found += replace(bumps, finest=(np.concatenate(finest),))
         return found
 
     def evaluate(self, columns: Sequence[Array], count: int | None = None) -> Array:
@@ -141,9 +144,12 @@ class Design:
         pieces += [tensor_product(leading[a], leading[b])[:, 0, :] for a, b in self._pairs]
         wanted = None if count is None else count - sum(own.shape[0] for own in pieces)
         if self.landmarks is not None and (wanted is None or wanted > 0):
-            points = _coordinates(self.terms, columns).T / _bandwidth(len(self.terms))
+            points, landmarks = _coordinates(self.terms, columns).T, self.landmarks[:wanted, :]
             kernel = FittedRadial(math.inf, scale=1.0, centre=0.0, reach=100.0)
-            pieces.append(self.backend.precise_gram(kernel, self.landmarks[:wanted, :], points))
+            pieces += [
+                self.backend.precise_gram(kernel, landmarks[some, :] / width, points / width)
+                for some, width in _bandwidths(len(self.terms), landmarks.shape[0])
+            ]
         return xp.concat(pieces)
 
     def weights(self, columns: Sequence[Array]) -> Array:
@@ -173,6 +179,10 @@ def _weights(coordinates: Array) -> Array:
     return xp.concat([bounded, bounded * bounded])[:count, :]
 
 
-def _bandwidth(n_columns: int) -> float:
-    """Narrower in few dimensions, where the landmarks lie close."""
-    return 0.5 * n_columns**0.75
+def _bandwidths(n_columns: int, count: int) -> Iterator[tuple[slice, float]]:
+    """For runs of landmarks. Once they crowd, more bumps add nothing unless they are narrower."""
+    start, width = 0, 0.5 * n_columns**0.75
+    stop = 2 ** (n_columns + 3) if n_columns <= _FEW_COLUMNS else count
+    while start < count:
+        yield slice(start, min(stop, count)), width
+        start, stop, width = stop, 2 * stop, width / 2 ** (1 / n_columns)

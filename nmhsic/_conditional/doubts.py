@@ -32,8 +32,11 @@ def about_fits(regression: Regression, residuals: Sequence[Residual], is_cut_sho
         )
         return
     # Where two fits lean on their finest functions, about as much may lie beyond those.
+    beyond = np.ones(len(regression.candidates.finest))
+    if regression.given.design.landmarks is not None:
+        beyond[-1] = 2  # the bumps close in more slowly than one column's curves
     for a, b in itertools.combinations(residuals, 2):
-        if math.sqrt(n) * np.sqrt(a.fit.fine_shares * b.fit.fine_shares).sum() > _MOST_BIAS:
+        if math.sqrt(n) * beyond @ np.sqrt(a.fit.fine_shares * b.fit.fine_shares) > _MOST_BIAS:
             warn_of_doubt(
                 f"Variables {variables[a.position].name!r} and {variables[b.position].name!r} "
                 "both change with the given columns more sharply than the fit can follow, so the "

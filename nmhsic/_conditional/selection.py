@@ -60,7 +60,7 @@ class _Projection:
 
     def needs(self, positions: HostArray, targets: HostArray) -> float:
         """How much more would be unexplained without these functions."""
-        if not self.is_chosen[positions].all():
+        if not len(positions):
             return 0.0
         return float(
             np.sum((self.loadings[targets] @ np.linalg.qr(self.basis[positions].T)[0]) ** 2)
@@ -120,7 +120,7 @@ def fit_selected(
     unexplained = projection.unexplained(targets)
     shares = [
         projection.needs(own, targets) / max(unexplained.sum(), 1e-300) - len(own) / rows
-        for own in candidates.finest
+        for own in (some[projection.is_chosen[some]] for some in candidates.finest)
     ]
     return Fit(
         chosen, projection.rank, coefficients, unexplained, is_cut_short, np.maximum(shares, 0)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.problems import CONFOUNDINGS, confounded_pair
+from benchmarks.problems import CONFOUNDINGS, confounded_pair, sharply_confounded
 from nmhsic import conditional_test, independence_test
 from nmhsic._conditional import regression
 from tests import naive
@@ -83,6 +83,22 @@ def test_the_smallest_units(rng, name):
     assert np.log(pvalue(1e-289)) == pytest.approx(np.log(pvalue(1)), rel=1e-3)
     with pytest.raises(ValueError, match=f"'{name}' varies by less than"):
         pvalue(1e-310)
+
+
+def test_the_fit_follows_fine_waves_across_two_columns(rng):
+    rejections = 0
+    for _ in range(8):
+        x, y, z = sharply_confounded(rng, 30_000, "waves")
+        with pytest.warns(UserWarning, match="more sharply"):
+            rejections += conditional_test(x, y, given=z, rng=rng).pvalue <= 0.05
+    assert rejections <= 2
+
+
+@pytest.mark.parametrize("kind", ["squares", "cubes"])
+def test_steps_across_several_columns_are_doubted(rng, kind):
+    x, y, z = sharply_confounded(rng, 6000, kind)
+    with pytest.warns(UserWarning, match="more sharply"):
+        conditional_test(x, y, given=z, rng=rng)
 
 
 def test_it_sees_what_no_pair_shows(rng):

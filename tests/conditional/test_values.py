@@ -14,7 +14,7 @@ from nmhsic._backend.fused import FusedBackend
 from nmhsic._common.runner import Runner
 from nmhsic._conditional import procedure, regression
 from nmhsic._conditional.curves import SMALLEST_SPAN, Curves, Spread
-from nmhsic._conditional.design import Candidates
+from nmhsic._conditional.design import Candidates, Design, Term
 from nmhsic._conditional.selection import fit_selected
 
 BACKENDS = [kind(np.empty(0), Runner(), 10**9, False) for kind in (ArrayBackend, FusedBackend)]
@@ -48,6 +48,21 @@ def test_any_column_has_finite_curves(values):
     for nodes, table in (spread.basis(16), spread.line(), spread.normal_scores()):
         assert (np.diff(nodes) > 0).all()
         assert np.isfinite(table).all()
+
+
+@pytest.mark.parametrize("backend", BACKENDS, ids=["array", "fused"])
+@pytest.mark.parametrize(("width", "narrowings"), [(2, [0, 1, 2, 3]), (3, [0, 0, 1, 2]), (4, 0)])
+def test_later_bumps_are_narrower_in_few_columns(rng, backend, width, narrowings):
+    z = rng.uniform(size=(width, 500))
+    terms = [Term.of_numbers(backend, Spread(own, 10**5, 0, 1), 16) for own in z]
+    design = Design.of(backend, terms, list(z), 10**5)
+    points = np.vstack([term.coordinates(own) for term, own in zip(terms, z, strict=True)]).T
+    steps = np.repeat(np.broadcast_to(narrowings, 4), [32, 32, 64, 128])
+    bandwidths = 0.5 * width**0.75 * 0.5 ** (steps[:, None] / width)
+    squares = np.sum((points[:256, None] - points) ** 2, axis=2)
+    whole = design.evaluate(list(z))
+    np.testing.assert_allclose(whole[-256:], np.exp(-squares / (2 * bandwidths**2)), atol=1e-9)
+    np.testing.assert_allclose(design.evaluate(list(z), len(whole) - 170), whole[:-170], atol=1e-9)
 
 
 @given(st.integers(0, 10**6))
