@@ -14,6 +14,7 @@ import numpy as np
 import nmhsic
 from benchmarks import problems
 from benchmarks.common import hardware, interval, markdown, product_seconds, run_studies, seconds
+from benchmarks.datasets import real_table
 from benchmarks.simulation import Cell, Draws, simulate
 
 WIDTHS = (1, 5, 10)
@@ -70,7 +71,7 @@ def level(draws: int) -> str:
         (200, {"ours": 0.3, "rcot": 0.3}),
         (1000, SHARES),
         (10_000, {"ours": 0.2, "rcot": 0.1}),
-        (100_000, {"ours": 0.02, "rcot": 0.02}),
+        (100_000, {"ours": 0.05, "rcot": 0.02}),
     ]:
         results = [_run(test, n, share * draws) for test, share in shares.items()]
         means = (
@@ -103,25 +104,43 @@ def power(draws: int) -> str:
     return markdown(["Dependence", "Confounding", "1 column of z", "5", "10"], rows)
 
 
-def real(draws: int) -> str:
-    count = math.ceil(draws / 10)
-    cells = [
-        Cell("real_confounders", (name,), count, test="benchmarks.conditional.ours")
-        for name in problems.REAL_CONFOUNDERS
-    ]
-    rows = [
-        [
-            name,
-            x,
-            ", ".join(given),
-            interval(own.rejections(), count, 2),
-            f"{own.warned.mean():.0%}",
+def _doubts(problem: str, cases: dict[str, list[tuple[int, str, float]]]) -> str:
+    """Each case has its rows, its name among the problems, and its draws."""
+    rows = []
+    for label, sizes in cases.items():
+        cells = [
+            Cell(problem, (n, name), math.ceil(draws), test="benchmarks.conditional.ours")
+            for n, name, draws in sizes
         ]
-        for (name, (x, _, given)), own in zip(
-            problems.REAL_CONFOUNDERS.items(), simulate(cells), strict=True
-        )
-    ]
-    return markdown(["Table", "x", "Given", "Rejected", "Warned"], rows)
+        rows += [
+            [
+                label * (cell is cells[0]),
+                f"{cell.arguments[0]:,}",
+                interval(own.rejections(), cell.draws, 2),
+                f"{own.warned.mean():.2f}",
+                f"{np.mean((own.pvalues <= 0.05) & ~own.warned):.2f}",
+            ]
+            for cell, own in zip(cells, simulate(cells), strict=True)
+        ]
+    return markdown(["Data", "n", "Rejected", "Warned", "Rejected in silence"], rows)
+
+
+def sharp(draws: int) -> str:
+    shares = [(500, 0.5), (3000, 0.2), (20_000, 0.1)]
+    kinds = ("waves", "squares", "cubes")
+    cases = {kind: [(n, kind, share * draws) for n, share in shares] for kind in kinds}
+    return _doubts("sharply_confounded", cases)
+
+
+def real(draws: int) -> str:
+    cases = {}
+    for name, (x, _, given) in problems.REAL_CONFOUNDERS.items():
+        most = len(real_table(name))
+        shares = [(min(5000, most), 1), (20_000, 0.2), (50_000, 0.1)]
+        cases[f"{name}: {x} given {', '.join(given)}"] = [
+            (n, name, share * draws) for n, share in shares if n <= most
+        ]
+    return _doubts("real_confounders", cases)
 
 
 def speed(_: int) -> str:
@@ -182,4 +201,4 @@ def skeleton(draws: int) -> str:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the peers warn of deprecations
-    run_studies(__doc__, "conditional", [speed, level, power, real, skeleton])
+    run_studies(__doc__, "conditional", [speed, level, power, sharp, real, skeleton])
