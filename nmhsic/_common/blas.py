@@ -11,12 +11,6 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 
-def limit_this_thread() -> list[tuple[Callable[[int], int], int]]:
-    """MKL keeps a limit for each thread. Returns each setter with the value it replaced."""
-    setters = (own.dynlib.MKL_Set_Num_Threads_Local for own in _libraries() if _is_mkl(own))
-    return [(setter, setter(1)) for setter in setters]
-
-
 class _BlasLimit:
     """The other libraries have one limit for the process, which the last caller restores."""
 
@@ -29,17 +23,27 @@ class _BlasLimit:
         self._lock = threading.Lock()
         self._callers = 0
         self._before: list[tuple[Any, int]] = []
+        self._local_setters: list[Callable[[int], int]] = []
+
+    def limit_this_thread(self) -> list[tuple[Callable[[int], int], int]]:
+        """MKL keeps a limit for each thread. Returns each setter with the value it replaced."""
+        return [(setter, setter(1)) for setter in self._local_setters]
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if self._callers == 0:
-                libraries = [own for own in _libraries() if not _is_mkl(own)]
+                # Only now: looking for libraries while another thread runs NumPy can deadlock.
+                found = _libraries()
+                self._local_setters = [
+                    own.dynlib.MKL_Set_Num_Threads_Local for own in found if _is_mkl(own)
+                ]
+                libraries = [own for own in found if not _is_mkl(own)]
                 self._before = [(own, own.num_threads) for own in libraries]
                 for library in libraries:
                     _set_threads(library, 1)
             self._callers += 1
-        replaced = limit_this_thread()
+        replaced = self.limit_this_thread()
         try:
             yield
         finally:

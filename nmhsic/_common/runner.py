@@ -9,7 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
 
-from nmhsic._common.blas import limit_this_thread
+from nmhsic._common.blas import one_blas_thread
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -44,7 +44,7 @@ class Runner:
     def _on_threads(
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task]
     ) -> Iterator[Outcome]:
-        pool = ThreadPoolExecutor(self.workers, "nmhsic", initializer=limit_this_thread)
+        pool = ThreadPoolExecutor(self.workers, "nmhsic", one_blas_thread.limit_this_thread)
         pending: deque[Future[Outcome]] = deque()
         try:
             for task in tasks:

@@ -179,11 +179,11 @@ def test_callers_in_threads_and_processes(start):
 @pytest.mark.parametrize("workers", [1, 3])
 def test_workers_bounds_the_threads(rng, monkeypatch, workers):
     threads, blas, original = set(), set(), FusedBackend.permuted_gram_sums
+    pools = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
     def watched(*args):
         threads.add(threading.get_ident())
-        pools = threadpoolctl.threadpool_info()
-        blas.update(pool["num_threads"] for pool in pools if pool["user_api"] == "blas")
+        blas.update(pool.num_threads for pool in pools)
         return original(*args)
 
     monkeypatch.setattr(FusedBackend, "permuted_gram_sums", watched)
@@ -273,6 +273,14 @@ def test_it_runs_where_numba_cannot_do_all_it_would(setup, tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     output = run_python(f"import os; {setup}\n{LARGE}", env=environment)
     assert (float(output.stdout), output.stderr) == (pytest.approx(large_value()), "")
+
+
+def test_libraries_are_looked_for_before_any_worker_runs(rng, monkeypatch):
+    """The search holds the loader's lock and waits for the GIL. NumPy can do the reverse."""
+    seekers, find = [], blas._libraries
+    monkeypatch.setattr(blas, "_libraries", lambda: seekers.append(threading.get_ident()) or find())
+    independence_test(*rng.normal(size=(3, 250)), workers=3)
+    assert seekers == [threading.get_ident()]
 
 
 def test_overlapping_calls_leave_the_blas_limit_to_any_thread():
