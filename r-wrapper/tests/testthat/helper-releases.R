@@ -24,8 +24,20 @@ released_programs <- function() {
   )
 }
 
-record_release <- function(path) {
-  results <- released_programs()
+record_release <- function(path, results = released_programs()) {
   printed <- lapply(results, function(result) capture.output(print(result)))
   saveRDS(list(results = results, printed = printed), path)
+}
+
+second_release_programs <- function() {
+  set.seed(1)
+  table <- data.frame(matrix(rnorm(1500), ncol = 5) + rnorm(300))
+  table$kind <- factor(table$X1 * table$X2 > 0)
+  list(
+    pair = nmhsic.test(table$X1, table$X2),
+    interactions = nmhsic.test(table),
+    conditional = conditional.test(X1 ~ X2 | X3, table),
+    map = dependence_map(table, order = 3),
+    target = dependence_map(table, target = "X1")
+  )
 }

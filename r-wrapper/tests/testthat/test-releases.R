@@ -24,3 +24,21 @@ test_that("saved results print, plot and convert", {
   expect_equal(sum(as.matrix(stored$results$graph)), nrow(stored$results$graph$edges))
   expect_equal(nrow(as.data.frame(stored$results$ranking)), 6)
 })
+
+test_that("results saved with commit 61cbf4f print, plot and convert", {
+  pdf(NULL)
+  on.exit(dev.off())
+  second <- readRDS(test_path("v2.rds"))
+  fresh <- second_release_programs()
+  for (name in names(second$results)) {
+    old <- second$results[[name]]
+    expect_equal(capture.output(print(old)), second$printed[[name]])
+    expect_identical(plot(old), old)
+    expect_true(all(names(old) %in% names(fresh[[name]])))
+  }
+  old <- second$results$map
+  expect_equal(max(as.matrix(old, "statistic"), na.rm = TRUE), with(
+    as.data.frame(old), max(statistic[lengths(variables) == 2])
+  ))
+  expect_equal(names(as.data.frame(fresh$map))[1:7], names(as.data.frame(old)))
+})
