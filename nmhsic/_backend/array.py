@@ -18,10 +18,25 @@ if TYPE_CHECKING:  # it loads Numba
 
 ROUNDING = 1e-13
 """A bound on the relative error of a long sum in float64."""
+LEAST_NORM = 1e-9
+"""A polynomial of bounded scores that adds less than this to the earlier ones is rounding."""
 
 _ELEMENTS_IN_CACHE = 2**17
 _LIVE_TILES = 16
 _SINGLE_PRECISION_REACH = 1e4
+
+
+@dataclass(frozen=True)
+class Indexed:
+    """Functions of a table's bins, which many tables may share."""
+
+    functions: HostArray
+    """Of shape (distinct margins, groups, functions, bins)."""
+    of_table: HostArray
+    """Each table's position among the margins, or one position for all."""
+
+    def gathered(self) -> HostArray:
+        return self.functions[self.of_table]
 
 
 @dataclass(frozen=True)
@@ -164,6 +179,114 @@ class ArrayBackend:
     def sums_by_code(self, codes: Array, count: int, values: Array) -> Array:
         """For each code, the sum of its columns of ``values``; of shape (count, features)."""
         return self.outer_sums(codes, count, self.xp.ones_like(values[:1, :]), values)[:, 0, :]
+
+    def assign_bins(self, values: Array, cuts: Array) -> Array:
+        """Count the cuts below each value. NaN gets the last code, which is their number."""
+        xp = self.xp
+        values = xp.astype(values, xp.float64)  # a copy, since PyTorch wants it contiguous
+        codes = xp.searchsorted(cuts, values)
+        codes = xp.where(xp.isnan(values), xp.full_like(codes, cuts.shape[0]), codes)
+        return xp.astype(codes, xp.uint8)
+
+    def count_cells(
+        self, codes: Array, groups: Array | None, pairs: HostArray, shape: tuple[int, int, int]
+    ) -> Array:
+        """Cross-tabulate pairs of rows of ``codes`` in each group, into tables of this shape."""
+        xp, size = self.xp, len(pairs) * math.prod(shape)
+        first, second = self.upload(pairs[:, 0]), self.upload(pairs[:, 1])
+        starts = self.upload(shape[0] * np.arange(len(pairs))[:, None])
+        total: Array = 0
+        for rows in spans(codes.shape[1], max(self.tile, size) // len(pairs)):
+            x, y = (
+                xp.astype(xp.take(codes[:, rows], m, axis=0), xp.int64) for m in (first, second)
+            )
+            tables = starts if groups is None else starts + groups[rows]
+            total = total + self._tally(
+                xp.reshape((tables * shape[1] + x) * shape[2] + y, (-1,)), size
+            )
+        return xp.reshape(xp.astype(total, xp.float64), (len(pairs), *shape))
+
+    def _tally(self, cells: Array, size: int) -> Array:
+        xp = self.xp
+        if hasattr(xp, "bincount"):  # nearly every library has it, though the standard does not
+            return xp.bincount(cells, minlength=size)
+        ends = xp.searchsorted(xp.sort(cells), xp.arange(size + 1, device=self.like.device))
+        return ends[1:] - ends[:-1]
+
+    def orthonormal_polynomials(
+        self, shares: HostArray, scores: HostArray, degree: int
+    ) -> HostArray:
+        """Return polynomials of ``scores``, of degrees 1 and up, orthonormal under ``shares``.
+
+        Both have the shape (..., bins), and the result (..., degree, bins). They are on the host.
+        Polynomials are zero in empty bins, and where there are too few distinct scores for them.
+        """
+        bases = np.zeros((*shares.shape[:-1], degree + 1, shares.shape[-1]))
+        bases[..., 0, :] = shares > 0
+        for k in range(1, min(degree + 1, shares.shape[-1])):
+            new, earlier = (scores * bases[..., k - 1, :])[..., None, :], bases[..., :k, :]
+            for _ in range(2):  # a second sweep removes what rounding left of the first
+                new -= ((new * shares[..., None, :]) @ earlier.mT) @ earlier
+            norms = np.sqrt(new**2 @ shares[..., None])[..., 0]
+            np.divide(new[..., 0, :], norms, out=bases[..., k, :], where=norms > LEAST_NORM)
+        return bases[..., 1:, :]
+
+    def basis_moments(
+        self, shares: HostArray, functions: HostArray, is_member: HostArray
+    ) -> HostArray:
+        """Return four moments of each basis f of orthonormal functions, on the host.
+
+        They are E‖f‖², E‖f‖⁴, and the skewness and kurtosis of the combination that peaks in the
+        bin where ‖f‖ is largest. The functions have the shape (..., functions, bins), and
+        ``is_member`` (bases, functions) picks those of each basis. The result is (4, ..., bases).
+        """
+        norms = is_member @ functions**2
+        # A symmetric margin has two such bins, and rounding must not choose between them.
+        extremes = np.argmax(norms >= (1 - 1e-9) * norms.max(axis=-1, keepdims=True), axis=-1)
+        heights = is_member * np.take_along_axis(functions, extremes[..., None, :], axis=-1).mT
+        peaks = heights @ functions / np.linalg.norm(heights, axis=-1, keepdims=True).clip(1e-15)
+        squares = peaks**2
+        powers = np.stack([norms, norms**2, squares * peaks, squares**2])
+        return (powers @ shares[..., None])[..., 0]
+
+    def scatter_matrices(self, functions: HostArray, counts: HostArray) -> HostArray:
+        """Sum f·fᵀ over the bins, for ``functions`` f of shape (..., functions, bins)."""
+        return (functions * counts[..., None, :]) @ functions.mT
+
+    def quadratic_forms(self, functions: HostArray, matrices: HostArray) -> HostArray:
+        """Return fᵀ·M·f in each bin, for symmetric ``matrices`` M."""
+        return np.einsum("...kb,...kb->...b", matrices @ functions, functions)
+
+    def merge_cells(
+        self, tables: HostArray, rows: HostArray, columns: HostArray, size: int
+    ) -> HostArray:
+        """Add each table's cells into a square one, by new numbers for its rows and columns."""
+        return np.eye(size)[rows].mT @ tables @ np.eye(size)[columns]
+
+    def project_tables(self, tables: HostArray, left: Indexed, right: Indexed) -> HostArray:
+        """Return L·T·Rᵀ for every table T, of shape (pairs, groups, rows, columns), on the host."""
+        return left.gathered() @ tables @ right.gathered().mT
+
+    def sums_by_bin(
+        self,
+        tables: HostArray,
+        functions: tuple[HostArray, HostArray],
+        weights: Sequence[HostArray],
+    ) -> tuple[HostArray, HostArray, HostArray]:
+        """Return R·Tᵀ, L·T, and the sum of T² weighted by row and by column, for every table T.
+
+        L and R are the ``functions``. They and the weights may have one entry for all the tables.
+        """
+        tables = as_float64(tables)
+        squares = weights[0][..., None, :] @ tables**2 @ weights[1][..., None]
+        return functions[1] @ tables.mT, functions[0] @ tables, squares[..., 0, 0]
+
+    def sums_of_squares(
+        self, tables: HostArray, left: Indexed, middle: HostArray, right: Indexed
+    ) -> HostArray:
+        """Return, for every pair, the sum over its groups and cells of T·(Lᵀ·M·R)²."""
+        cells = left.gathered().mT @ middle @ right.gathered()
+        return np.einsum("pgab,pgab,pgab->p", tables, cells, cells)
 
     def pair_sums(
         self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]

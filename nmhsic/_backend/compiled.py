@@ -43,6 +43,11 @@ def reduction(function: Callable[..., Any]) -> Any:
     return _compile(function, _IN_ORDER | {"reassoc"})
 
 
+def nan_aware_loop(function: Callable[..., Any]) -> Any:
+    """Compile without assuming that values are finite."""
+    return _compile(function, set())
+
+
 inlined: Any = numba.njit(inline="always")
 
 

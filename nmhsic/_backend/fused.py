@@ -6,8 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._backend import feature_loops, kernel_loops, resampling_loops
-from nmhsic._backend.array import ArrayBackend
+from nmhsic._backend import (
+    basis_loops,
+    count_loops,
+    feature_loops,
+    kernel_loops,
+    resampling_loops,
+    table_loops,
+)
+from nmhsic._backend.array import LEAST_NORM, ArrayBackend, Indexed
 from nmhsic._backend.lanes import LANES
 from nmhsic._backend.tabulated import Tabulated
 from nmhsic._common.arrays import Array, HostArray, spans
@@ -112,6 +119,76 @@ class FusedBackend(ArrayBackend):
         norms = kernel_loops.centre(features, reference, sums)
         return features, sums, features @ norms, norms @ norms
 
+    def assign_bins(self, values: Array, cuts: Array) -> Array:
+        codes = np.empty(len(values), np.uint8)
+        count_loops.assign_bins(_read_only(values, np.float64), cuts, codes)
+        return codes
+
+    def count_cells(
+        self, codes: Array, groups: Array | None, pairs: HostArray, shape: tuple[int, int, int]
+    ) -> Array:
+        is_exact = codes.shape[1] < 2**24  # in single precision, which halves the traffic
+        tables = np.empty((len(pairs), *shape), np.float32 if is_exact else np.float64)
+        groups = _read_only(np.empty(0) if groups is None else groups, np.int64)
+        count_loops.count_cells(codes, groups, _read_only(pairs, np.int64), tables)
+        return tables
+
+    def orthonormal_polynomials(
+        self, shares: HostArray, scores: HostArray, degree: int
+    ) -> HostArray:
+        flat = _stacked(shares, 1), _stacked(scores, 1)
+        bases = basis_loops.orthonormal_polynomials(*flat, degree, LEAST_NORM)
+        return bases.reshape(*shares.shape[:-1], degree + 1, -1)[..., 1:, :]
+
+    def basis_moments(
+        self, shares: HostArray, functions: HostArray, is_member: HostArray
+    ) -> HostArray:
+        moments = basis_loops.basis_moments(_stacked(shares, 1), _stacked(functions, 2), is_member)
+        return moments.reshape(4, *shares.shape[:-1], -1)
+
+    def scatter_matrices(self, functions: HostArray, counts: HostArray) -> HostArray:
+        sums = basis_loops.scatter_matrices(_stacked(functions, 2), _stacked(counts, 1))
+        return sums.reshape(*counts.shape[:-1], *sums.shape[1:])
+
+    def quadratic_forms(self, functions: HostArray, matrices: HostArray) -> HostArray:
+        matrices = np.broadcast_to(matrices, (*functions.shape[:-2], *matrices.shape[-2:]))
+        forms = basis_loops.quadratic_forms(_stacked(functions, 2), _stacked(matrices, 2))
+        return forms.reshape(*functions.shape[:-2], -1)
+
+    def merge_cells(
+        self, tables: HostArray, rows: HostArray, columns: HostArray, size: int
+    ) -> HostArray:
+        numbers = (_read_only(array, np.int64) for array in (rows, columns))
+        return count_loops.merge_cells(np.ascontiguousarray(tables), *numbers, size)
+
+    def project_tables(self, tables: HostArray, left: Indexed, right: Indexed) -> HostArray:
+        if not _fills_lanes(tables):
+            return super().project_tables(tables, left, right)
+        sides = *_indexed(left, tables), *_indexed(right, tables)
+        found = table_loops.project_tables(np.ascontiguousarray(tables), *sides)
+        return found[..., : right.functions.shape[2]]
+
+    def sums_by_bin(
+        self,
+        tables: HostArray,
+        functions: tuple[HostArray, HostArray],
+        weights: Sequence[HostArray],
+    ) -> tuple[HostArray, HostArray, HostArray]:
+        if not _fills_lanes(tables):
+            return super().sums_by_bin(tables, functions, weights)
+        arrays = (_read_only(array, np.float64) for array in (*functions, *weights))
+        return table_loops.sums_by_bin(np.ascontiguousarray(tables), *arrays)
+
+    def sums_of_squares(
+        self, tables: HostArray, left: Indexed, middle: HostArray, right: Indexed
+    ) -> HostArray:
+        if not _fills_lanes(tables):
+            return super().sums_of_squares(tables, left, middle, right)
+        tables, middle = np.ascontiguousarray(tables), _read_only(middle, np.float64)
+        return table_loops.sums_of_squares(
+            tables, *_indexed(left, tables), middle, *_indexed(right, tables)
+        )
+
     def pair_sums(
         self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]
     ) -> tuple[Array, Array, Array, Array]:
@@ -192,6 +269,28 @@ def _smoothness(kernel: FittedRadial) -> float:
 
 def _laid_out(left: HostArray, right: HostArray) -> tuple[HostArray, HostArray]:
     return np.ascontiguousarray(left), np.ascontiguousarray(right.T)
+
+
+def _fills_lanes(tables: HostArray) -> bool:
+    return tables.shape[-1] % LANES == 0
+
+
+def _indexed(side: Indexed, tables: HostArray) -> tuple[HostArray, HostArray]:
+    shape = (len(side.functions), tables.shape[1], *side.functions.shape[2:])
+    functions = _read_only(np.broadcast_to(side.functions, shape), np.float64)
+    return functions, _read_only(np.broadcast_to(side.of_table, len(tables)), np.int64)
+
+
+def _stacked(array: HostArray, kept_axes: int) -> HostArray:
+    """Join the leading axes into one."""
+    return _read_only(array, np.float64).reshape(-1, *array.shape[-kept_axes:])
+
+
+def _read_only(array: HostArray, dtype: type) -> HostArray:
+    """A contiguous view of one type, so that a loop is compiled only once."""
+    view: HostArray = np.ascontiguousarray(array, dtype).view()
+    view.flags.writeable = False
+    return view
 
 
 def _unsigned(orders: HostArray) -> HostArray:

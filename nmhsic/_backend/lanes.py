@@ -77,6 +77,27 @@ def _transposed(typing: Any, rows: Any) -> Any:
     return rows(rows), emit
 
 
+def _sum_lanes(typing: Any, values: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total = arguments[0]
+        for step in (4, 2, 1):
+            turned = _shuffle(builder, total, total, [i ^ step for i in range(LANES)])
+            total = builder.fadd(total, turned)
+        return builder.extract_element(total, _INDEX(0))
+
+    return types.float64(_lanes), emit
+
+
+def _count_less(typing: Any, left: Any, right: Any) -> Any:
+    """The number of lanes in which the left value is below the right one."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(LANES))
+        return builder.ctpop(builder.zext(bits, context.get_value_type(types.intp)))
+
+    return types.intp(_lanes, _lanes), emit
+
+
 def _define(operation: Any, instruction: str) -> None:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
@@ -97,4 +118,6 @@ _define(operator.mul, "fmul")
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
 repeat: Any = intrinsic(_repeat)
+sum_lanes: Any = intrinsic(_sum_lanes)
+count_less: Any = intrinsic(_count_less)
 transposed: Any = intrinsic(_transposed)
