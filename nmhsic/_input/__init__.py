@@ -55,9 +55,14 @@ def read_sample(
             f"{dropped}. Rows are observations, and the columns of a lone table are variables.",
             sample.n,
         )
+    return with_layout(sample, [value for _, value in named])
+
+
+def with_layout(sample: Sample, values: Sequence[Any]) -> Sample:
+    """Note the shape and the column names in which the user gave each variable."""
     variables = [
         replace(variable, is_vector=_is_vector(variable, value), labels=_labels(variable, value))
-        for variable, (_, value) in zip(sample.variables, named, strict=True)
+        for variable, value in zip(sample.variables, values, strict=True)
     ]
     return replace(sample, variables=tuple(variables))
 

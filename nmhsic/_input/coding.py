@@ -8,11 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, upload
+from nmhsic._common.arrays import Array, HostArray, as_float64, device_of, namespace, upload
 from nmhsic._common.warnings import warn
 from nmhsic._input.columns import Columns, Domain
 from nmhsic._input.errors import TooFewRowsError
-from nmhsic._input.partition import ColumnSurvey, Partition, Survey, Unhashable, level_key
+from nmhsic._input.partition import (
+    ColumnSurvey,
+    Partition,
+    Survey,
+    Unhashable,
+    any_missing,
+    is_marked_by_nan,
+    level_key,
+)
 from nmhsic._input.sample import Variable, side_by_side
 from nmhsic._input.text import check_categories
 
@@ -31,7 +39,9 @@ class ColumnCoding:
     def apply(self, part: Columns) -> Array:
         if self.codes is not None and part.levels is not None:
             lookup = np.array([self.codes.get(level_key(level), -1) for level in part.levels])
-            return lookup[part.values]
+            return namespace(part.values).take(upload(lookup, part.values), part.values[:, 0])[
+                :, None
+            ]
         if self.origin is None:
             return part.values
         xp = namespace(part.values)
@@ -50,6 +60,19 @@ class Coding:
             for codings, parts in zip(self.columns, partition.variables, strict=True)
         ]
 
+    def apply_with_gaps(self, parts: list[Columns]) -> Array:
+        """Code all the rows of a single variable, with NaN in those where it is missing."""
+        xp = namespace(parts[0].values)
+        missing = any_missing([part.missing for part in parts])
+        if missing is not None and bool(xp.all(missing)):  # its type may then be anything
+            shape = (missing.shape[0], self.variables[0].width)
+            return xp.full(shape, xp.nan, dtype=xp.float64, device=device_of(missing))
+        (array,) = self.apply(Partition([parts], 0, [0]))
+        if missing is None or is_marked_by_nan(parts, missing):
+            return array
+        array = as_float64(array)
+        return xp.where(missing[:, None], xp.full_like(array[:1, :], xp.nan), array)
+
 
 def choose_coding(
     names: Sequence[str], domains: Sequence[Domain], surveys: Sequence[Survey], nan_policy: str
@@ -63,7 +86,11 @@ def choose_coding(
         codings.append([coding for coding, _, _ in coded])
         low, high, offset = np.concatenate([limits for _, limits, _ in coded], axis=1)
         levels = tuple(column for _, _, columns in coded for column in columns)
-        variables.append(Variable(name, low, high, offset, levels))
+        is_ordered = (
+            len(levels) == 1
+            and _common_order([columns[i][0] for columns in by_partition]) is not None
+        )
+        variables.append(Variable(name, low, high, offset, levels, is_ordered=is_ordered))
     _check_rows(names, surveys, nan_policy)  # last, because a title row has empty cells too
     return Coding(tuple(variables), codings)
 
@@ -114,9 +141,15 @@ def _code(
         )
     if domain == "auto":
         check_categories(name, counts, pieces[0].declared_categorical)
+    if order := _common_order(pieces):  # a partition may lack some of the levels
+        counts = Counter({level: counts[level] for level in order if level in counts})
     levels = [key.item if isinstance(key, Unhashable) else key for key in counts]
     coding = ColumnCoding(codes={key: code for code, key in enumerate(counts)})
     return coding, np.array([[0.0], [len(levels) - 1.0], [0.0]]), [levels]
+
+
+def _common_order(pieces: Sequence[ColumnSurvey]) -> Sequence[Any] | None:
+    return pieces[0].order if all(piece.order == pieces[0].order for piece in pieces) else None
 
 
 def _warn_of_rounding(name: str, limits: HostArray, share: float) -> None:

@@ -33,15 +33,18 @@ class Columns:
     levels: Sequence[Any] | None = None
     declared_categorical: bool = False
     seconds_per_tick: float | None = None
+    is_ordered: bool = False
+    """Whether ``levels`` run from the lowest to the highest."""
 
 
 @dataclass(frozen=True)
 class Factor:
     """Categories already coded from 0, with a negative code for a missing value."""
 
-    codes: HostArray
+    codes: Array
     levels: Sequence[Any]
     declared: bool = True
+    is_ordered: bool = False
 
 
 def read_columns(name: str, value: Any, domain: Domain) -> list[Columns]:
@@ -80,7 +83,9 @@ def _read_factor(factor: Factor, domain: Domain) -> Columns:
         levels = [
             unicodedata.normalize("NFC", own) if isinstance(own, str) else own for own in levels
         ]
-    return Columns(codes[:, None], _or_none(codes < 0), levels, factor.declared)
+    return Columns(
+        codes[:, None], _or_none(codes < 0), levels, factor.declared, is_ordered=factor.is_ordered
+    )
 
 
 def _read_pandas(name: str, series: Any, domain: Domain) -> list[Columns]:
@@ -90,8 +95,8 @@ def _read_pandas(name: str, series: Any, domain: Domain) -> list[Columns]:
         series = pd.Series(series, copy=False)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        factor = Factor(series.cat.codes.to_numpy(), series.cat.categories.tolist())
-        return read_columns(name, factor, domain)
+        codes, levels = series.cat.codes.to_numpy(), series.cat.categories.tolist()
+        return read_columns(name, Factor(codes, levels, is_ordered=bool(dtype.ordered)), domain)
     if isinstance(dtype, pd.StringDtype):
         codes, levels = series.factorize()
         return read_columns(name, Factor(codes, levels.tolist(), declared=False), domain)
@@ -110,11 +115,15 @@ def _read_pandas(name: str, series: Any, domain: Domain) -> list[Columns]:
 def _read_polars(name: str, series: Any, domain: Domain) -> list[Columns]:
     import polars as pl
 
+    if series.dtype == pl.Enum:  # whose levels Polars sorts and compares by their order
+        codes = series.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
+        factor = Factor(codes, series.dtype.categories.to_list(), is_ordered=True)
+        return read_columns(name, factor, domain)
     missing = series.is_null().to_numpy()
     if series.dtype.is_integer():
         series = series.fill_null(0)  # or large integers would be rounded to floats
     parts = _also_missing(_read_array(name, series.to_numpy(), domain), missing)
-    declared = series.dtype in (pl.Categorical, pl.Enum)
+    declared = series.dtype == pl.Categorical
     return [replace(part, declared_categorical=declared) for part in parts]
 
 
@@ -169,7 +178,8 @@ def _read_array(name: str, array: Array, domain: Domain) -> list[Columns]:
         return [Columns(matrix.view(np.uint8) if xp is np else xp.astype(matrix, xp.uint8))]
     # The minimum reveals a NaN without a mask as large as the data.
     if matrix.shape[0] and bool(xp.isnan(xp.min(matrix))):
-        return [Columns(matrix, xp.any(xp.isnan(matrix), axis=1))]
+        is_nan = xp.isnan(matrix)
+        return [Columns(matrix, is_nan[:, 0] if matrix.shape[1] == 1 else xp.any(is_nan, axis=1))]
     return [Columns(matrix)]
 
 
@@ -283,5 +293,5 @@ def _also_missing(parts: list[Columns], missing: HostArray) -> list[Columns]:
     ]
 
 
-def _or_none(missing: HostArray) -> HostArray | None:
-    return missing if missing.any() else None
+def _or_none(missing: Array) -> Array | None:
+    return missing if namespace(missing).any(missing) else None

@@ -13,7 +13,7 @@ from nmhsic._input.coding import Coding, choose_coding
 from nmhsic._input.columns import Domain
 from nmhsic._input.graphs import aligned_partitions
 from nmhsic._input.partition import Survey, read_partition
-from nmhsic._input.sample import Sample, Sums, add_sums
+from nmhsic._input.sample import Sample, Sums, Variable, add_sums
 
 _SUMS_PER_TASK = 8
 
@@ -28,6 +28,22 @@ class DaskSample(Sample):
     load: Callable[[list[Any]], list[Array]]
     left_out: dict[int, HostArray] = field(default_factory=dict)
     """By partition, rows that do not count."""
+
+    @classmethod
+    def of(
+        cls,
+        variables: tuple[Variable, ...],
+        partitions: list[Any],
+        lengths: list[int],
+        load: Callable[[list[Any]], list[Array]],
+        n_dropped: int = 0,
+    ) -> Sample:
+        whole = cls(variables, sum(lengths), n_dropped, partitions, lengths, load)
+        return whole._with_lengths(lengths)
+
+    def _with_lengths(self, lengths: list[int]) -> Sample:
+        kept = [part for part, length in zip(self.partitions, lengths, strict=True) if length]
+        return replace(self, partitions=kept, lengths=[length for length in lengths if length])
 
     def take(self, rows: Sequence[HostArray]) -> list[Array]:
         located = [self._locate(chosen) for chosen in rows]
@@ -78,27 +94,19 @@ class DaskSample(Sample):
 
 def read_dask(
     named: Sequence[tuple[str, Any]], domains: Sequence[Domain], nan_policy: str
-) -> DaskSample:
+) -> Sample:
     names = [name for name, _ in named]
     partitions = aligned_partitions(named)
-    survey = _task(functools.partial(_survey, names, domains))
-    surveys = dask.compute(*map(survey, partitions))
+    surveys = map_partitions(partitions, functools.partial(_survey, names, domains))
     coding = choose_coding(names, domains, surveys, nan_policy)
-    return DaskSample(
-        coding.variables,
-        n=sum(survey.n for survey in surveys),
-        n_dropped=sum(survey.n_dropped for survey in surveys),
-        partitions=[part for part, survey in zip(partitions, surveys, strict=True) if survey.n],
-        lengths=[survey.n for survey in surveys if survey.n],
-        load=functools.partial(_load, names, domains, coding),
-    )
+    load = functools.partial(_load, names, domains, coding)
+    lengths, n_dropped = [survey.n for survey in surveys], sum(s.n_dropped for s in surveys)
+    return DaskSample.of(coding.variables, partitions, lengths, load, n_dropped)
 
 
-def map_partitions(
-    named: Sequence[tuple[str, Any]], function: Callable[[list[Any]], Any]
-) -> list[Any]:
+def map_partitions(partitions: list[Any], function: Callable[[list[Any]], Any]) -> list[Any]:
     """A function of each partition's raw values, in one pass."""
-    return list(dask.compute(*map(_task(function), aligned_partitions(named))))
+    return list(dask.compute(*map(_task(function), partitions)))
 
 
 def _task(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -26,6 +26,8 @@ class ColumnSurvey:
     """How often each category occurs; None for numbers."""
     declared_categorical: bool
     seconds_per_tick: float | None
+    order: Sequence[Any] | None
+    """The levels of an ordered category, from the lowest."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,6 @@ class Partition:
     variables: list[list[Columns]]
     n_dropped: int
     n_missing: list[int]
-    incomplete: Array | None = None
-    """Which of the original rows were dropped."""
 
     def survey(self) -> Survey:
         n = self.variables[0][0].values.shape[0]
@@ -54,15 +54,13 @@ class Partition:
 
 
 def read_partition(named: Sequence[tuple[str, Any]], domains: Sequence[Domain]) -> Partition:
-    names = [name for name, _ in named]
     variables = [
         read_columns(name, value, domain)
         for (name, value), domain in zip(named, domains, strict=True)
     ]
-    _check_alike(names, variables)
-    check_indexes(named)
-    missing = [_any_missing([part.missing for part in parts]) for parts in variables]
-    incomplete = _any_missing(missing)
+    check_aligned(named, variables)
+    missing = [any_missing([part.missing for part in parts]) for parts in variables]
+    incomplete = any_missing(missing)
     if incomplete is None:
         return Partition(variables, 0, [0] * len(variables))
     xp = namespace(incomplete)
@@ -72,16 +70,37 @@ def read_partition(named: Sequence[tuple[str, Any]], domains: Sequence[Domain]) 
         for parts in variables
     ]
     counts = [0 if rows is None else int(xp.count_nonzero(rows)) for rows in missing]
-    return Partition(kept, int(xp.count_nonzero(incomplete)), counts, incomplete)
+    return Partition(kept, int(xp.count_nonzero(incomplete)), counts)
 
 
-def _any_missing(masks: Sequence[Any]) -> Any:
+def survey_alone(parts: list[Columns], missing: Array | None) -> Survey:
+    """Survey one variable on its own complete rows."""
+    if missing is None:
+        return Partition([parts], 0, [0]).survey()
+    xp = namespace(missing)
+    n_missing = int(xp.count_nonzero(missing))
+    if not (xp is np and is_marked_by_nan(parts, missing)):  # which NumPy can pass over
+        complete = xp.nonzero(~missing)[0]
+        parts = [replace(part, values=xp.take(part.values, complete, axis=0)) for part in parts]
+    n = missing.shape[0] - n_missing
+    return Survey(n, n_missing, [n_missing], [[_survey(part) for part in parts]] if n else [])
+
+
+def is_marked_by_nan(parts: Sequence[Columns], missing: Array) -> bool:
+    """Whether the variable is one column of floats that are NaN just where it is missing."""
+    values, xp = parts[0].values, namespace(missing)
+    if len(parts) > 1 or values.shape[1] > 1 or not xp.isdtype(values.dtype, "real floating"):
+        return False
+    return bool(xp.all(xp.isnan(values[:, 0]) == missing))
+
+
+def any_missing(masks: Sequence[Any]) -> Any:
     present = [mask for mask in masks if mask is not None]
     return functools.reduce(operator.or_, present) if present else None
 
 
-def _check_alike(names: Sequence[str], variables: Sequence[Sequence[Columns]]) -> None:
-    first = variables[0][0].values
+def check_aligned(named: Sequence[tuple[str, Any]], variables: Sequence[Sequence[Columns]]) -> None:
+    names, first = [name for name, _ in named], variables[0][0].values
     pairs = zip(names, variables, strict=True)
     for name, values in ((name, part.values) for name, parts in pairs for part in parts):
         if not _are_on_host(values, first) and _place(values) != _place(first):
@@ -94,6 +113,7 @@ def _check_alike(names: Sequence[str], variables: Sequence[Sequence[Columns]]) -
                 f"All variables must have the same length, but {names[0]!r} has "
                 f"{first.shape[0]:,} rows and {name!r} has {values.shape[0]:,}."
             )
+    check_indexes(named)
 
 
 def _are_on_host(*arrays: Any) -> bool:
@@ -106,18 +126,20 @@ def _place(array: Any) -> str:
 
 def _survey(part: Columns) -> ColumnSurvey:
     xp = namespace(part.values)
-    low, high = to_host(xp.min(part.values, axis=0)), to_host(xp.max(part.values, axis=0))
+    extremes = (np.fmin.reduce, np.fmax.reduce) if xp is np else (xp.min, xp.max)
+    low, high = (to_host(extreme(part.values, axis=0)) for extreme in extremes)
     n_infinite = 0
     if -math.inf in low.tolist() or math.inf in high.tolist():
         n_infinite = int(xp.count_nonzero(xp.isinf(part.values)))
     counts: Counter[Any] | None = None
     if part.levels is not None:
         counts = Counter()
-        for code, count in enumerate(np.bincount(part.values[:, 0]).tolist()):
+        for code, count in enumerate(np.bincount(to_host(part.values)[:, 0]).tolist()):
             if count:
                 counts[level_key(part.levels[code])] += count
+    order = part.levels if part.is_ordered else None
     return ColumnSurvey(
-        low, high, n_infinite, counts, part.declared_categorical, part.seconds_per_tick
+        low, high, n_infinite, counts, part.declared_categorical, part.seconds_per_tick, order
     )
 
 

@@ -1,13 +1,14 @@
 """Validated data, as every later stage sees it."""
 
 import functools
+import operator
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, take, to_host
+from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, take, to_host, upload
 
 Sums: TypeAlias = dict[Hashable, Array]
 """Named sums over rows, which add across blocks and machines."""
@@ -33,6 +34,10 @@ class Variable:
     """A precomputed Gram matrix, which the single column indexes."""
     labels: tuple[str, ...] = ()
     """Its columns' own names, if it came as a table."""
+    is_ordered: bool = False
+    """Whether it is one category whose levels have an order, which its codes then follow."""
+    n_missing: int = 0
+    """The rows in which it is NaN. Only a table that is read for a map has any."""
 
     @property
     def width(self) -> int:
@@ -67,6 +72,11 @@ class Sample:
         return self.group_sizes is not None
 
     @property
+    def n_groups(self) -> int:
+        """Rows without groups count as one group."""
+        return 1 if self.group_sizes is None else len(self.group_sizes)
+
+    @property
     def like(self) -> Array:
         """An array on the device where the work is done."""
         return np.empty(0)
@@ -84,6 +94,42 @@ class Sample:
 
     def _without(self, rows: HostArray) -> "Sample":
         raise NotImplementedError
+
+    def _with_lengths(self, lengths: list[int]) -> "Sample":
+        """After a transformation has left its partitions with so many rows."""
+        return self
+
+    def complete_in(self, positions: Sequence[int]) -> "Sample":
+        """Drop the rows that lack any of these variables, and survey the rest again."""
+        if not (gappy := [m for m in positions if self.variables[m].n_missing]):
+            return self
+
+        def complete_rows(arrays: list[Array]) -> list[Array]:
+            xp = namespace(arrays[0])
+            missing = functools.reduce(operator.or_, (xp.isnan(arrays[m][:, 0]) for m in gappy))
+            return [xp.take(array, xp.nonzero(~missing)[0], axis=0) for array in arrays]
+
+        count, n_groups, is_grouped = len(self.variables), self.n_groups, self.is_grouped
+
+        def survey(arrays: list[Array]) -> Sums:
+            codes = to_host(arrays[-1])[:, 0] if is_grouped else np.empty(0, np.int64)
+            sums: Sums = {m: [_limits(arrays[m])] for m in range(count)}
+            return sums | {"n": [arrays[0].shape[0]], "sizes": np.bincount(codes, None, n_groups)}
+
+        sample = self.transformed(complete_rows)
+        sums = sample.sum_partitions(survey)
+        variables = []
+        for m, variable in enumerate(self.variables):
+            lows, highs, n_missing = zip(*sums[m], strict=True)
+            low, high = np.min(lows, axis=0), np.max(highs, axis=0)
+            variables.append(replace(variable, low=low, high=high, n_missing=sum(n_missing)))
+        n, sizes = sum(sums["n"]), sums["sizes"]
+        sample = replace(sample._with_lengths(sums["n"]), variables=tuple(variables), n=n)
+        if is_grouped:  # some may now be empty
+            numbers = np.cumsum(sizes > 0) - 1
+            sample = sample.transformed(lambda arrays: [*arrays[:-1], _recode(arrays[-1], numbers)])
+            sample = replace(sample, group_sizes=sizes[sizes > 0])
+        return replace(sample, n_dropped=self.n_dropped + self.n - n)
 
     def collect(self, rows: Sequence[HostArray]) -> "MemorySample":
         """Some rows of each variable, in one place. The groups are those of the first's rows."""
@@ -151,6 +197,20 @@ def side_by_side(arrays: Sequence[Array]) -> Array:
     if len(arrays) == 1:
         return arrays[0]
     return namespace(arrays[0]).concat([as_float64(array) for array in arrays], axis=1)
+
+
+def _limits(rows: Array) -> tuple[HostArray, HostArray, int]:
+    """Return each column's least and greatest value, and the number of rows that are missing."""
+    xp = namespace(rows)
+    present = xp.take(rows, xp.nonzero(rows[:, 0] == rows[:, 0])[0], axis=0)
+    if not present.shape[0]:
+        return np.full(rows.shape[1], np.inf), np.full(rows.shape[1], -np.inf), rows.shape[0]
+    low, high = (to_host(as_float64(extreme(present, axis=0))) for extreme in (xp.min, xp.max))
+    return low, high, rows.shape[0] - present.shape[0]
+
+
+def _recode(codes: Array, numbers: HostArray) -> Array:
+    return namespace(codes).take(upload(numbers, codes), codes[:, 0])[:, None]
 
 
 def _join(variables: Sequence[Variable]) -> Variable:

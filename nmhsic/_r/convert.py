@@ -57,9 +57,9 @@ def _read_list(pointer: Any) -> Any:
     if kind == ["nmhsic_numbers"]:
         return _view(items[0])
     if kind == ["nmhsic_labels"]:
-        codes, levels, declared = items
+        codes, levels, declared, is_ordered = items
         numbers = np.frombuffer(ffi.buffer(rlib.INTEGER(codes), 4 * rlib.Rf_xlength(codes)), "i4")
-        return Factor(numbers - 1, _texts(levels), _read(declared))
+        return Factor(numbers - 1, _texts(levels), _read(declared), _read(is_ordered))
     converted = [_read(item) for item in items]
     names = rlib.Rf_getAttrib(pointer, _symbol(b"names"))
     if names == rlib.R_NilValue:

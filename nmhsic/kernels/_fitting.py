@@ -82,7 +82,7 @@ def fit_kernels(pilot: Pilot, kernels: Sequence[Kernel]) -> list[FittedKernel]:
 
 
 def _resolve(kernel: Any) -> Kernel:
-    if kernel is None:
+    if kernel is None or (isinstance(kernel, str) and kernel == "auto"):
         return Default()
     if isinstance(kernel, str):
         check_choice("kernel", kernel, BY_NAME)

@@ -75,7 +75,8 @@ encode_labels <- function(x) {
   levels <- if (is.factor(x)) levels(x) else unique(x[!is.na(x)])
   codes <- if (is.factor(x)) as.integer(x) else match(x, levels)
   codes[is.na(x)] <- 0L
-  structure(list(codes, make.unique(as_text(levels)), is.factor(x)), class = "nmhsic_labels")
+  labels <- make.unique(as_text(levels))
+  structure(list(codes, labels, is.factor(x), is.ordered(x)), class = "nmhsic_labels")
 }
 
 # A file read in the wrong encoding leaves bytes that are not text; spell those out.
