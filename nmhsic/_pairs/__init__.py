@@ -1,0 +1,1 @@
+"""The adaptive test of two scalars or categories, computed from their table of counts."""

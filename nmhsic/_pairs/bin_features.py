@@ -1,0 +1,85 @@
+"""A kernel's features on a column's bins, and what an interval needs to know of their errors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._pairs.bins import Bins, ByColumn
+from nmhsic.kernels._base import FittedKernel
+
+_SHARE_OF_VARIANCE = 0.9995
+_STEP = 0.1
+"""In the logarithm of the bandwidth, for derivatives by differences."""
+
+
+@dataclass(frozen=True)
+class BinFeatures:
+    values: HostArray
+    """The leading features at the bins' means, of shape (features, width)."""
+    kept: float
+    """The share of their variance that lies between the bins, and not within them."""
+    widening: HostArray
+    """The derivative of each feature's log variance by the log bandwidth."""
+    pull: HostArray
+    """The influence of a row in each bin on the log bandwidth."""
+
+    @classmethod
+    def of(cls, bins: Bins, kernel: FittedKernel | None) -> "BinFeatures":
+        """Without a kernel they are the bins' indicators, which the discrete kernel has."""
+        count, pull = bins.count, np.zeros(bins.width)
+        is_default = kernel is bins.kernel
+        if kernel is None:
+            return cls(np.eye(count, bins.width), 1.0, np.zeros(count), pull)
+        means, shares = bins.means[:count], bins.shares[:count]
+        points, roots = kernel.encode(means[:, None]), np.sqrt(shares)
+        centring, gram = roots[:, None] * (np.eye(count) - shares), kernel.gram(points, points)
+        variances, vectors = np.linalg.eigh(centring @ gram @ centring.T)
+        is_leading = np.cumsum(variances) >= (1 - _SHARE_OF_VARIANCE) * variances.sum()
+        variances, vectors = variances[is_leading].clip(1e-300), vectors[:, is_leading]
+        leading = (vectors * np.sqrt(variances)).T / roots
+
+        # Sheppard's correction: a feature that changes by d across a bin varies by d²/12 within it.
+        reach = np.minimum(bins.spans[:count] / np.gradient(means), 1)
+        within = variances @ (np.gradient(leading, axis=1) * reach) ** 2 @ shares / 12
+        kept = 1 / (1 + within / max(variances @ variances, 1e-300))
+
+        widening = np.zeros(len(leading))
+        if is_default:  # its bandwidth was estimated
+            dual = centring.T @ vectors / np.sqrt(variances)
+            widening = np.sum(dual * (-2 * gram * np.log(gram.clip(1e-300)) @ dual), axis=0)
+            pull[:count] = _pull_on_median_gap(
+                points[:, 0], kernel.encode(bins.quantiles)[:, 0], shares
+            )
+        return cls(leading @ np.eye(count, bins.width), kept, widening, pull)
+
+
+@dataclass(frozen=True)
+class FeatureStacks:
+    """The fields of all columns' `BinFeatures`, ready to be picked for a side of a batch."""
+
+    values: ByColumn
+    kept: ByColumn
+    widening: ByColumn
+    pull: ByColumn
+
+    @classmethod
+    def of(cls, features: Mapping[int, BinFeatures]) -> "FeatureStacks":
+        widths = {m: len(column.pull) for m, column in features.items()}
+        arrays = (
+            {m: np.atleast_1d(getattr(column, field.name)) for m, column in features.items()}
+            for field in fields(cls)
+        )
+        return cls(*(ByColumn(by_column, widths) for by_column in arrays))
+
+
+def _pull_on_median_gap(points: HostArray, quantiles: HostArray, shares: HostArray) -> HostArray:
+    """A row with few others within the median gap raises it. That gap is √2 bandwidths."""
+    radii = np.array([0, *(2**0.5 * np.exp([-_STEP, 0, _STEP]))])[:, None]
+    ends = quantiles.searchsorted(points + radii, "right") - quantiles.searchsorted(points - radii)
+    tied, narrower, within, wider = ends / len(quantiles)
+    if tied @ shares > 0.5:  # the median is then that of the gaps which are not zero
+        within = within - tied / 2
+    density = (wider - narrower) @ shares / (2 * _STEP)
+    return -2 * (within - within @ shares) / max(density, 0.05)

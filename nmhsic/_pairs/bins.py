@@ -1,0 +1,192 @@
+"""Cut one column into bins. They depend on that column alone, so permutations stay valid."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
+from nmhsic._common.random import random_rows, stream
+from nmhsic._common.runner import Runner
+from nmhsic._input.sample import Sample, Variable
+from nmhsic.kernels._radial import FittedRadial, Gaussian
+
+MOST_LEVELS = 255
+"""A row's bin is stored in one byte, and one code is kept for missing values."""
+_WIDTH = 64
+_ROWS_FOR_NARROW_TABLES = range(1001, 10_001)
+"""Here half the width is as good and twice as quick. Fewer rows need every bin to keep the
+correlation within 0.01, and more rows can show finer detail."""
+_GROUPS_FOR_WIDE_TABLES = 16
+ROWS_FOR_CUTS = 2**15
+_PLACES_FOR_CUTS = 2048
+_COLUMNS_AT_ONCE = 128
+_QUANTILES_FOR_BANDWIDTH = 1000
+_NARROWEST_TAIL = 0.001
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Bin b holds the values above ``cuts[b - 1]`` up to ``cuts[b]``.
+
+    The arrays have an entry for each of `width` codes. The last code stands for a missing value,
+    and those between ``count`` and it are unused.
+    """
+
+    count: int
+    cuts: HostArray
+    shares: HostArray
+    """Roughly the share of the column's rows in each bin."""
+    means: HostArray
+    spans: HostArray
+    """From each bin's least value to its greatest."""
+    scores: HostArray
+    """A bounded measure of a bin's value, or of how common a category is."""
+    is_ordered: bool
+    kernel: FittedRadial | None
+    """The default kernel of a scalar; None for a category."""
+    quantiles: HostArray
+    """Evenly spaced values of the column, to which a kernel can be fitted."""
+
+    @property
+    def width(self) -> int:
+        return len(self.means)
+
+
+class ByColumn:
+    """An array for each column, stacked with those of the columns whose tables are as wide."""
+
+    def __init__(self, arrays: Mapping[int, HostArray], widths: Mapping[int, int]) -> None:
+        self._widths, self._stacks = widths, {}
+        self._positions, self._lengths = np.zeros((2, max(arrays, default=0) + 1), dtype=int)
+        for width in set(widths.values()):
+            columns = [m for m in arrays if widths[m] == width]
+            self._positions[columns] = np.arange(len(columns))
+            self._lengths[columns] = [len(arrays[m]) for m in columns]
+            shape = (len(columns), self._lengths[columns].max(), *arrays[columns[0]].shape[1:])
+            self._stacks[width] = stack = np.zeros(shape)
+            for row, m in zip(stack, columns, strict=True):
+                row[: len(arrays[m])] = arrays[m]
+
+    @classmethod
+    def of_bins(cls, bins: Mapping[int, Bins], name: str) -> "ByColumn":
+        widths = {m: column.width for m, column in bins.items()}
+        return cls({m: getattr(column, name) for m, column in bins.items()}, widths)
+
+    def __getitem__(self, columns: HostArray) -> HostArray:
+        """Of columns of one width, padded with zeros to the longest first axis among them."""
+        stack = self._stacks[self._widths[columns[0]]]
+        return stack[self._positions[columns], : self._lengths[columns].max()]
+
+
+def can_be_binned(variable: Variable) -> bool:
+    """Whether the variable is one column, of numbers or of a category with few enough levels."""
+    if variable.width > 1 or variable.gram is not None or variable.is_constant:
+        return False
+    return variable.levels[0] is None or len(variable.levels[0]) <= MOST_LEVELS
+
+
+def fit_bins(sample: Sample, columns: Sequence[int], seed: int, runner: Runner) -> dict[int, Bins]:
+    """Fit the bins of some variables to random rows, which do not depend on their positions."""
+
+    @functools.cache
+    def rows_for(n_missing: int) -> HostArray:
+        count = ROWS_FOR_CUTS * round(sample.n / (sample.n - n_missing))
+        if count >= sample.n:
+            return np.arange(sample.n)
+        return np.sort(random_rows(stream(seed, "bins"), sample.n, count))
+
+    is_narrow = sample.n in _ROWS_FOR_NARROW_TABLES or sample.n_groups > _GROUPS_FOR_WIDE_TABLES
+    most_bins = (_WIDTH // 2 if is_narrow else _WIDTH) - 1
+
+    def drawn() -> Iterator[tuple[Variable, Array]]:
+        for run in spans(len(columns), _COLUMNS_AT_ONCE):
+            chosen = sample.regroup([[m] for m in columns[run]])
+            rows = [rows_for(variable.n_missing) for variable in chosen.variables]
+            yield from zip(chosen.variables, chosen.take(rows), strict=True)
+
+    def fit(column: tuple[Variable, Array]) -> Bins:
+        variable, values = column[0], np.sort(to_host(as_float64(column[1]))[:, 0])
+        values = values[: np.searchsorted(values, np.nan)]
+        if variable.is_numeric:
+            return _cut_numbers(variable, values, most_bins)
+        return _list_levels(variable, values)
+
+    if sample.n < ROWS_FOR_CUTS:  # threads would only wait for the interpreter's lock
+        runner = replace(runner, workers=1)
+    return dict(zip(columns, runner.map(fit, drawn(), len(columns), "columns"), strict=True))
+
+
+def _cut_numbers(variable: Variable, ordered: HostArray, most_bins: int) -> Bins:
+    count = min(len(ordered), _QUANTILES_FOR_BANDWIDTH)
+    quantiles = ordered[(2 * np.arange(count) + 1) * len(ordered) // (2 * count), None]
+    kernel = Gaussian()._fit(variable, quantiles)
+
+    # The extremes stand in for values that are too rare to have been drawn.
+    low, high = variable.low, variable.high
+    ordered = np.concatenate([low[low < ordered[0]], ordered, high[high > ordered[-1]]])
+    starts = np.flatnonzero(np.append(True, ordered[1:] > ordered[:-1]))
+    if len(starts) > _PLACES_FOR_CUTS:  # so many are enough, if ties keep places of their own
+        is_common = np.diff(starts, append=len(ordered)) > len(ordered) // _PLACES_FOR_CUTS
+        is_place = is_common | np.append(True, is_common[:-1])
+        is_place[:: len(starts) // _PLACES_FOR_CUTS + 1] = True
+        starts = starts[is_place]
+    first = np.arange(len(starts))
+    if len(starts) > most_bins:
+        standardised = kernel.encode(ordered[starts, None])[:, 0]
+        numbers = _bin_numbers(np.append(starts, len(ordered)), standardised, most_bins)
+        first = np.flatnonzero(np.append(True, numbers[1:] > numbers[:-1]))
+    bounds = np.append(starts[first], len(ordered))
+    sizes, lowest, highest = np.diff(bounds), ordered[bounds[:-1]], ordered[bounds[1:] - 1]
+    means = np.add.reduceat(ordered / len(ordered), bounds[:-1]) * (len(ordered) / sizes)
+    means = means.clip(lowest, highest)
+    # A value that was not drawn joins the rarer of its two neighbours, and not a heavy atom.
+    cuts = np.where(sizes[:-1] < sizes[1:], np.nextafter(lowest[1:], -np.inf), highest[:-1])
+    scores = np.tanh(kernel.encode(means[:, None])[:, 0] / 8**0.5)
+    return _padded(cuts, sizes, means, highest - lowest, scores, True, kernel, quantiles)
+
+
+def _bin_numbers(bounds: HostArray, standardised: HostArray, count: int) -> HostArray:
+    """Give each distinct value a bin, from the rows before it and its distance in bandwidths.
+
+    The bins are even on a blend of three scales. The ranks serve the test and the correlation, the
+    log-odds of the ranks narrow the outermost bins, and the values serve the kernel.
+    """
+    ranks = bounds / bounds[-1]
+    log_odds = np.log((ranks + _NARROWEST_TAIL) / (1 - ranks + _NARROWEST_TAIL))
+    masses = 0.5 * np.diff(ranks) + 0.15 * np.diff(log_odds) / (2 * log_odds[-1])
+    squashed = np.arctan(standardised / 4)
+    gaps = np.diff(squashed, prepend=squashed[0])
+    gaps *= 0.35 / max(gaps.sum(), 1e-300)
+    # A common value needs one bin, however common it is, and a wide gap needs one cut.
+    masses, gaps = np.minimum(masses, 2 / count), np.minimum(gaps, 1 / count)
+    ends = np.cumsum(masses + gaps)
+    return ((ends - masses / 2) * (count / ends[-1])).astype(np.int64).clip(None, count - 1)
+
+
+def _list_levels(variable: Variable, codes: HostArray) -> Bins:
+    """An unordered category is scored by frequency, which no relabelling can change."""
+    levels = np.arange(variable.high[0] + 1)
+    sizes = np.bincount(codes.astype(np.int64), minlength=len(levels)).clip(1)
+    scores = levels / len(levels) if variable.is_ordered else np.sqrt(sizes / sizes.max())
+    return _padded(levels[:-1], sizes, levels, 0 * levels, scores, variable.is_ordered)
+
+
+def _padded(
+    cuts: HostArray,
+    sizes: HostArray,
+    means: HostArray,
+    lengths: HostArray,
+    scores: HostArray,
+    is_ordered: bool,
+    kernel: FittedRadial | None = None,
+    quantiles: HostArray | None = None,
+) -> Bins:
+    """Pad to a power of two, so that the tables of many pairs have the same shape."""
+    count = len(sizes)
+    padded = np.zeros((4, 2 ** count.bit_length()))
+    padded[:, :count] = sizes / sizes.sum(), means, lengths, scores
+    cuts = np.append(cuts, np.full(padded.shape[1] - count, np.inf))
+    quantiles = means[:, None] if quantiles is None else quantiles
+    return Bins(count, cuts, *padded, is_ordered, kernel, quantiles)  # type: ignore[call-arg]

@@ -1,0 +1,244 @@
+"""The statistics of a table of counts, and their null distributions.
+
+Let F and G be orthonormal bases for the two margins of a table T of n rows. Under independence the
+entries of Z = FᵀTG·√(n − 1)/n are nearly independent standard normals. A block's statistic is the
+sum of Z² over one basis of each side, as in the smooth tests of Kallenberg and Ledwina (1999). The
+first block is Spearman's test, and the last is Pearson's chi-square test.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nmhsic._backend.array import ArrayBackend
+from nmhsic._common.arrays import HostArray
+from nmhsic._pairs.margins import ALL_BINS, IN_BASIS, Margin, reciprocal
+
+_SHARES_IN_ONE_CELL = np.array([0.35, 0.7, 1.0])[:, None]
+_FEWEST_CORNERS = 3
+_ROUNDING = 1e-6
+_IN_BLOCK = np.kron(IN_BASIS, IN_BASIS).T
+
+
+@dataclass(frozen=True)
+class Products:
+    """Z, for each pair and group, with the contrasts of a side given as one entry for each bin."""
+
+    smooth: HostArray
+    """Polynomials against polynomials."""
+    by_x_bin: HostArray
+    """The polynomials of y, or only the first, against the bins of x."""
+    by_y_bin: HostArray
+    """Likewise, those of x against the bins of y."""
+    pearson: HostArray
+    """The sum of squares of bins against bins."""
+
+    @classmethod
+    def of(cls, tables: HostArray, x: Margin, y: Margin, backend: ArrayBackend) -> "Products":
+        """Each group's own, from tables of shape (pairs, groups, bins of x, bins of y)."""
+        inverse, free = reciprocal(x.sizes), np.maximum(x.sizes - 1, 0)
+        smooth = backend.project_tables(tables, x.polynomials, y.polynomials)
+        smooth *= (np.sqrt(free) * inverse)[..., None, None]
+        weights = x.inverse_counts, y.inverse_counts
+        rows, columns, squares = backend.sums_by_bin(tables, (x.against(y), y.against(x)), weights)
+        for sums, weight in zip((rows, columns), weights, strict=True):
+            sums *= np.sqrt((free * inverse)[..., None] * weight)[..., None, :]
+        return cls(smooth, rows, columns, free * (squares - 1))
+
+    def __getitem__(self, pairs: HostArray) -> "Products":
+        return Products(*(array[pairs] for array in vars(self).values()))
+
+    def pooled(self, tables: HostArray, x: Margin, y: Margin) -> "Products":
+        """What the groups have in common: a weighted sum of their Z, as one group."""
+        if tables.shape[1] == 1:
+            return self
+        weights = np.sqrt(pooling_weights(x, y))[..., None, None]
+        sums = [
+            np.sum(weights * part, axis=1, keepdims=True)
+            for part in (self.smooth, self.by_x_bin, self.by_y_bin)
+        ]
+        n = x.sizes[..., None]
+        factors = weights[..., 0] * np.sqrt(np.maximum(n - 1, 0))
+        left, right = factors * np.sqrt(x.inverse_counts), np.sqrt(y.inverse_counts)
+        observed = np.einsum("...gab,...ga,...gb->...ab", tables, left, right)
+        expected = (left * x.counts * reciprocal(n)).mT @ (right * y.counts)
+        pearson = np.sum((observed - expected) ** 2, axis=(1, 2))
+        return Products(sums[0], sums[1], sums[2], pearson[:, None])
+
+    def statistics(self) -> HostArray:
+        """Return the sums of Z² over all groups, of shape (pairs, 6 bases of x, 6 bases of y)."""
+        found = np.empty((len(self.pearson), ALL_BINS + 1, ALL_BINS + 1))
+        squares = np.einsum("pgab,pgab->pab", self.smooth, self.smooth)
+        found[:, :-1, :-1] = (squares.reshape(len(found), -1) @ _IN_BLOCK).reshape(
+            -1, ALL_BINS, ALL_BINS
+        )
+        for edge, sums in [(found[:, -1, :-1], self.by_x_bin), (found[:, :-1, -1], self.by_y_bin)]:
+            edge[:] = np.einsum("pgkb,pgkb->pk", sums, sums) @ IN_BASIS.T[: sums.shape[2]]
+        found[:, -1, -1] = self.pearson.sum(axis=1)
+        return found
+
+
+@dataclass(frozen=True)
+class BlockNulls:
+    """The distributions of some statistics over all tables with the same margins.
+
+    Every array has the shape (pairs, blocks).
+    """
+
+    means: HostArray
+    variances: HostArray
+    scales: HostArray
+    """The largest variance of any one entry of Z, or of any unit combination of them."""
+    events: HostArray
+    """The rows expected where the two most skewed functions of a block peak together."""
+    corners: HostArray
+    """In how many places they can do so."""
+    steps: HostArray
+    """In a 2×2 table, how far one row moves Z; elsewhere 0."""
+
+    @classmethod
+    def of(cls, x: Margin, y: Margin, bases: tuple[HostArray, ...]) -> "BlockNulls":
+        """For the blocks with these bases. With groups, all come pooled and then group by group."""
+
+        def product(of_side: Callable[[Margin], HostArray]) -> HostArray:
+            return of_side(x)[..., bases[0]] * of_side(y)[..., bases[1]]
+
+        n = x.sizes[..., None]
+        means = product(lambda side: side.dimensions)
+        # The exact variance of a permuted quadratic form (Kazi-Aoual and others 1995).
+        normal = product(lambda side: side.dimensions * (n - 1 - side.dimensions))
+        excess = product(
+            lambda side: (
+                (n + 1) * side.fourth_moments - (n - 1) * side.dimensions * (side.dimensions + 2)
+            )
+        )
+        variances = 2 * normal + excess * ((n - 1) * reciprocal(n * (n - 3)))
+        variances = (variances * reciprocal((n + 1) * (n - 2))).clip(0)
+        skews = product(lambda side: side.rarities) * reciprocal(n) * (variances > _ROUNDING)
+        rarest = (
+            np.outer(side.rarest_bins.max(axis=1), basis == ALL_BINS)
+            for side, basis in zip((x, y), bases, strict=True)
+        )
+        corners = np.maximum(*rarest).clip(_FEWEST_CORNERS)
+        if means.shape[1] == 1:
+            is_two_by_two = (x.dimensions * y.dimensions)[..., ALL_BINS:] == 1
+            steps = np.sqrt(product(lambda side: side.fourth_moments + 3) * reciprocal(n))
+            events, steps = 1 / (skews[:, 0] + 1e-12), (steps * is_two_by_two)[:, 0]
+            return cls(means[:, 0], variances[:, 0], np.ones(events.shape), events, corners, steps)
+
+        weights, scales = (
+            pooling_weights(x, y)[..., None],
+            _largest_variances(x, y)[:, bases[0], bases[1]],
+        )
+        mean = np.sum(weights * means, axis=1)
+        variance = 2 * scales * mean + np.sum(weights**2 * (variances - 2 * means), axis=1)
+        skew = np.sum(weights**1.5 * np.sqrt(skews), axis=1) ** 2 * reciprocal(scales**3)
+        return cls(
+            np.hstack([mean, means.sum(axis=1)]),
+            np.hstack([variance.clip(0), variances.sum(axis=1)]),
+            np.hstack([scales, np.ones(scales.shape)]),
+            1 / (np.hstack([skew, skews.max(axis=1)]) + 1e-12),
+            np.hstack([corners, corners]),
+            np.zeros((len(mean), 2 * mean.shape[1])),
+        )
+
+    def __getitem__(self, index: HostArray | slice) -> "BlockNulls":
+        return BlockNulls(*(array[index] for array in vars(self).values()))
+
+    @property
+    def varies(self) -> HostArray:
+        """Whether any permutation can change the statistic, by more than rounding."""
+        return self.variances > _ROUNDING
+
+    def log_tails(self, statistics: HostArray) -> HostArray:
+        """Approximate each log p-value, erring on the large side where the rows are few.
+
+        The bulk is a shifted and scaled chi-square with the exact mean and variance. Far out, the
+        likelier way to a large statistic is a few rows that coincide in one extreme cell. Their
+        count is Poisson, so what its tail has beyond a normal tail is added.
+        """
+        varies = self.varies
+        scales = np.where(varies, self.scales, 1.0)
+        mean = np.where(varies, self.means / scales, 1.0)
+        variance = np.where(varies, self.variances / scales**2, 2.0)
+        # Less than the usual variance means a light tail, unless coincidences drive the statistic.
+        unit = np.maximum(variance / (2 * mean), 1 / (1 + self.events))
+        dof = np.maximum(variance / (2 * unit**2), 1.0)
+        unit = np.sqrt(variance / (2 * dof))
+        corrected = (np.sqrt(statistics.clip(0)) - self.steps / 2).clip(0) ** 2  # as Yates did
+        excess = np.where(varies, corrected / scales - mean, 0.0)
+        found = log_chi_square_tail(excess / unit, dof)
+
+        is_far = excess > np.sqrt(variance)
+        cells = np.maximum(self.events * (variance - 2 * mean), self.corners)
+        excess, unit, dof, events, cells = (
+            np.broadcast_to(array, found.shape)[is_far]
+            for array in (excess, unit, dof, self.events, cells)
+        )
+        squared = _SHARES_IN_ONE_CELL * excess
+        ratio = np.sqrt(squared / events)
+        # The series stands in for the Poisson deviance where its terms would cancel.
+        deviance = np.where(
+            ratio > 1e-3,
+            2 * events * ((1 + ratio) * np.log1p(ratio) - ratio),
+            squared * (1 - ratio / 3),
+        )
+        ways = np.log(np.expm1((deviance - squared) / 2) ** 2 / (1 + np.sqrt(deviance)))
+        ways -= (deviance + chi_square_deviance((excess - squared) / unit, dof)) / 2
+        found[is_far] = np.logaddexp(found[is_far], ways.max(axis=0) + np.log(cells / 8))
+        return np.minimum(found, 0.0)
+
+    def may_depart(self) -> HostArray:
+        """A quick screen. Elsewhere the `departures` are below 0.15."""
+        usual = 2 * self.scales * self.means
+        return (self.events < 60) | (np.abs(self.variances - usual) >= 0.02 * usual)
+
+    def departures(self, n_groups: HostArray) -> HostArray:
+        """Measure from 0 to 1 how far each tail is from its large-sample form, near p = 0.002.
+
+        The more groups a pair has, the better the mean and variance alone describe its sums.
+        """
+        dof = np.where(self.varies, self.means * reciprocal(self.scales), 1.0)
+        point = dof * (1 - 2 / (9 * dof) + 2.88 * np.sqrt(2 / (9 * dof))) ** 3  # Wilson-Hilferty
+        limit, smooth = log_chi_square_tail(point - dof, dof), replace(self, steps=0 * self.steps)
+        if (n_groups > 1).any():
+            in_bulk = replace(smooth, events=self.events + 1e12).log_tails(point * self.scales)
+            limit += (in_bulk - limit) * (1 - n_groups[:, None].clip(1) ** -0.5)
+        return -np.expm1(-np.abs(smooth.log_tails(point * self.scales) - limit))
+
+
+def degrees_of_freedom(x: Margin, y: Margin) -> HostArray:
+    """Return each group's rows less one, or 0 if either side is constant there."""
+    return (x.dimensions[..., ALL_BINS] * y.dimensions[..., ALL_BINS] > 0) * (x.sizes - 1)
+
+
+def pooling_weights(x: Margin, y: Margin) -> HostArray:
+    free = degrees_of_freedom(x, y)
+    return free * reciprocal(free.sum(axis=1, keepdims=True))
+
+
+def chi_square_deviance(excess: HostArray, dof: HostArray | int) -> HostArray:
+    """Return about −2 log p, for a chi-square that lies ``excess`` from its mean."""
+    return excess - dof * np.log1p(excess / dof)
+
+
+def log_chi_square_tail(excess: HostArray, dof: HostArray) -> HostArray:
+    """Barndorff-Nielsen's r* formula, which is within a tenth of the tail and never underflows."""
+    from scipy.special import log_ndtr
+
+    nudge = 1e-3 * np.sqrt(dof)  # the formula is 0/0 at the mean
+    excess = np.maximum(np.where(np.abs(excess) < nudge, nudge, excess), -0.9999 * dof)
+    root = np.copysign(np.sqrt(chi_square_deviance(excess, dof)), excess)
+    return log_ndtr(-root - np.log(excess / np.sqrt(2 * dof) / root) / root)
+
+
+def _largest_variances(x: Margin, y: Margin) -> HostArray:
+    """Bound the pooled `scales`: a bin or a polynomial gets variance only from groups it is in."""
+    weights = pooling_weights(x, y)[..., None]
+    in_x, in_y = weights * (x.counts > 0), 1.0 * (y.counts > 0)
+    largest = np.ones((len(weights), ALL_BINS + 1, ALL_BINS + 1))
+    largest[:, -1, :] = in_x.sum(axis=1).max(axis=1)[:, None]
+    largest[:, :, -1] = (weights * in_y).sum(axis=1).max(axis=1)[:, None]
+    largest[:, -1, -1] = (in_x.mT @ in_y).max(axis=(1, 2))
+    return largest

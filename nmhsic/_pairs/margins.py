@@ -1,0 +1,120 @@
+"""One side of a table of counts: its bases of functions, orthonormal on the pair's own rows."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nmhsic._backend.array import ArrayBackend, Indexed
+from nmhsic._common.arrays import HostArray
+
+RANK_DEGREE, _VALUE_DEGREE = 12, 2
+RANK_1, RANK_4, RANK_12, VALUE_1, VALUE_2, ALL_BINS = range(6)
+"""The six bases: polynomials up to a degree, of the mid-rank or the value, and all contrasts."""
+IN_BASIS = np.zeros((ALL_BINS, RANK_DEGREE + _VALUE_DEGREE))
+"""Which polynomials belong to each of the first five."""
+IN_BASIS[RANK_1, :1] = IN_BASIS[RANK_4, :4] = IN_BASIS[RANK_12, :12] = 1
+IN_BASIS[VALUE_1, 12:13] = IN_BASIS[VALUE_2, 12:14] = 1
+
+
+@dataclass(frozen=True)
+class Margin:
+    """Every array starts with the axes (pairs, groups). Write f for a basis's vector of values."""
+
+    counts: HostArray
+    """The rows in each bin."""
+    polynomials: Indexed
+    """There are 14. Those that the bins are too few for are zero."""
+    dimensions: HostArray
+    """Of each of the six bases."""
+    fourth_moments: HostArray
+    """E‖f‖⁴ of each basis."""
+    rarities: HostArray
+    """How skewed each basis can be: about 1/p if it can single out a share p of the rows."""
+    is_ordered: bool
+
+    @classmethod
+    def of(
+        cls, counts: HostArray, scores: HostArray, is_ordered: bool, backend: ArrayBackend
+    ) -> "Margin":
+        """From counts of shape (pairs, groups, bins), and the bins' scores, (pairs, bins)."""
+        shares = counts / np.maximum(counts.sum(axis=-1, keepdims=True), 1)
+        scores = np.broadcast_to(scores[:, None, :], shares.shape)
+        if is_ordered:
+            ranks = np.cumsum(shares, axis=-1) - shares / 2
+        else:  # by frequency, so that the first polynomials contrast the common levels
+            signs = np.sign(scores[:, 0, None, :] - scores[:, 0, :, None])
+            ranks = (1 + shares @ signs) / 2
+        polynomials = np.concatenate(
+            [
+                backend.orthonormal_polynomials(shares, 2 * ranks - 1, RANK_DEGREE),
+                backend.orthonormal_polynomials(shares, scores, _VALUE_DEGREE),
+            ],
+            axis=-2,
+        )
+        return cls(
+            counts,
+            Indexed(polynomials, np.arange(len(counts))),
+            *_moments(shares, polynomials, backend),
+            is_ordered,
+        )
+
+    @functools.cached_property
+    def sizes(self) -> HostArray:
+        return self.counts.sum(axis=-1)
+
+    @functools.cached_property
+    def inverse_counts(self) -> HostArray:
+        return reciprocal(self.counts)
+
+    @functools.cached_property
+    def rarest_bins(self) -> HostArray:
+        """Roughly how many bins are as rare as the rarest."""
+        inverse = self.inverse_counts
+        return np.vecdot(inverse, inverse) * reciprocal(inverse.max(axis=-1) ** 2)
+
+    def of_pairs(self, chosen: HostArray | slice) -> "Margin":
+        return replace(
+            self,
+            counts=self.counts[chosen],
+            polynomials=replace(self.polynomials, of_table=self.polynomials.of_table[chosen]),
+            dimensions=self.dimensions[chosen],
+            fourth_moments=self.fourth_moments[chosen],
+            rarities=self.rarities[chosen],
+        )
+
+    def trimmed(self, groups: HostArray, bins: HostArray) -> "Margin":
+        """Keep some groups and bins only, of a single pair."""
+        functions = np.ascontiguousarray(self.polynomials.gathered()[:, groups][..., bins])
+        return replace(
+            self,
+            counts=self.counts[:, groups][..., bins],
+            polynomials=Indexed(functions, np.zeros(1, int)),
+            dimensions=self.dimensions[:, groups],
+            fourth_moments=self.fourth_moments[:, groups],
+            rarities=self.rarities[:, groups],
+        )
+
+    def against(self, other: "Margin") -> HostArray:
+        """Return the polynomials that some block sets against all the bins of the other side."""
+        count = 1 if other.is_ordered else None
+        return self.polynomials.functions[self.polynomials.of_table, :, :count]
+
+
+def _moments(
+    shares: HostArray, polynomials: HostArray, backend: ArrayBackend
+) -> tuple[HostArray, HostArray, HostArray]:
+    """Return the dimensions, fourth moments and rarities of the six bases."""
+    second, fourth, skews, kurtoses = backend.basis_moments(shares, polynomials, IN_BASIS)
+    odds = (1 - shares) * reciprocal(shares)  # ‖f‖² of all contrasts
+    largest = odds.max(axis=-1)
+    return (
+        np.dstack([second, np.vecdot(odds, shares)]).round(),
+        np.dstack([fourth, np.vecdot(odds**2, shares)]),
+        np.dstack([np.maximum(skews**2, kurtoses - 3), (largest - 1) ** 2 * reciprocal(largest)]),
+    )
+
+
+def reciprocal(values: HostArray) -> HostArray:
+    """Return 1/x, and 0 where x is 0."""
+    return (values > 1e-30) / np.maximum(values, 1e-30)

@@ -1,0 +1,165 @@
+"""Test and describe many pairs: count their tables, score them, and permute where needed."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nmhsic._backend.array import ArrayBackend
+from nmhsic._common.arrays import HostArray
+from nmhsic._input.sample import Sample
+from nmhsic._pairs.bins import Bins, ByColumn, can_be_binned, fit_bins
+from nmhsic._pairs.blocks import degrees_of_freedom
+from nmhsic._pairs.counts import Side, Tables, in_batches, map_tables
+from nmhsic._pairs.margins import Margin, reciprocal
+from nmhsic._pairs.permutations import affordable_draws, permutation_pvalue
+from nmhsic._pairs.score import Score, log_sum
+from nmhsic._pairs.shape import find_shapes
+
+_MOST_CELLS = 2**22
+"""In the tables of one pair, over all its groups."""
+_MOST_DEPARTURE = 0.3
+"""With more, the large-sample p-value is too cautious, and the pair is permuted."""
+_MOST_CAUTION = 0.2
+_MARGIN_OF_BOUND = 4
+"""A few events that all fall in one level are somewhat likelier than the large-sample null says."""
+_WORK_OF_A_TABLE = 30_000
+_MOST_BLUR_IN_GROUPS = 1 / 6
+_MOST_BLUR_FROM_GAPS = 1.5
+"""As a multiple of the blur on all of the column's rows."""
+
+PairValues = dict[str, HostArray]
+"""Arrays with an entry for each pair; see `PairTests.run`."""
+
+
+def pair_work(n: int, n_columns: int, n_pairs: int) -> float:
+    """Estimate the cost in table look-ups, by which the backend is chosen."""
+    return 50 * n * n_columns + n_pairs * (5 * n + _WORK_OF_A_TABLE)
+
+
+@dataclass(frozen=True)
+class PairTests:
+    """The adaptive test, ready to run on any pairs of the columns that have bins."""
+
+    sample: Sample
+    bins: Mapping[int, Bins]
+    backend: ArrayBackend
+    seed: int
+    n_resamples: int
+    permute_below: float = 0.12
+    """A larger p-value decides nothing, so its approximation is good enough."""
+
+    @classmethod
+    def of(
+        cls, sample: Sample, columns: Sequence[int], backend: ArrayBackend, seed: int, draws: int
+    ) -> "PairTests":
+        """Cut those of the ``columns`` that can have bins."""
+        columns = [m for m in columns if can_be_binned(sample.variables[m])]
+        return cls(sample, fit_bins(sample, columns, seed, backend.runner), backend, seed, draws)
+
+    def can_count(self, pairs: HostArray) -> HostArray:
+        """Say which pairs have bins on both sides, and tables of an affordable size."""
+        widths = np.full(len(self.sample.variables), np.inf)
+        widths[list(self.bins)] = [column.width for column in self.bins.values()]
+        return self.sample.n_groups * widths[pairs].prod(axis=1) <= _MOST_CELLS
+
+    def run(
+        self,
+        pairs: HostArray,
+        alpha: float,
+        describe: Callable[[Tables], PairValues] | None = None,
+        with_parts: bool = False,
+    ) -> PairValues:
+        """Test pairs, of shape (pairs, 2). Return what ``describe`` finds, and these arrays.
+
+        - ``n``: the complete rows.
+        - ``log_pvalue``, with ``n_resamples`` (0 for the large-sample null) and ``is_bound``.
+        - ``correlation``, which is NaN beside an unordered category, and ``shape``, which is also
+          NaN where the p-value exceeds ``alpha``.
+        - ``is_blurred``: whether the bins are too coarse for the pair's own rows or groups.
+        - ``log_parts``, if asked for: the log p-value of each of `PARTS`, or NaN.
+        """
+
+        def analyse(tables: Tables) -> PairValues:
+            return self._test(tables, alpha, with_parts) | (describe(tables) if describe else {})
+
+        batches = in_batches(self.sample, self.bins, pairs)
+        outcomes = map_tables(analyse, self.sample, self.bins, batches, self.backend)
+        found: PairValues = {}
+        for values, batch in zip(outcomes, batches, strict=True):
+            for name, array in values.items():
+                if name not in found:
+                    found[name] = np.empty((len(pairs), *array.shape[1:]), array.dtype)
+                found[name][batch.positions] = array
+        return found
+
+    @functools.cached_property
+    def _stacked(self) -> dict[str, ByColumn]:
+        return {name: ByColumn.of_bins(self.bins, name) for name in ("scores", "spans", "shares")}
+
+    def _test(self, tables: Tables, alpha: float, with_parts: bool) -> PairValues:
+        x, y = self._margin(tables.x), self._margin(tables.y)
+        score = Score.of(x, y, self.backend)
+        pooled, statistics = score.products(tables.counts)
+        log_terms = score.log_terms(statistics)
+        found = self._pvalues(score, log_sum(log_terms))
+        if with_parts:
+            found["log_parts"] = score.log_pvalues_of_parts(log_terms, found["log_pvalue"])
+        has_direction = x.is_ordered & y.is_ordered & score.weights.any(axis=1)
+        shapes = np.full(len(statistics), np.nan)
+        if len(shown := np.flatnonzero(has_direction & (found["log_pvalue"] <= math.log(alpha)))):
+            shapes[shown] = find_shapes(pooled[shown], x.of_pairs(shown), y.of_pairs(shown))
+        return found | {
+            "n": x.sizes.sum(axis=1),
+            "correlation": np.where(has_direction, score.rank_correlations(pooled), np.nan),
+            "shape": shapes,
+            "is_blurred": self._is_blurred(tables.x) | self._is_blurred(tables.y),
+        }
+
+    def _margin(self, side: Side) -> Margin:
+        scores, is_ordered = (
+            self._stacked["scores"][side.columns],
+            self.bins[side.columns[0]].is_ordered,
+        )
+        return Margin.of(side.counts, scores, is_ordered, self.backend).of_pairs(side.of_pair)
+
+    def _is_blurred(self, side: Side) -> HostArray:
+        """The blur is the chance that two rows of a group share a bin of several values."""
+        sizes = side.counts.sum(axis=2)
+        is_split = self.sample.is_grouped | (sizes[:, 0] < self.sample.n)
+        if not is_split.any():
+            return is_split[side.of_pair]
+        is_interval = self._stacked["spans"][side.columns] > 0
+        together = np.sum(side.counts * (side.counts - 1) * is_interval[:, None, :], axis=2)
+        blur = np.sum(together * reciprocal(sizes - 1), axis=1) * reciprocal(sizes.sum(axis=1))
+        if self.sample.is_grouped:
+            return (blur > _MOST_BLUR_IN_GROUPS)[side.of_pair]
+        usual = np.sum(self._stacked["shares"][side.columns] ** 2 * is_interval, axis=1)
+        return (is_split & (blur > _MOST_BLUR_FROM_GAPS * usual))[side.of_pair]
+
+    def _pvalues(self, score: Score, log_scores: HostArray) -> PairValues:
+        """Use the large-sample null where it is accurate. Elsewhere it only gives a bound."""
+        log_pvalues = score.log_pvalues(log_scores[:, None])[:, 0]
+        is_bound, n_resamples = np.zeros(len(log_scores), bool), np.zeros(len(log_scores), int)
+        may_depart = np.vecdot(score.weights, score.nulls.may_depart()) > _MOST_DEPARTURE / 2
+        is_small = log_pvalues < math.log(self.permute_below / _MOST_CAUTION)
+        small = np.flatnonzero(may_depart & is_small)
+        n_groups = np.count_nonzero(degrees_of_freedom(score.x, score.y)[small], axis=1)
+        departures = np.vecdot(score.weights[small], score.nulls[small].departures(n_groups))
+        # The more a null departs from its limit, the further the exact p-value can lie below it.
+        lowest = log_pvalues[small] + np.log(np.maximum(1 - departures, _MOST_CAUTION))
+        is_bound[small] = (departures > _MOST_DEPARTURE) & (lowest < math.log(self.permute_below))
+        log_pvalues[is_bound] = np.minimum(log_pvalues[is_bound] + math.log(_MARGIN_OF_BOUND), 0.0)
+        for i in np.flatnonzero(
+            is_bound & (log_pvalues > -math.log(self.n_resamples + 1))
+        ).tolist():
+            alone = score.of_pair(i)
+            n_draws = affordable_draws(alone, self.n_resamples)
+            if log_pvalues[i] > -math.log(n_draws + 1):
+                pvalue, n_resamples[i] = permutation_pvalue(
+                    alone, log_scores[i], n_draws, self.seed
+                )
+                log_pvalues[i], is_bound[i] = math.log(pvalue), False
+        return {"log_pvalue": log_pvalues, "n_resamples": n_resamples, "is_bound": is_bound}

@@ -1,0 +1,147 @@
+"""A pair's HSIC and strength from its table of counts, with a confidence interval."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from nmhsic._backend.array import ArrayBackend, Indexed
+from nmhsic._common.arrays import HostArray
+from nmhsic._pairs.bin_features import FeatureStacks
+from nmhsic._pairs.bins import ROWS_FOR_CUTS
+from nmhsic._pairs.counts import Side, Tables
+from nmhsic._pairs.margins import reciprocal
+
+_ERROR_OF_SHEPPARD = 0.15
+"""The standard error of that correction, as a share of it."""
+
+
+@dataclass(frozen=True)
+class KernelMargin:
+    """One side's kernel features f, centred in each group. The kinds are pooled, then by group."""
+
+    features: Indexed
+    functions: Indexed
+    """The features, each kind's influence on log `norms`, the bandwidth's `pull`, and 1."""
+    rank: int
+    widening: HostArray
+    traces: HostArray
+    """Each pair's and group's sum over its rows of ‖f‖²."""
+    norms: HostArray
+    """n times the column's HSIC with itself, of shape (pairs, kinds)."""
+    norm_slopes: HostArray
+    """The derivatives of their logarithms by the log bandwidth."""
+    kept: HostArray
+    pull_spread: HostArray
+
+    @classmethod
+    def of(cls, side: Side, features: FeatureStacks, backend: ArrayBackend) -> "KernelMargin":
+        values, widening = features.values[side.columns], features.widening[side.columns]
+        counts, sizes = side.counts, side.counts.sum(axis=2)
+        means = counts @ values.mT * reciprocal(sizes)[..., None]
+        centred = values[:, None] - means[..., None]
+        sums = backend.scatter_matrices(centred, counts)
+        kinds = _kinds(sums)
+        squares = np.stack([_inner(kind, kind) for kind in kinds], axis=1)
+        # A column that its groups determine is left with rounding, which must not count.
+        rounding = 1e-20 * np.sum(means**2 * sizes[..., None], axis=(1, 2))
+        squares *= squares > rounding[:, None] ** 2
+
+        influences = np.stack([backend.quadratic_forms(centred, kind) for kind in kinds], axis=2)
+        influences *= reciprocal(squares)[:, None, :, None]
+        pull = np.broadcast_to(features.pull[side.columns][:, None], counts.shape)
+        extras = np.stack([pull, np.ones(counts.shape)], axis=2)
+        functions = np.concatenate([centred, influences, extras], axis=2)
+        pull_variance = np.sum(pull**2 * counts, axis=(1, 2)) * reciprocal(sizes.sum(axis=1))
+        pairs = side.of_pair
+        return cls(
+            features=Indexed(centred, pairs),
+            functions=Indexed(functions, pairs),
+            rank=values.shape[1],
+            widening=widening[pairs],
+            traces=np.einsum("mgkk->mg", sums)[pairs],
+            norms=np.sqrt(squares)[pairs],
+            norm_slopes=(_widened(kinds, widening) * reciprocal(squares))[pairs],
+            kept=features.kept[side.columns][pairs, 0],
+            pull_spread=np.sqrt(pull_variance)[pairs],
+        )
+
+
+def measure_strengths(
+    tables: Tables, features: FeatureStacks, alpha: float, backend: ArrayBackend
+) -> dict[str, HostArray]:
+    """Return each pair's statistic, n·HSIC², and its strength with an interval at 1 − ``alpha``.
+
+    The squared strength is HSIC²(x, y), less its mean under independence, over HSIC(x, x) times
+    HSIC(y, y). With groups it is the larger of the pooled one and the one that adds up the groups'
+    own.
+    """
+    x, y = (KernelMargin.of(side, features, backend) for side in (tables.x, tables.y))
+    sizes = tables.x.counts.sum(axis=2)[tables.x.of_pair]
+    n, kept = sizes.sum(axis=1), x.kept * y.kept
+    kinds = _kinds(backend.project_tables(tables.counts, x.features, y.features))
+    squares = np.stack([_inner(kind, kind) for kind in kinds], axis=1)
+    by_chance = np.sum(x.traces * y.traces * reciprocal(sizes - 1), axis=1)
+    inverse = reciprocal(x.norms * y.norms)
+    pair, kind = np.arange(len(n)), ((squares - by_chance[:, None]) * inverse).argmax(axis=1)
+    inverse, raw = inverse[pair, kind], (squares * inverse)[pair, kind]
+    squared = ((raw - by_chance * inverse) / kept).clip(0, 1)
+
+    # A row's influence on ``raw`` is a bilinear form in the two sides' functions.
+    form = np.zeros((*sizes.shape, x.rank + len(kinds) + 2, y.rank + len(kinds) + 2))
+    chosen = kinds[0] if len(kinds) == 1 else np.where(kind[:, None, None, None], *kinds[::-1])
+    np.multiply(chosen, 2 * inverse[:, None, None, None], out=form[..., : x.rank, : y.rank])
+    of_bandwidths = np.zeros(len(n))
+    for side, part, turned in [(x, form, kinds), (y, form.mT, [sums.mT for sums in kinds])]:
+        slope = (
+            _widened(turned, side.widening)[pair, kind] * inverse
+            - raw * side.norm_slopes[pair, kind]
+        )
+        part[pair, :, side.rank + kind, -1] = -raw[:, None]
+        part[:, :, -2, -1] = (slope * reciprocal(n))[:, None]
+        of_bandwidths += np.abs(slope) * side.pull_spread
+    variance = backend.sums_of_squares(tables.counts, x.functions, form, y.functions)
+    # On many rows, the errors of a sampled bandwidth and of the bins are the larger part.
+    variance += of_bandwidths**2 * (1 / ROWS_FOR_CUTS - reciprocal(n)).clip(0)
+    variance += (_ERROR_OF_SHEPPARD * (1 - kept) * squared) ** 2
+
+    # Chance inflates the denominator as well, which matters for a strong pair on few rows.
+    unbiased = (squared / (1 - by_chance * inverse).clip(0.5)).clip(0, 1)
+    at_zero = 2 * np.where(kind == 0, 1, sizes.shape[1]) * reciprocal(n) ** 2
+    slope = variance * reciprocal(squared + np.sqrt(at_zero / 2))
+    low, high = _interval(unbiased, slope, at_zero, alpha)
+    return {
+        "statistic": squares[:, 0] / kept * reciprocal(n),
+        "strength": np.sqrt(squared),
+        "strength_low": np.sqrt(np.minimum(low, squared)),
+        "strength_high": np.sqrt(high),
+    }
+
+
+def _interval(
+    squared: HostArray, slope: HostArray, at_zero: HostArray, alpha: float
+) -> tuple[HostArray, HostArray]:
+    """Bound a squared strength whose variance is ``at_zero`` plus ``slope`` times its value.
+
+    Away from zero, this is the strength plus or minus so many standard errors.
+    """
+    z = NormalDist().inv_cdf(1 - alpha / 2)
+    margin = z**2 * slope / 4
+    reach = z * np.sqrt(slope * squared + at_zero * (1 - squared))
+    low = np.where(margin < squared, squared + margin - reach, 0.0)
+    return low.clip(0, 1), (squared + margin + reach).clip(0, 1)
+
+
+def _kinds(sums: HostArray) -> list[HostArray]:
+    """Return the sums pooled over the groups and, if there are several, each group's own."""
+    return [sums] if sums.shape[1] == 1 else [sums.sum(axis=1, keepdims=True), sums]
+
+
+def _widened(kinds: list[HostArray], widening: HostArray) -> HostArray:
+    """Differentiate each kind's sum of squares by the log bandwidth of the side along its rows."""
+    rows = (np.einsum("pgab,pgab->pa", sums, sums) for sums in kinds)
+    return np.stack([np.vecdot(squares, widening) for squares in rows], axis=1)
+
+
+def _inner(first: HostArray, second: HostArray) -> HostArray:
+    return np.einsum("pgab,pgab->p", first, second)
