@@ -92,6 +92,10 @@ def independence_test(
 ) -> IndependenceResult:
     """Test whether two or more variables are jointly independent.
 
+    Two single columns get an adaptive test, which weighs the evidence for a trend, a curve, a
+    changing spread and any other pattern. Name a kernel, an estimator or a null to test the HSIC
+    statistic alone.
+
     Parameters
     ----------
     *variables : array_like or table
@@ -122,7 +126,8 @@ def independence_test(
     interactions : bool, optional
         Whether to test pairs and triples too, with one valid p-value. The plain test of all
         variables at once goes blind as they are added, so this is the default from five on,
-        unless you name an estimator, a null, landmarks, ``aggregate`` or ``pairwise``.
+        unless you name an estimator, a null, landmarks, ``aggregate`` or ``pairwise``. False
+        always gives the plain test, of two variables too.
     groups : array_like, optional
         A label for each row, to test independence given the group. Dependence counts whether
         or not it has the same form in every group.

@@ -69,8 +69,8 @@ def conditional_test(
     >>> import numpy as np, nmhsic
     >>> z, a, b = np.random.default_rng(0).normal(size=(3, 2000))
     >>> x, y = np.abs(z) + a, z**2 + b
-    >>> nmhsic.conditional_test(x, y, rng=0).pvalue
-    0.001
+    >>> nmhsic.conditional_test(x, y, rng=0).pvalue < 0.001
+    True
     >>> nmhsic.conditional_test(x, y, given=z, rng=0).pvalue > 0.05
     True
     """

@@ -20,6 +20,7 @@ from nmhsic._conditional.residuals import Residual, Tested, find_residuals
 from nmhsic._input import with_groups
 from nmhsic._input.levels import Levels, count_levels
 from nmhsic._input.sample import Variable
+from nmhsic._pairs.bins import can_be_binned
 from nmhsic._testing.findings import Finding
 from nmhsic._testing.inputs import Inputs
 from nmhsic._testing.joint import joint_test, with_findings
@@ -104,7 +105,9 @@ class Conditioner:
         )
         inputs.warn_of_units()  # the regressions standardise, but this test does not
         options = EstimatorOptions("auto", None, None)
-        if self.prefers_laws and sample.n <= MOST_ROWS_FOR_PERMUTATIONS:
+        # The adaptive test of a pair reaches below its permutations by itself.
+        is_adaptive = kernels == [Default()] * 2 and all(map(can_be_binned, sample.variables))
+        if self.prefers_laws and sample.n <= MOST_ROWS_FOR_PERMUTATIONS and not is_adaptive:
             with collect_doubts() as found:
                 result = joint_test(inputs, options, replace(self.options, null="spectral"))
             if not found:

@@ -1,30 +1,20 @@
 """From a table and the options to its dependence map."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
-
-from nmhsic._common.arrays import HostArray
 from nmhsic._common.checks import check_choice, check_count, check_probability
 from nmhsic._common.random import draw_seed
-from nmhsic._common.runner import with_progress
-from nmhsic._input.errors import TooFewRowsError
-from nmhsic._input.sample import Variable
-from nmhsic._input.screening import screen
+from nmhsic._input.repeats import MOST_COLUMNS_COMPARED, warn_of_repeated_rows
+from nmhsic._input.screening import read_table
 from nmhsic._input.tables import check_distinct, display_name, split_table
-from nmhsic._map.measure import measure_pairs, measure_triples
+from nmhsic._map.procedure import FEWEST_ROWS, MapProcedure
 from nmhsic._map.pvalues import Precision, adjust
 from nmhsic._map.result import DependenceMap
-from nmhsic._map.subsets import all_subsets, by_complete_rows, check_count_of_subsets
-from nmhsic._testing.inputs import open_inputs
+from nmhsic._map.subsets import all_subsets, check_count_of_subsets
+from nmhsic._testing.inputs import computing
 from nmhsic._testing.options import DEFAULT_MAX_MEMORY, Resources
-from nmhsic.kernels import Discrete, Kernel
-from nmhsic.kernels._fitting import KernelArgument, resolve_kernels
-from nmhsic.kernels._product import Default
-
-_FEWEST_ROWS = 4
+from nmhsic.kernels._fitting import KernelArgument, Pilot, resolve_kernels
 
 
 def dependence_map(
@@ -43,7 +33,7 @@ def dependence_map(
     max_memory: int = DEFAULT_MAX_MEMORY,
     progress: bool | None = None,
 ) -> DependenceMap:
-    """Find which columns of a table are dependent, in any way, and how strongly.
+    """Find which columns of a table are dependent, how strongly, and in what shape.
 
     Parameters
     ----------
@@ -58,7 +48,7 @@ def dependence_map(
         Holm's adjustment bounds the chance of any false finding, and Benjamini and Hochberg's
         the expected share of them.
     alpha : float
-        The level, for the report and the pictures.
+        The level, for the report and the pictures. The strengths' intervals are at 1 − ``alpha``.
     n_resamples : int
         The most permutations for a subset whose large-sample null is doubtful.
     nan_policy : {"raise", "omit"}
@@ -92,55 +82,37 @@ def dependence_map(
     kernels = resolve_kernels(kernel, [name for name, _ in named])
     if "gram" in (domains := [own._domain for own in kernels]):
         raise ValueError("`dependence_map` takes no precomputed kernel. Use `independence_test`.")
-    screened = screen(named, domains, nan_policy)
-    skipped = {
-        name: own.reason for (name, _), own in zip(named, screened, strict=True) if own.reason
-    }
-    kept = [m for m, own in enumerate(screened) if not own.reason]
-    names = tuple(named[m][0] for m in kept)
+    table = read_table(named, domains, nan_policy, groups)
+    sample, skipped = table.sample, table.skipped
+    names = tuple(variable.name for variable in sample.variables)
     if target in skipped:
         raise ValueError(f"The target {target!r} cannot be tested: it is {skipped[target]}.")
-    if len(kept) < 2:
+    if len(names) < 2:
         reasons = "".join(f" {name!r} is {reason}." for name, reason in skipped.items())
-        raise ValueError(f"A map needs two columns that vary; got {len(kept)}.{reasons}")
+        raise ValueError(f"A map needs two columns that vary; got {len(names)}.{reasons}")
 
-    families = [
-        all_subsets(len(kept), own, None if target is None else names.index(target))
-        for own in orders
-    ]
+    position = None if target is None else names.index(target)
+    families = [all_subsets(len(names), size, position) for size in orders]
     precision = Precision(alpha / sum(map(len, families)), n_resamples)
-    columns = [(named[m], _settled(kernels[m], screened[m].variable)) for m in kept]
-    gaps = [screened[m].gaps for m in kept]
-    runs = [(members, chosen) for members in families for chosen in by_complete_rows(members, gaps)]
-    own_bars = resources if len(runs) <= len(families) else replace(resources, progress=False)
-    padded, measured = [], []
-    for members, chosen in with_progress(
-        runs, len(runs), "sets of rows", progress if own_bars is not resources else False
-    ):
-        padded.append(
-            np.pad(members[chosen], [(0, 0), (0, 3 - members.shape[1])], constant_values=-1)
-        )
-        measured.append(
-            _measure(columns, members[chosen], groups, nan_policy, seed, own_bars, precision)
-        )
-    statistic, strength, log_pvalue, n = np.concatenate(measured, axis=1)
-    if n.max() < _FEWEST_ROWS:
-        raise ValueError(f"A pair needs at least {_FEWEST_ROWS} complete rows; got {n.max():.0f}.")
+    kernels = [kernels[m] for m in table.positions]
+    with computing(sample):
+        first = sample.regroup([[m] for m in range(min(len(names), MOST_COLUMNS_COMPARED))])
+        warn_of_repeated_rows(first, Pilot(first, seed).in_any_order)
+        procedure = MapProcedure(sample, kernels, table.gaps, seed, resources, precision, alpha)
+        members, values, cells = procedure.run(families)
+    if (n := values["n"].max()) < FEWEST_ROWS:
+        raise ValueError(f"A pair needs at least {FEWEST_ROWS} complete rows; got {n}.")
+    values["log_adjusted_pvalue"] = adjust(values["log_pvalue"], correction)
     return DependenceMap._ranked(
-        np.concatenate(padded),
-        {
-            "strength": strength,
-            "log_pvalue": log_pvalue,
-            "log_adjusted_pvalue": adjust(log_pvalue, correction),
-            "statistic": statistic,
-            "n": n.astype(np.int64),
-        },
+        members,
+        values,
         names=names,
         skipped=skipped,
         target=target,
         correction=correction,
         alpha=alpha,
         is_grouped=groups is not None,
+        _cells=cells,
     )
 
 
@@ -158,50 +130,3 @@ def _name_columns(table: Any, target: Any) -> tuple[list[tuple[str, Any]], str |
             raise ValueError(f"`target` {target!r} is not among the columns: {some}.")
     check_distinct(name for name, _ in named)
     return named, target
-
-
-def _settled(kernel: Kernel, variable: Variable | None) -> Kernel:
-    """Text that has passed the checks need not pass them again on fewer rows."""
-    is_text = variable is not None and all(own is not None for own in variable.levels)
-    return Discrete() if is_text and isinstance(kernel, Default) else kernel
-
-
-def _measure(
-    columns: Sequence[tuple[tuple[str, Any], Kernel]],
-    members: HostArray,
-    groups: Any,
-    nan_policy: str,
-    seed: int,
-    resources: Resources,
-    precision: Precision,
-) -> HostArray:
-    """Statistics, strengths, log p-values and n, for subsets with the same complete rows."""
-    used = np.unique(members)
-    named, kernels = zip(*(columns[m] for m in used), strict=True)
-    members, found = np.searchsorted(used, members), np.full((4, len(members)), np.nan)
-    try:
-        with open_inputs(
-            named,
-            kernels,
-            nan_policy,
-            seed,
-            resources,
-            groups,
-            _FEWEST_ROWS,
-            warn_of_constants=False,
-        ) as inputs:
-            inputs.warn_of_repeated_rows()
-            found[:3], found[3] = 0.0, inputs.sample.n
-            # A column may be constant on the rows that are complete here.
-            varies = ~np.array([own.is_constant for own in inputs.sample.variables])[members].any(
-                axis=1
-            )
-            if varies.any():
-                measure = measure_pairs if members.shape[1] == 2 else measure_triples
-                problem = inputs.problem(work=1500 * inputs.sample.n * len(used))
-                found[:3, varies] = measure(problem, members[varies], precision)
-    except TooFewRowsError as error:
-        if error.n >= _FEWEST_ROWS and nan_policy == "raise":
-            raise
-        found[3] = error.n
-    return found

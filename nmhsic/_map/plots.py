@@ -7,11 +7,14 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.plots import ACCENT, LITERAL, MUTED, axes_or_new, optional_import
+from nmhsic._pairs.shape import SHAPES
 
-_GREY, _BLUE = "#e3e3e3", "#2166ac"
+_GREY, _BLUE, _GREEN = "#e3e3e3", "#2166ac", "#41ab5d"
 _LONGEST_LABEL = 28
 _MOST_LABELS = 200
-_MOST_NUMBERED = 12
+_MOST_NUMBERED, _MOST_MARKED = 12, 40
+_MARKS = "↗↘∪◇∗"
+"""One for each of `SHAPES`."""
 
 
 def clustered_order(strengths: HostArray) -> HostArray:
@@ -24,57 +27,102 @@ def clustered_order(strengths: HostArray) -> HostArray:
 
 
 def plot_matrix(
-    ax: Any, names: Sequence[str], strengths: HostArray, is_significant: HostArray, level: str
+    ax: Any,
+    names: Sequence[str],
+    strengths: HostArray,
+    shapes: HostArray,
+    is_significant: HostArray,
+    level: str,
+    reorder: bool,
 ) -> Any:
-    count, labels = len(names), [_shortened(own) for own in names]
-    side = float(np.clip(2.5 + 0.2 * count, 4, 16))
+    """``shapes`` holds positions in `SHAPES`, and NaN where a pair has none."""
+    count, labels = len(names), [shortened(name) for name in names]
+    side = float(np.clip(2.5 + 0.25 * count, 4.5, 16))
     font = min(10.0, 0.9 * 72 * side / min(count, _MOST_LABELS))
     margin = max(map(len, labels)) * font / 120
-    ax = axes_or_new(ax, (side + margin + 1, side + margin))
-    order = clustered_order(np.where(is_significant, strengths, 0))
-    strengths, is_significant = (own[np.ix_(order, order)] for own in (strengths, is_significant))
-    colours = optional_import("matplotlib.colors", "plot")
-    tested = np.where(np.isnan(strengths) | np.eye(count, dtype=bool), np.nan, 1.0)
-    ax.imshow(tested, cmap=colours.ListedColormap([_GREY]), interpolation="nearest")
-    scale = colours.LinearSegmentedColormap.from_list("strength", ["#fee8a4", "#f16913", "#67000d"])
-    image = ax.imshow(
-        np.where(is_significant, strengths, np.nan), scale, vmin=0, vmax=1, interpolation="nearest"
+    ax = axes_or_new(ax, (side + margin + 1.2, side + margin))
+    order = clustered_order(np.where(is_significant, strengths, 0)) if reorder else np.arange(count)
+    strengths, shapes, is_significant = (
+        matrix[np.ix_(order, order)] for matrix in (strengths, shapes, is_significant)
     )
-    ax.figure.colorbar(image, ax=ax, label="strength", shrink=0.6)
+    is_tested = ~np.isnan(strengths) & ~np.eye(count, dtype=bool)
+    _colour_cells(ax, is_tested, np.where(is_significant, strengths, np.nan), shapes)
     ticks = np.arange(0, count, -(-count // _MOST_LABELS))
     shown = [labels[m] for m in order[ticks]]
     ax.set_xticks(ticks, shown, rotation=90, fontsize=font, **LITERAL)
     ax.set_yticks(ticks, shown, fontsize=font, **LITERAL)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
-    for i, j in np.argwhere(~np.isnan(tested)) if count <= _MOST_NUMBERED else ():
-        colour = (
-            ("white" if strengths[i, j] > 0.5 else "black") if is_significant[i, j] else "#888888"
-        )
-        ax.text(j, i, f"{strengths[i, j]:.2f}", ha="center", va="center", color=colour, fontsize=8)
-    ax.set_title(f"Grey: not significant at {level}", fontsize="medium")
+    title = f"Grey: not significant at {level}"
+    if count <= _MOST_MARKED:
+        for i, j in np.argwhere(is_tested):
+            lines = [] if np.isnan(shapes[i, j]) else [_MARKS[int(shapes[i, j])]]
+            lines += [f"{strengths[i, j]:.2f}"] * (count <= _MOST_NUMBERED)
+            colour = "white" if strengths[i, j] > 0.55 else "black"
+            style = {"color": colour if is_significant[i, j] else "#888888", "fontsize": 8}
+            ax.text(j, i, "\n".join(lines), ha="center", va="center", **style)
+        found = np.unique(shapes[~np.isnan(shapes)]).astype(int)
+        title += "\n" + "   ".join(f"{_MARKS[k]} {SHAPES[k]}" for k in found)
+    ax.set_title(title.strip(), fontsize="medium")
     return ax
+
+
+def _colour_cells(ax: Any, is_tested: HostArray, strengths: HostArray, shapes: HostArray) -> None:
+    """Rising pairs are red and falling ones blue. All the other significant ones are green."""
+    colours = optional_import("matplotlib.colors", "plot")
+    grey, scale = colours.ListedColormap([_GREY]), colours.LinearSegmentedColormap.from_list
+    signs = np.select(
+        [shapes == SHAPES.index("rising"), shapes == SHAPES.index("falling")], [1, -1], np.nan
+    )
+    # Both scales start from a tint, so that a weak finding does not look like none.
+    steps = [
+        (0, "#053061"),
+        (0.25, "#4393c3"),
+        (0.5, "#cfe4f5"),
+        (0.5, "#fdd9c4"),
+        (0.75, "#d6604d"),
+        (1, "#67001f"),
+    ]
+    ax.imshow(np.where(is_tested, 1.0, np.nan), grey, interpolation="nearest")
+    layers = [
+        (
+            strengths,
+            scale("other", ["#d3eecd", _GREEN, "#00441b"]),
+            0,
+            "other shapes, and categories",
+        ),
+        (signs * strengths.clip(1e-2), scale("signed", steps), -1, "falling ← strength → rising"),
+    ]
+    for (values, colour_map, lowest, label), bottom in zip(layers, (0.0, 0.5), strict=True):
+        image = ax.imshow(values, colour_map, vmin=lowest, vmax=1, interpolation="nearest")
+        bar = ax.figure.colorbar(image, ax.inset_axes([1.03, bottom + 0.03, 0.03, 0.44]))
+        bar.set_ticks(ticks := np.arange(lowest, 1.1, 0.5), labels=[f"{abs(t):g}" for t in ticks])
+        bar.set_label(label, fontsize="small")
 
 
 def plot_bars(
     ax: Any,
     labels: Sequence[str],
     strengths: HostArray,
+    shapes: HostArray,
     is_significant: HostArray,
     target: str,
     total: int,
     level: str,
 ) -> Any:
     ax = axes_or_new(ax, (7, 1.5 + 0.25 * len(labels)))
-    ax.barh(
-        range(len(labels)), strengths, color=np.where(is_significant, _BLUE, "#c8c8c8").tolist()
+    colours = [{"rising": ACCENT, "falling": _BLUE}.get(shape, _GREEN) for shape in shapes]
+    bars = ax.barh(
+        range(len(labels)), strengths, color=np.where(is_significant, colours, "#c8c8c8").tolist()
     )
+    ax.bar_label(bars, [shape or "" for shape in shapes], padding=3, fontsize="small")
+    ax.margins(x=0.12)
     ax.set_yticks(
-        range(len(labels)), [_shortened(own, 2 * _LONGEST_LABEL) for own in labels], **LITERAL
+        range(len(labels)), [shortened(own, 2 * _LONGEST_LABEL) for own in labels], **LITERAL
     )
     ax.set(ylim=(len(labels) - 0.5, -0.5), xlabel=f"strength (grey: not significant at {level})")
     some = f": the strongest {len(labels)} of {total:,}" if total > len(labels) else ""
-    ax.set_title(f"Against {_shortened(target)}{some}", **LITERAL)
+    ax.set_title(f"Against {shortened(target)}{some}", **LITERAL)
     return ax
 
 
@@ -110,7 +158,7 @@ def plot_graph(
                 *np.transpose([centre, point]), color=ACCENT, lw=width / 2 + 0.5, ls="--", alpha=0.7
             )
         ax.plot(*centre, "^", color=ACCENT, markersize=10, markeredgecolor="white", zorder=4)
-    font, labels = min(10, 600 / max(len(order), 1)), {m: _shortened(names[m]) for m in order}
+    font, labels = min(10, 600 / max(len(order), 1)), {m: shortened(names[m]) for m in order}
     for m, angle in angles.items():
         is_left = np.cos(angle) < 0
         ax.plot(*at[m], "o", color=MUTED, zorder=3)
@@ -127,6 +175,6 @@ def plot_graph(
     return ax
 
 
-def _shortened(label: str, most: int = _LONGEST_LABEL) -> str:
+def shortened(label: str, most: int = _LONGEST_LABEL) -> str:
     """Long names tend to differ at their ends."""
     return label if len(label) <= most else f"{label[: most // 2 - 1]}…{label[-most // 2 :]}"

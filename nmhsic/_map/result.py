@@ -3,22 +3,39 @@
 import html
 import math
 import textwrap
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from nmhsic._common.arrays import HostArray
-from nmhsic._common.checks import check_choice
+from nmhsic._common.checks import check_choice, check_flag
 from nmhsic._common.plots import optional_import
 from nmhsic._common.text import format_pvalue
+from nmhsic._input.tables import display_name
+from nmhsic._map.cells import stored_cells
+from nmhsic._map.pair_plot import plot_cells
 from nmhsic._map.plots import plot_bars, plot_graph, plot_matrix
+from nmhsic._pairs.bins import MOST_LEVELS
+from nmhsic._pairs.shape import SHAPES
 
 _ROWS_IN_REPORT = 10
 _TRIPLES_IN_REPORT = 5
 _MOST_EDGES, _MOST_TRIPLES, _MOST_BARS = 60, 6, 30
 _CORRECTIONS = {"holm": "Holm", "bh": "Benjamini-Hochberg"}
-COLUMNS = ("strength", "pvalue", "adjusted_pvalue", "n", "log_pvalue", "statistic")
+COLUMNS = (
+    "strength",
+    "pvalue",
+    "adjusted_pvalue",
+    "n",
+    "log_pvalue",
+    "statistic",
+    "correlation",
+    "shape",
+    "strength_low",
+    "strength_high",
+)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -29,6 +46,10 @@ class DependenceMap:
     of rows ``n``, the ``log_pvalue``, and a ``statistic``: n times the squared HSIC of a pair, or
     the Lancaster statistic of a triple. The significant subsets come first, the strongest leading.
     A subset with fewer than four complete rows has no values.
+
+    A pair also has a confidence interval from ``strength_low`` to ``strength_high``. Between
+    numbers or ordered categories it has Spearman's ``correlation`` and, if it is significant, a
+    ``shape``: ``"rising"``, ``"falling"``, ``"curved"``, ``"spread"`` or ``"other"``.
     """
 
     __module__ = "nmhsic"  # so that pickles name the public path
@@ -48,12 +69,15 @@ class DependenceMap:
     _members: HostArray = field(repr=False)
     """Positions in `names`, with −1 as a pair's third."""
     _values: dict[str, HostArray] = field(repr=False)
+    _cells: dict[str, Any] | None = field(default=None, repr=False)
+    """The pairs' coarse tables of counts, for `plot_pair`."""
 
     @classmethod
     def _ranked(
         cls, members: HostArray, values: dict[str, HostArray], **fields: Any
     ) -> "DependenceMap":
         is_significant = values["log_adjusted_pvalue"] <= math.log(fields["alpha"])
+        values["shape"][~is_significant] = np.nan
         order = np.lexsort((values["log_pvalue"], -values["strength"], ~is_significant))
         return cls(
             _members=members[order],
@@ -66,7 +90,7 @@ class DependenceMap:
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each subset; ``variables`` is a tuple of names."""
-        columns = {name: self._column(name) for name in COLUMNS}
+        columns = {name: self._column(name) for name in COLUMNS} | {"shape": self._shapes()}
         return optional_import("pandas", "causal").DataFrame(
             {"variables": self._variables()} | columns
         )
@@ -74,11 +98,12 @@ class DependenceMap:
     def to_matrix(self, values: str = "strength") -> Any:
         """A square pandas DataFrame of one of the pairs' values, with NaN where there is none.
 
-        The strengths have 1 on the diagonal.
+        The strengths and the correlations have 1 on the diagonal.
         """
         check_choice("values", values, COLUMNS)
         pandas = optional_import("pandas", "causal")
-        return pandas.DataFrame(self._matrix(values), index=self.names, columns=self.names)
+        matrix = _named(self._matrix(values)) if values == "shape" else self._matrix(values)
+        return pandas.DataFrame(matrix, index=self.names, columns=self.names)
 
     def to_networkx(self) -> Any:
         """A ``networkx.Graph`` of the significant subsets, whose values are edge attributes.
@@ -103,19 +128,53 @@ class DependenceMap:
         fields = {key: value for key, value in vars(self).items() if not key.startswith("_")}
         return fields | {"skipped": dict(self.skipped), "subsets": self._rows(np.arange(len(self)))}
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the pairs' strengths as a clustered heat map; returns the Matplotlib axes.
+    def plot(self, ax: Any = None, *, reorder: bool = True) -> Any:
+        """Draw the pairs' strengths and shapes as a heat map; returns the Matplotlib axes.
 
-        Pairs that are not significant are grey. With a `target`, it draws bars.
+        Pairs that are not significant are grey. With ``reorder``, related columns sit together;
+        otherwise they keep the table's order. With a `target`, it draws bars.
         """
+        level = self._describe_level()
         if self.target is not None:
-            labels = [" & ".join(own[1:]) for own in self._variables(slice(_MOST_BARS))]
-            shown = self._column("strength")[:_MOST_BARS], self._is_significant()[:_MOST_BARS]
-            return plot_bars(ax, labels, *shown, self.target, len(self), self._describe_level())
-        is_significant = self._matrix("adjusted_pvalue") <= self.alpha
-        return plot_matrix(
-            ax, self.names, self._matrix("strength"), is_significant, self._describe_level()
-        )
+            first = slice(_MOST_BARS)
+            labels = [" & ".join(variables[1:]) for variables in self._variables(first)]
+            shown = (
+                self._column("strength")[first],
+                self._shapes(first),
+                self._is_significant()[first],
+            )
+            return plot_bars(ax, labels, *shown, self.target, len(self), level)
+        is_significant = self._matrix("log_adjusted_pvalue") <= math.log(self.alpha)
+        matrices = self._matrix("strength"), self._matrix("shape"), is_significant
+        return plot_matrix(ax, self.names, *matrices, level, check_flag("reorder", reorder))
+
+    def plot_pair(self, a: Hashable, b: Hashable, ax: Any = None) -> Any:
+        """Draw where two columns depart from independence; returns the Matplotlib axes.
+
+        Both columns are cut into bands, with ``a`` across and ``b`` upwards. Each cell is red if it
+        holds more rows than independence would put there, and blue if it holds fewer.
+        """
+        names = display_name(a), display_name(b)
+        for name in names:
+            if name not in self.names:
+                reason = f"it is {self.skipped[name]}" if name in self.skipped else "no such column"
+                raise ValueError(f"The map does not hold {name!r}: {reason}.")
+        pair = [self.names.index(name) for name in names]
+        is_pair = (np.sort(self._members, axis=1) == [-1, *sorted(pair)]).all(axis=1)
+        if not is_pair.any():
+            raise ValueError(f"The map did not test {names[0]!r} against {names[1]!r}.")
+        i = int(is_pair.argmax())
+        if (cells := stored_cells(self._cells, pair)) is None:
+            raise ValueError(
+                f"The map has no table of counts for {names[0]!r} and {names[1]!r}. It keeps one "
+                "for two single columns with complete rows, if each holds numbers or a category "
+                f"of up to {MOST_LEVELS} levels."
+            )
+        shape, log_pvalue = self._shapes([i])[0], self._values["log_pvalue"][i]
+        title = "too few complete rows"
+        if not math.isnan(log_pvalue):
+            title = f"strength {self._values['strength'][i]:.2f}, p = {format_pvalue(log_pvalue)}"
+        return plot_cells(ax, *cells, names, f"{shape}, {title}" if shape else title)
 
     def plot_graph(self, ax: Any = None) -> Any:
         """Draw the strongest pairs as lines, and triples as triangles; returns the axes."""
@@ -169,14 +228,7 @@ class DependenceMap:
             f"Dependence map of {subject} on {sizes} rows{', within groups' * self.is_grouped}",
             f"Significant at {self._describe_level()}: {', '.join(counts) or 'nothing was tested'}",
         ]
-        rows = [["variables", "strength", "p-value", "adjusted", "n"]]
-        for i, variables in zip(shown, self._variables(np.array(shown, dtype=int)), strict=True):
-            pvalues = (
-                format_pvalue(self._values[key][i]) for key in ("log_pvalue", "log_adjusted_pvalue")
-            )
-            rows.append(
-                [" & ".join(variables), f"{self._values['strength'][i]:.3f}", *pvalues, f"{n[i]:,}"]
-            )
+        rows = self._printed_rows(np.array(shown, dtype=int))
         notes = (
             [f"Too few complete rows: {np.sum(~is_tested):,} subsets."]
             if not is_tested.all()
@@ -186,6 +238,24 @@ class DependenceMap:
             names = (name for name, own in self.skipped.items() if own == reason)
             notes.append(f"Skipped ({reason}): {', '.join(names)}")
         return title, rows, notes
+
+    def _printed_rows(self, shown: HostArray) -> list[list[str]]:
+        """The header and a row for each subset. A column with nothing to show is left out."""
+
+        def column(name: str, spell: Callable[[float], str]) -> list[str]:
+            return ["" if math.isnan(x) else spell(x) for x in self._column(name)[shown].tolist()]
+
+        columns = {
+            "strength": column("strength", "{:.3f}".format),
+            "shape": [shape or "" for shape in self._shapes(shown)],
+            "correlation": column("correlation", "{:+.2f}".format),
+            "p-value": column("log_pvalue", format_pvalue),
+            "adjusted": column("log_adjusted_pvalue", format_pvalue),
+            "n": column("n", "{:,}".format),
+        }
+        subsets = ["variables", *map(" & ".join, self._variables(shown))]
+        kept = [[name, *texts] for name, texts in columns.items() if any(texts)]
+        return [list(row) for row in zip(subsets, *kept, strict=True)]
 
     def _describe_level(self) -> str:
         return f"level {self.alpha:g} ({_CORRECTIONS[self.correction]})"
@@ -199,8 +269,13 @@ class DependenceMap:
     def _column(self, name: str) -> HostArray:
         if name in self._values:
             return self._values[name].copy()
+        if f"log_{name}" not in self._values:  # the map was stored by an earlier release
+            return np.full(len(self), np.nan)
         with np.errstate(under="ignore"):
             return np.exp(self._values[f"log_{name}"])
+
+    def _shapes(self, chosen: Any = slice(None)) -> HostArray:
+        return _named(self._column("shape")[chosen])
 
     def _variables(self, chosen: HostArray | slice = slice(None)) -> list[tuple[str, ...]]:
         return [
@@ -212,6 +287,7 @@ class DependenceMap:
             [None if math.isnan(x) else x for x in self._column(name)[chosen].tolist()]
             for name in COLUMNS
         ]
+        columns[COLUMNS.index("shape")] = self._shapes(chosen).tolist()
         keys = ("variables", *COLUMNS)
         return [
             dict(zip(keys, row, strict=True))
@@ -222,5 +298,10 @@ class DependenceMap:
         matrix, is_pair = np.full((len(self.names),) * 2, np.nan), self._is_of(2)
         first, second, _ = self._members[is_pair].T
         matrix[first, second] = matrix[second, first] = self._column(name)[is_pair]
-        np.fill_diagonal(matrix, 1.0 if name == "strength" else np.nan)
+        np.fill_diagonal(matrix, 1.0 if name in ("strength", "correlation") else np.nan)
         return matrix
+
+
+def _named(shapes: HostArray) -> HostArray:
+    """Turn positions in `SHAPES` into their names, and NaN into None."""
+    return np.array([*SHAPES, None], dtype=object)[np.nan_to_num(shapes, nan=-1).astype(int)]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from nmhsic._common.arrays import HostArray
+from nmhsic._input.columns import Factor
 from nmhsic._input.tables import split_table
 from nmhsic._map.api import dependence_map
 
@@ -41,11 +42,11 @@ def dependence_scores(X: Any, y: Any, *, rng: Any = 0) -> tuple[HostArray, HostA
         for j, (_, own) in enumerate(split_table(X.toarray() if hasattr(X, "toarray") else X))
     }
     y = np.asarray(y)
-    is_classes = y.dtype.kind in "iub" and len(np.unique(y)) <= _MOST_CLASSES
-    kernel = {"y": "discrete"} if is_classes else None
-    found = dependence_map(
-        columns | {"y": y}, target="y", kernel=kernel, nan_policy="omit", rng=rng
-    )
+    target: Any = y
+    if y.dtype.kind in "iub" and y.size == len(y):
+        classes, codes = np.unique(y.ravel(), return_inverse=True)
+        target = Factor(codes, classes.tolist()) if len(classes) <= _MOST_CLASSES else y
+    found = dependence_map(columns | {"y": target}, target="y", nan_policy="omit", rng=rng)
     scores, pvalues = np.zeros(len(columns)), np.ones(len(columns))
     for row in found.to_dict()["subsets"]:
         if row["pvalue"] is not None:

@@ -13,9 +13,11 @@ import nmhsic
 from nmhsic._common.checks import check_choice, check_count
 from nmhsic._conditional.table import TableTests
 from nmhsic._input import read_sample
+from nmhsic._input.columns import Factor
 from nmhsic._laws.mixture import ChiSquareMixture
 from nmhsic._map.plots import clustered_order
 from nmhsic._map.result import COLUMNS
+from nmhsic._pairs.shape import SHAPES
 from nmhsic.causal._exports import dot
 from nmhsic.causal._plots import node_positions
 from nmhsic.kernels._fitting import BY_NAME, resolve_kernels
@@ -85,6 +87,7 @@ def dependence_map(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
         "skipped": found.skipped or None,
         "members": found._members + 1,
         "table": {name: found._column(name) for name in COLUMNS},
+        "shapes": SHAPES,
         "order": clustered_order(np.where(is_significant, strengths, 0)) + 1,
         "report": repr(found),
     }
@@ -187,8 +190,12 @@ def _on_device(
                 f'device = "cupy" takes numbers or categories with a built-in kernel, which '
                 f"rules out variable {variable.name!r}."
             )
-        kernel[m] = "discrete" if is_labels else kernel[m]
-        moved[variable.name] = _with_dropped_rows(upload, array, sample.n_dropped)
+        if is_labels and variable.width == 1:
+            codes = upload(np.append(array, np.full(sample.n_dropped, -1)))
+            moved[variable.name] = Factor(codes, variable.levels[0], is_ordered=variable.is_ordered)
+        else:
+            kernel[m] = "discrete" if is_labels else kernel[m]
+            moved[variable.name] = _with_dropped_rows(upload, array, sample.n_dropped)
     changes = {"variables": moved, "kernel": kernel}
     if groups is not None:
         changes["groups"] = _with_dropped_rows(upload, sample.groups[:, None], sample.n_dropped)
@@ -203,10 +210,11 @@ def _with_dropped_rows(upload: Callable[[Any], Any], array: Any, count: int) -> 
 def _test_fields(result: nmhsic.IndependenceResult) -> dict[str, Any]:
     fields = dict(vars(result))
     law = fields.pop("_law")
+    summary = (f"{key}: {text}" for key, text in result._describe_parts().items())
     return fields | {
         "comparisons": [_test_fields(own) for own in result.comparisons],
         "parts": list(result.parts),
-        "summary": tuple(f"{key}: {text}" for key, text in result._describe_parts().items()),
+        "summary": (*summary, *["The p-value is an upper bound."] * result.is_bound),
         "law": law if law and law["weights"].size else None,
         "method": f"{result._describe_estimator()}; {result._describe_null()}",
     }

@@ -10,6 +10,7 @@ from nmhsic._common.warnings import warn_of_doubt
 from nmhsic._features.table import FeatureTable
 from nmhsic._laws.reshuffle import can_move_unusual_rows, shuffle_all_rows
 from nmhsic._testing import doubts
+from nmhsic._testing.adaptive import CountedPairs, count_pairs
 from nmhsic._testing.findings import (
     Finding,
     by_bound,
@@ -65,8 +66,12 @@ def combined_test(inputs: Inputs, plan: Plan, test: NullOptions) -> Combination:
     weight = _WEIGHT_OF_PLAIN[plan.interactions] if uses_plain or not parts else 0.0
     if not parts and not uses_plain:
         return Combination(plain, None, [Finding.of_log("pairs", (), 0.0, plan.null)])
-    run = _on_shared_resamples if shares_draws else _by_bonferroni
-    return run(plain, weight, table, parts, test)
+    if shares_draws:
+        return _on_shared_resamples(plain, weight, table, parts, test)
+    counted = None
+    if plan.is_adaptive and plan.interactions:
+        counted, parts = count_pairs(inputs, parts, test)
+    return _by_bonferroni(plain, weight, table, parts, counted, test)
 
 
 def _on_shared_resamples(
@@ -95,10 +100,16 @@ def _on_shared_resamples(
 
 
 def _by_bonferroni(
-    plain: PlainTest, weight: float, table: FeatureTable, parts: list[Part], test: NullOptions
+    plain: PlainTest,
+    weight: float,
+    table: FeatureTable,
+    parts: list[Part],
+    counted: CountedPairs | None,
+    test: NullOptions,
 ) -> Combination:
     """The cheap tests come first. The result is a minimum, so a decisive one spares the others."""
-    total = weight + _weight(parts)
+    settled = weight + (counted.weight if counted else 0.0)
+    total = settled + _weight(parts)
     trusted, doubtful = _by_trust(parts, min(test.alpha, _LEVEL_TO_HOLD) / total)
     if table.problem.fits_in_memory and doubtful and test.null not in ASYMPTOTIC:
         table = replace(table, problem=table.problem.in_memory())
@@ -112,8 +123,9 @@ def _by_bonferroni(
         doubt = f"too few rows drive the statistic of {names}"
         warn_of_doubt(doubts.message("spectral", doubt, table.problem))
     shares = [max(_weight(own), _LEAST_WEIGHT_OF_RESAMPLING * total) for own, _ in families]
-    total = weight + _weight(trusted + unresolved) + sum(shares)
+    total = settled + _weight(trusted + unresolved) + sum(shares)
     findings = [by_law(part, total) for part in trusted + unresolved]
+    findings += [counted.finding(total)] if counted else []
 
     def floor(share: float) -> float:
         """The smallest p-value that resampling could give."""

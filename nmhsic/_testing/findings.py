@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,8 @@ class Finding:
     """Both allow for every part and subset."""
     null: str
     n_resamples: int | None = None
+    is_bound: bool = False
+    """Whether the p-value is only an upper bound."""
 
     @classmethod
     def of_log(cls, part: str, members: Sequence[int], log_pvalue: float, null: str) -> "Finding":
@@ -63,7 +65,8 @@ def by_bound(part: Part, total: float) -> Finding:
         for i in _candidates(part)
     )
     log_pvalue = math.log(total / part.weight_of_each) - math.log1p(max(excess, 0.0) ** 2)
-    return Finding.of_log(part.name, laws.members[best].tolist(), log_pvalue, "permutation")
+    finding = Finding.of_log(part.name, laws.members[best].tolist(), log_pvalue, "permutation")
+    return replace(finding, is_bound=True)
 
 
 def by_permutations(

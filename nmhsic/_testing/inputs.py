@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._backend import select_backend
 from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import on_device_of
 from nmhsic._common.blas import one_blas_thread
 from nmhsic._common.random import draw_seed
-from nmhsic._common.runner import Runner
 from nmhsic._common.warnings import warn
 from nmhsic._input import read_sample
 from nmhsic._input.repeats import warn_of_repeated_rows
@@ -32,6 +30,13 @@ class Inputs:
     pilot: Pilot
     seed: int
     resources: Resources
+
+    @classmethod
+    def of(
+        cls, sample: Sample, kernels: Sequence[Kernel], seed: int, resources: Resources
+    ) -> "Inputs":
+        pilot = Pilot(sample, seed)
+        return cls(sample, kernels, fit_kernels(pilot, kernels), pilot, seed, resources)
 
     @property
     def is_trivial(self) -> bool:
@@ -61,14 +66,9 @@ class Inputs:
                 )
 
     def problem(self, work: float, collect: bool = False) -> Problem:
-        sample, resources = self.sample, self.resources
-        is_threaded = isinstance(sample.like, np.ndarray) and all(
-            kernel.is_thread_safe for kernel in self.fitted
-        )
-        runner = Runner(resources.threads if is_threaded else 1, resources.progress)
-        single_precision = resources.dtype == "float32"
-        backend = select_backend(sample.like, work, runner, resources.max_memory, single_precision)
-        problem = Problem(sample, self.fitted, self.pilot, backend, self.seed)
+        is_thread_safe = all(kernel.is_thread_safe for kernel in self.fitted)
+        backend = self.resources.backend(self.sample.like, work, is_thread_safe)
+        problem = Problem(self.sample, self.fitted, self.pilot, backend, self.seed)
         return problem.in_memory() if collect else problem
 
 
@@ -81,7 +81,6 @@ def open_inputs(
     resources: Resources,
     groups: Any = None,
     enough_rows: float = math.inf,
-    warn_of_constants: bool = True,
     checks_units: bool = True,
     is_exact: bool = False,
 ) -> Iterator[Inputs]:
@@ -90,11 +89,10 @@ def open_inputs(
     kernels = resolve_kernels(kernel, [name for name, _ in named])
     sample = read_sample(named, [own._domain for own in kernels], nan_policy, groups, enough_rows)
     for variable in sample.variables:
-        if variable.is_constant and warn_of_constants:
+        if variable.is_constant:
             warn(f"Variable {variable.name!r} is constant, so it is independent of everything.")
     with computing(sample):
-        pilot = Pilot(sample, seed)
-        inputs = Inputs(sample, kernels, fit_kernels(pilot, kernels), pilot, seed, resources)
+        inputs = Inputs.of(sample, kernels, seed, resources)
         if not is_exact:
             inputs.refuse_indefinite_kernels()
         if checks_units:

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from nmhsic._common.warnings import warn
+from nmhsic._testing.adaptive import PairEvidence, adaptive_pair_test
 from nmhsic._testing.combined import PLAIN, Combination, combined_test
 from nmhsic._testing.findings import Finding
 from nmhsic._testing.inputs import Inputs
 from nmhsic._testing.nulls.outcome import Outcome
 from nmhsic._testing.options import EstimatorOptions, NullOptions
-from nmhsic._testing.plain import PlainTest, reported
+from nmhsic._testing.plain import PlainTest, prepare, reported
 from nmhsic._testing.plan import Plan, plan_test
 from nmhsic._testing.result import IndependenceResult
 
@@ -20,6 +21,8 @@ def joint_test(inputs: Inputs, options: EstimatorOptions, test: NullOptions) -> 
     blank = _trivial_result(inputs, plan, test)
     if inputs.is_trivial:
         return blank
+    if plan.is_adaptive and (pair := adaptive_pair_test(inputs, test)):
+        return _of_pair(blank, inputs, plan, pair)
     if plan.is_blind and not plan.interactions:
         warn(
             f"The product of these {len(inputs.fitted)} kernels is nearly zero for every pair of "
@@ -47,6 +50,25 @@ def _trivial_result(inputs: Inputs, plan: Plan, test: NullOptions) -> Independen
         redraw_landmarks=test.redraw_landmarks,
         interactions=plan.interactions,
     )
+
+
+def _of_pair(
+    blank: IndependenceResult, inputs: Inputs, plan: Plan, pair: PairEvidence
+) -> IndependenceResult:
+    """The table of counts decides. The statistic is still the planned estimator's."""
+    request = replace(plan.request, limit=None)
+    problem = inputs.problem(plan.estimator.work(blank.n, 2, request, 0), plan.collect)
+    estimator, strongest = prepare(replace(plan, request=request), problem), pair.findings[0]
+    result = replace(
+        blank,
+        statistic=reported(estimator),
+        n_landmarks=estimator.n_landmarks,
+        null=strongest.null,
+        n_resamples=strongest.n_resamples,
+        correlation=pair.correlation,
+        shape=pair.shape,
+    )
+    return with_findings(result, pair.findings, result.names)
 
 
 def _of_plain(
@@ -105,4 +127,5 @@ def with_findings(
         log_pvalue=strongest["log_pvalue"],
         critical_value=critical_value,
         parts=tuple(parts),
+        is_bound=next(iter(by_part.values())).is_bound and strongest["pvalue"] < 1,
     )

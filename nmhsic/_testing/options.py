@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray, to_host
+from nmhsic._backend import select_backend
+from nmhsic._backend.array import ArrayBackend
+from nmhsic._common.arrays import Array, HostArray, to_host
 from nmhsic._common.checks import (
     check_choice,
     check_count,
@@ -14,7 +16,7 @@ from nmhsic._common.checks import (
     check_positive,
     check_probability,
 )
-from nmhsic._common.runner import available_cores
+from nmhsic._common.runner import Runner, available_cores
 from nmhsic._estimators import ESTIMATORS
 from nmhsic._testing.nulls import ASYMPTOTIC, RESAMPLING
 
@@ -38,6 +40,12 @@ class Resources:
         check_choice("dtype", self.dtype, ("float64", "float32"))
         if self.progress is not None:
             self.progress = check_flag("progress", self.progress)
+
+    def backend(self, like: Array, work: float, is_thread_safe: bool = True) -> ArrayBackend:
+        """Choose how to do so much work on the device of ``like``."""
+        is_threaded = isinstance(like, np.ndarray) and is_thread_safe
+        runner = Runner(self.threads if is_threaded else 1, self.progress)
+        return select_backend(like, work, runner, self.max_memory, self.dtype == "float32")
 
 
 @dataclass

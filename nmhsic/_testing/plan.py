@@ -21,6 +21,7 @@ from nmhsic._testing.inputs import Inputs
 from nmhsic._testing.nulls import ASYMPTOTIC, RESAMPLING
 from nmhsic._testing.options import EstimatorOptions, NullOptions
 from nmhsic.kernels._discrete import FittedDiscrete
+from nmhsic.kernels._product import Default
 from nmhsic.kernels._radial import is_scalar
 
 MOST_ROWS_FOR_PERMUTATIONS = 2000
@@ -51,6 +52,8 @@ class Plan:
     """Whether they may stand in for a plain test within groups that would resample for minutes."""
     is_blind: bool = False
     """Whether the product of all the kernels has lost its power."""
+    is_adaptive: bool = False
+    """Whether pairs get the adaptive test, since the user named no kernel, estimator or null."""
 
 
 def plan_statistic(sample: Sample, options: EstimatorOptions) -> Plan:
@@ -81,13 +84,26 @@ def plan_test(inputs: Inputs, options: EstimatorOptions, test: NullOptions) -> P
     estimator = _checked(name, sample, request, collect)
     valid = _valid_nulls(estimator, sample, request, test, collect)
     interactions = wants_interactions(count, options, test)
+    is_adaptive = (
+        not _names_the_test(count, options, test)
+        and test.interactions is not False
+        and all(kernel == Default() for kernel in inputs.kernels)
+    )
 
     def plan(null: str, kind: type[Estimator] = estimator) -> Plan:
         own = replace(request, limit=null if null in ASYMPTOTIC else None)
         if is_auto and kind.name in ("projected", "nystrom-features"):
             chosen = _choose_landmarks(sample, null, is_blind)
             own = replace(own, n_landmarks=own.n_landmarks or chosen)
-        return Plan(kind, own, null, collect=collect, interactions=interactions, is_blind=is_blind)
+        return Plan(
+            kind,
+            own,
+            null,
+            collect=collect,
+            interactions=interactions,
+            is_blind=is_blind,
+            is_adaptive=is_adaptive,
+        )
 
     if test.null != "auto":
         return plan(test.null)
@@ -111,7 +127,11 @@ def _request(sample: Sample, options: EstimatorOptions) -> Request:
 def wants_interactions(count: int, options: EstimatorOptions, test: NullOptions) -> bool:
     if test.interactions is not None:
         return test.interactions and count > 2
-    names_the_test = (
+    return count >= _FEWEST_VARIABLES_FOR_INTERACTIONS and not _names_the_test(count, options, test)
+
+
+def _names_the_test(count: int, options: EstimatorOptions, test: NullOptions) -> bool:
+    return (
         (options.estimator, test.null) != ("auto", "auto")
         or options.n_landmarks is not None
         or options.landmarks is not None
@@ -119,7 +139,6 @@ def wants_interactions(count: int, options: EstimatorOptions, test: NullOptions)
         or test.redraw_landmarks
         or test.pairwise
     )
-    return count >= _FEWEST_VARIABLES_FOR_INTERACTIONS and not names_the_test
 
 
 def _choose_estimator(inputs: Inputs, request: Request, test: NullOptions) -> str:

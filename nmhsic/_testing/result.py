@@ -11,11 +11,13 @@ import numpy as np
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.text import format_pvalue, plain
 from nmhsic._laws.mixture import ChiSquareMixture
+from nmhsic._pairs.score import PARTS
 from nmhsic._testing.plots import plot_null, plot_parts
 
 _LANDMARK_NOUNS = {"rff": "frequencies", "nfsic": "locations", "incomplete": "off-diagonals"}
 _MOST_LISTED = 12
 _ORDER_OF_PARTS = (
+    *PARTS,
     "pairs", "sum of pairs", "varying pairs", "triples", "quadruples",
     "all variables",
     "pairs in each group", "triples in each group", "quadruples in each group",
@@ -37,7 +39,8 @@ class IndependenceResult:
     critical_value: float
     """The statistic above which the test rejects; infinite if the resamples are too few.
 
-    With `parts`, it is −∞ where another part rejects, and ∞ where that of all variables is not run.
+    With `parts`, it is −∞ where the test rejects on other evidence than the statistic, and ∞ where
+    it does not reject and the statistic is no part of the evidence.
     """
     alpha: float
     """The level."""
@@ -72,7 +75,7 @@ class IndependenceResult:
     interactions: bool = False
     """Whether pairs and triples were tested too."""
     parts: tuple[dict[str, Any], ...] = field(default=(), compare=False)
-    """With `interactions` or groups, the tests combined, the strongest first.
+    """With `interactions`, groups or the adaptive test of a pair: the evidence, strongest first.
 
     Each is a dict of ``part``, its most significant ``variables``, ``null``, and a ``pvalue`` and
     ``log_pvalue`` that allow for all parts. `statistic`, `resamples` and `estimator` describe the
@@ -83,6 +86,12 @@ class IndependenceResult:
 
     Unless they are all categories, `statistic` and `critical_value` describe the part "pairs".
     """
+    is_bound: bool = False
+    """Whether `pvalue` is an upper bound, because it lies beyond the reach of the permutations."""
+    correlation: float | None = None
+    """Spearman's correlation, after the adaptive test of two numbers or ordered categories."""
+    shape: str | None = None
+    """The shape of their dependence, as in `DependenceMap`, if independence was rejected."""
     _law: dict[str, Any] | None = field(default=None, compare=False)
 
     @classmethod
@@ -148,6 +157,8 @@ class IndependenceResult:
         return None
 
     def _describe_statistic(self) -> str:
+        if self.parts and self.parts[0]["part"] in PARTS:
+            return f"{self.statistic:.5g} (n times the squared HSIC)"
         if self.parts and math.isinf(self.critical_value):
             subject = "the pairs" if self.given and not self.n_groups else "all variables together"
             return f"{self.statistic:.5g} (of {subject})"
@@ -158,10 +169,19 @@ class IndependenceResult:
             return {}
         searched = sorted((own["part"] for own in self.parts), key=_ORDER_OF_PARTS.index)
         strongest = _describe_part(self.parts[0]) if self.pvalue < 1 else "none stands out"
-        return {"strongest": strongest, "searched": ", ".join(searched)}
+        lines = {"strongest": strongest, "searched": ", ".join(searched)}
+        if self.parts[0]["part"] in PARTS and self.n_groups:
+            pooled = (part for part in searched if not part.endswith("in each group"))
+            lines["searched"] = f"{', '.join(pooled)}; pooled and in each group"
+        if self.correlation is not None:
+            correlation = f"rank correlation {self.correlation:.2f}"
+            lines["shape"] = f"{self.shape or 'none found'} ({correlation})"
+        return lines
 
     def _describe_pvalue(self) -> str:
         text = format_pvalue(self.log_pvalue)
+        if self.is_bound:
+            return f"{text} (an upper bound)"
         if self.n_resamples and self.pvalue == 1 / (self.n_resamples + 1):
             return f"{text} (the smallest possible with {self.n_resamples:,} resamples)"
         return text
@@ -196,7 +216,7 @@ def _listed(names: tuple[str, ...]) -> str:
 
 
 def _describe_part(part: dict[str, Any]) -> str:
-    if part["part"] == "all variables" or not part["variables"]:
+    if part["part"] in ("all variables", *PARTS) or not part["variables"]:
         return str(part["part"])
     link = ", led by" if part["part"] == "sum of pairs" else ":"
     return f"{part['part']}{link} {' & '.join(part['variables'])}"

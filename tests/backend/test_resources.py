@@ -205,7 +205,7 @@ def test_workers_bounds_the_threads(rng, monkeypatch, workers):
 def test_progress_bar(rng, monkeypatch, capsys, progress, terminal, patience, shown):
     monkeypatch.setattr(runner, "SECONDS_BEFORE_BAR", patience)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    independence_test(*rng.normal(size=(2, 300)), progress=progress)
+    independence_test(*rng.normal(size=(2, 300)), null="permutation", progress=progress)
     assert ("resampling" in capsys.readouterr().err) == shown
 
 
@@ -217,7 +217,7 @@ def run_python(code, **options):
 def test_ctrl_c_stops_a_long_run():
     code = (
         "import numpy as np, nmhsic; x = np.random.default_rng(0).normal(size=(2, 1500));"
-        "nmhsic.independence_test(*x, n_resamples=10**7, progress=True)"
+        "nmhsic.independence_test(*x, null='permutation', n_resamples=10**7, progress=True)"
     )
     with subprocess.Popen(
         [sys.executable, "-c", code],

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from nmhsic import adapters, conditional_test
 from nmhsic._conditional import procedure
@@ -47,7 +48,8 @@ def test_marginal_pvalues_reach_below_those_of_permutations_where_the_law_holds(
     table["rare"], table["same"] = np.arange(500) < 5, np.arange(500) < 6
     tests = TableTests(table, rng=0)
     assert tests.test(0, 1, []).pvalue < 1e-10
-    assert (tests.test(4, 5, []).null, tests.test(4, 5, []).pvalue) == ("permutation", 0.001)
+    assert tests.test(4, 5, []).is_bound
+    assert stats.hypergeom.sf(4, 500, 5, 6) < tests.test(4, 5, []).pvalue < 1e-5
 
 
 def test_later_changes_to_the_table_do_not_reach_it(table):
@@ -60,7 +62,7 @@ def test_later_changes_to_the_table_do_not_reach_it(table):
 def test_dowhys_arrays_are_known_by_their_values(table, monkeypatch):
     table["d"] = table.d.map({True: "yes", False: "no"})
     test = adapters.dowhy(table, rng=0)
-    assert test(table.b.values[:300], table.c.values[:300]) == 0.001
+    assert test(table.b.values[:300], table.c.values[:300]) < 1e-10
     monkeypatch.delattr(adapters, "conditional_test")
     found = test(table.b.values, table.c.values, table[["a", "d"]].values)
     assert found == TableTests(table, rng=0).test(1, 2, [0, 3]).pvalue

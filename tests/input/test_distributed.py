@@ -142,7 +142,7 @@ def test_rare_events_are_permuted(rng, monkeypatch, fits, others):
     monkeypatch.setattr(Problem, "fits_in_memory", property(lambda own: fits or own.is_in_memory))
     table = np.column_stack([np.zeros((20_000, 2)), rng.normal(size=(20_000, others))])
     table[:20, 0] = table[18:38, 1] = 1
-    options = {"n_resamples": 99, "rng": 0}
+    options = {"kernel": "gaussian", "n_resamples": 99, "rng": 0}
     result = independence_test(da.from_array(table, chunks=7000), **options)
     assert_same(result, independence_test(table, **options))
     assert "permutation" in {result.null, *(own["null"] for own in result.parts)}

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from sklearn.feature_selection import SelectFdr, SelectKBest
 
 from nmhsic import dependence_map, dependence_scores
+from tests import naive
 
 
 @pytest.fixture
@@ -87,20 +88,27 @@ def test_pictures(found, table):
     assert "nothing" in drawn(dependence_map(table[["c", "day"]], rng=0).plot_graph).get_title()
 
 
-def test_each_subset_uses_its_own_complete_rows(table):
+@pytest.mark.parametrize("kernel", [None, {"a": "gaussian"}])
+def test_each_subset_uses_its_own_complete_rows(table, kernel):
+    """A table of counts takes each bandwidth from all of the column's own rows."""
     table = table[["a", "<b>$", "c", "same"]].copy()
     table.loc[:99, "a"], table.loc[50:199, "same"], table.loc[102:, "c"] = np.nan, None, np.nan
     with pytest.raises(ValueError, match="'a' in 100 of 600 rows"):
         dependence_map(table)
-    found = dependence_map(table, order=3, nan_policy="omit", rng=0)
+    found = dependence_map(table, order=3, kernel=kernel, nan_policy="omit", rng=0)
     for row in found.to_dict()["subsets"]:
         complete = table[list(row["variables"])].dropna()
         assert row["n"] == len(complete)
         if len(complete) < 4:
             assert row["pvalue"] is row["adjusted_pvalue"] is None
-        elif len(row["variables"]) == 2:
-            alone = dependence_map(complete, rng=0).to_dict()["subsets"][0]
-            assert row["statistic"] == pytest.approx(alone["statistic"])
+        elif row["variables"] == ("a", "<b>$"):
+            for_bandwidths = complete if kernel else table
+            a, b = (
+                naive.gaussian(x, naive.median_bandwidth(for_bandwidths[name].dropna()))
+                for name, x in complete.items()
+            )
+            expected = len(complete) * naive.v_statistic([a, b])
+            assert row["statistic"] == pytest.approx(expected, rel=0.01)
     assert "Too few complete rows: 3 subsets." in str(found)
 
 

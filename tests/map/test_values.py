@@ -176,9 +176,10 @@ def test_many_tails_at_once_are_near_the_exact_ones(seed, excess):
 @pytest.mark.parametrize("max_memory", [10**9, 10**6], ids=["held", "streamed"])
 def test_single_precision_products_move_little(rng, on_backend, monkeypatch, max_memory):
     table = rng.normal(size=(3000, 6)).cumsum(axis=1) * [1, 1, 0, 1, 1, 1] + rng.random((3000, 6))
-    expected = dependence_map(table, rng=0).to_matrix("statistic").to_numpy()
+    expected = dependence_map(table, kernel="gaussian", rng=0).to_matrix("statistic").to_numpy()
     monkeypatch.setattr("nmhsic._features.subsets._PRODUCTS_WORTH_ROUNDING", 0)
     monkeypatch.setattr(measure, "_SUMS_PER_PASS", 1000)
-    found = dependence_map(on_backend(table), rng=0, max_memory=max_memory).to_matrix("statistic")
+    found = dependence_map(on_backend(table), kernel="gaussian", rng=0, max_memory=max_memory)
+    found = found.to_matrix("statistic")
     np.testing.assert_allclose(found, expected, rtol=1e-5)
     assert np.nanmax(np.abs(found / expected - 1)) > 1e-10

@@ -86,7 +86,8 @@ def test_alternating_dependence_in_tiny_groups(rng):
     groups = np.arange(4000) // 4
     x, noise = rng.normal(size=(2, 4000))
     result = independence_test(x, (-1) ** groups * x + 0.5 * noise, groups=groups, rng=0)
-    assert {own["part"]: own["pvalue"] for own in result.parts}["pairs in each group"] <= 0.01
+    assert result.pvalue <= 0.01
+    assert any(p["part"].endswith("in each group") and p["pvalue"] <= 0.01 for p in result.parts)
 
 
 @pytest.mark.parametrize(
@@ -113,7 +114,8 @@ def test_the_spectral_law_is_the_permutation_law(rng, estimator, count, size):
 def test_the_level_beyond_permutations(rng, size):
     groups = np.arange(2100) // size
     samples = (rng.normal(size=(2, 2100)) + rng.normal(size=700)[groups] for _ in range(100))
-    results = [independence_test(*xy, groups=groups, rng=rng, workers=1) for xy in samples]
+    options = {"groups": groups, "kernel": "gaussian", "rng": rng, "workers": 1}
+    results = [independence_test(*xy, **options) for xy in samples]
     assert {own.null for own in results} == {"spectral"}
     assert_level([own.pvalue for own in results])
     assert_level([own.pvalue for own in results], alpha=0.3)

@@ -34,7 +34,7 @@ from tests.naive import assert_level
 )
 def test_it_is_the_default_from_five_variables(rng, count, options, expected):
     result = independence_test(*rng.normal(size=(count, 60)), n_resamples=9, **options)
-    assert result.interactions == bool(result.parts) == expected
+    assert result.interactions == any(part["part"] == "pairs" for part in result.parts) == expected
 
 
 @pytest.mark.parametrize(("count", "noise"), [(20, 0.5), (60, 0.0)])
@@ -67,13 +67,15 @@ def test_a_weak_common_cause_shows_in_the_sum(rng):
 
 
 @pytest.mark.parametrize("shared", [3, 20])
-def test_two_rare_events_among_ordinary_columns(rng, shared):
+@pytest.mark.parametrize("kernel", [None, "gaussian"])
+def test_two_rare_events_among_ordinary_columns(rng, shared, kernel):
     table = rng.normal(size=(20_000, 7))
     table[:, :2] = 0
     table[:20, 0] = table[20 - shared : 40 - shared, 1] = 1
-    result = independence_test(table, rng=0)
+    result = independence_test(table, kernel=kernel, rng=0)
     assert result.pvalue <= 0.02
-    assert (result.parts[0]["variables"], result.parts[0]["null"]) == (("x0", "x1"), "permutation")
+    assert result.parts[0]["variables"] == ("x0", "x1")
+    assert result.is_bound or result.parts[0]["null"] == "permutation"
 
 
 def test_one_coincidence_of_rare_events_is_not_overrated(rng):

@@ -52,7 +52,9 @@ def test_aggregation_on_many_rows_sees_fine_waves(rng, frequency, factors, estim
     keep = rng.uniform(0, 2, len(x)) < 1 + 0.7 * np.sin(frequency * x) * np.sin(frequency * y)
     result = independence_test(x[keep], y[keep], aggregate=factors, rng=0)
     assert (result.estimator, result.null) == (estimator, "spectral")
-    assert result.pvalue < 1e-4 < independence_test(x[keep], y[keep], rng=0).pvalue
+    assert (
+        result.pvalue < 1e-4 < independence_test(x[keep], y[keep], kernel="gaussian", rng=0).pvalue
+    )
 
 
 def test_aggregation_on_many_rows_holds_its_level(rng):

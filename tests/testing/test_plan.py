@@ -13,8 +13,10 @@ from nmhsic.kernels import Gaussian
 @pytest.mark.parametrize(
     ("count", "n", "options", "expected"),
     [
-        (2, 600, {}, ("exact", "permutation")),
-        (2, 601, {}, ("features", "permutation")),
+        (2, 600, {}, ("exact", "spectral")),
+        (2, 601, {}, ("features", "spectral")),
+        (2, 600, {"kernel": "gaussian"}, ("exact", "permutation")),
+        (2, 601, {"kernel": "gaussian"}, ("features", "permutation")),
         (2, 2000, {"kernel": Gaussian(0.01)}, ("exact", "permutation")),
         (2, 2001, {}, ("features", "spectral")),
         (4, 550, {}, ("exact", "permutation")),
@@ -89,7 +91,7 @@ def test_held_rows_skew_the_statistic_of_few_wide_rows(rng, count):
 @pytest.mark.parametrize(
     ("draw", "expected"),
     [
-        (lambda rng: rng.random((2, 5000)) < 0.01, ("features", "permutation")),
+        (lambda rng: rng.random((2, 5000, 2)) < 0.005, ("features", "permutation")),
         (lambda rng: rng.random((3, 2500)) < 0.02, ("features", "permutation")),
         (
             lambda rng: [rng.random(5000) < 0.002, *rng.normal(size=(2, 5000))],
