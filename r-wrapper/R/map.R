@@ -1,4 +1,4 @@
-#' Which variables are dependent, and how strongly
+#' Which variables are dependent, how strongly, and in what shape
 #'
 #' Gives every pair of columns a strength between 0 and 1, a p-value and an adjusted p-value, for
 #' any kind of dependence and any type of column. Constant columns and identifiers are skipped and
@@ -9,7 +9,7 @@
 #' @param target The name or position of a column. Only the subsets that hold it are tested.
 #' @param correction `"holm"` bounds the chance of any false finding, and `"bh"` (or `"BH"`) the
 #'   expected share of them.
-#' @param alpha The level, for the report and the picture.
+#' @param alpha The level, for the report and the picture. The intervals are at `1 - alpha`.
 #' @param B The most permutations for a subset whose large-sample null is doubtful.
 #' @param na.rm Whether each subset uses its own complete rows; otherwise missing values are
 #'   refused.
@@ -18,8 +18,12 @@
 #' @return An object with `print()` and `plot()` methods, and the fields `names`, `skipped`,
 #'   `target` and `alpha`. `as.data.frame()` gives a row for each subset, the significant and
 #'   strongest first, with `variables` (a list of names), `strength`, `p.value`,
-#'   `adjusted.p.value`, `n`, `log.p.value` and `statistic`. `as.matrix(x, values = "strength")`
-#'   gives one of those for the pairs, as a square matrix.
+#'   `adjusted.p.value`, `n`, `log.p.value`, `statistic`, `correlation` (Spearman's), `shape`
+#'   (`"rising"`, `"falling"`, `"curved"`, `"spread"` or `"other"`), and the strength's confidence
+#'   interval from `strength_low` to `strength_high`. Only numbers and ordered factors have a
+#'   correlation, and only their significant pairs have a shape.
+#'   `as.matrix(x, values = "strength")` gives one of those for the pairs, as a square matrix.
+#'   `plot(x)` puts related columns together, unless you pass `reorder = FALSE`.
 #' @examplesIf nmhsic:::python_is_ready()
 #' set.seed(1)
 #' found <- dependence_map(airquality, na.rm = TRUE)
@@ -58,8 +62,9 @@ dependence_map <- function(data, order = 2, target = NULL, correction = "holm", 
 map_table <- function(result) {
   table <- as.data.frame(result$table)
   table[is.na(table)] <- NA
-  names(table) <- gsub("_", ".", sub("pvalue", "p.value", names(table)))
+  names(table) <- sub("pvalue", "p.value", sub("_pvalue", ".pvalue", names(table)))
   table$n <- as.integer(table$n)
+  table$shape <- result$shapes[table$shape + 1]
   table$variables <- lapply(seq_len(nrow(table)), function(i) result$names[result$members[i, ]])
   table[c(ncol(table), seq_len(ncol(table) - 1))]
 }
@@ -83,6 +88,6 @@ as.matrix.nmhsic_map <- function(x, values = "strength", ...) {
   pairs <- attr(x, "members")[is_pair, 1:2, drop = FALSE]
   square <- matrix(NA_real_, length(x$names), length(x$names), dimnames = list(x$names, x$names))
   square[pairs] <- square[pairs[, 2:1, drop = FALSE]] <- table[[values]][is_pair]
-  if (values == "strength") diag(square) <- 1
+  if (values %in% c("strength", "correlation")) diag(square) <- 1
   square
 }

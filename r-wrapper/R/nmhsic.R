@@ -30,8 +30,10 @@
 #' @return `nmhsic()` returns a number. `nmhsic.test()` returns an `htest`, with the further
 #'   fields `crit.value`, `log.p.value`, `alpha`, `bandwidth`, `kernel`, `estimator`, `null`,
 #'   `n.landmarks`, `n.dropped`, `resamples` and, for a pairwise test, `comparisons`. With
-#'   interactions or groups, `parts` is a data frame of the tests combined, the strongest first,
-#'   and `crit.value` is `-Inf` where a part other than that of all variables rejects.
+#'   interactions, groups or the default test of two single columns, `parts` is a data frame of the
+#'   evidence, the strongest first, and `crit.value` is `-Inf` where the test rejects on other
+#'   evidence than the statistic. Two numbers or ordered factors also get Spearman's `correlation`
+#'   and, if the test rejects, a `shape`. `is.bound` is `TRUE` where the p-value is an upper bound.
 #' @references Kalinke, F. and Szabo, Z. (2023). Nystroem M-Hilbert-Schmidt independence
 #'   criterion. Conference on Uncertainty in Artificial Intelligence.
 #' @examplesIf nmhsic:::python_is_ready()
@@ -133,6 +135,9 @@ as_htest <- function(result, data.name = paste(result$names, collapse = ", ")) {
   )
   if (length(result$parts)) test$parts <- parts_table(result$parts)
   if (length(given)) test$given <- given
+  test$correlation <- result[["correlation"]]
+  test$shape <- result[["shape"]]
+  if (isTRUE(result$is_bound)) test$is.bound <- TRUE
   # Or print() would take `estimator` for `estimate`, by partial matching.
   test["estimate"] <- list(NULL)
   structure(

@@ -105,45 +105,78 @@ plot.nmhsic_ranking <- function(x, ...) {
 }
 
 #' @export
-plot.nmhsic_map <- function(x, main = paste("Grey: not significant at level", x$alpha), ...) {
-  if (is.null(x$target)) plot_strengths(x, main, ...) else plot_against_target(x, main, ...)
+plot.nmhsic_map <- function(x, main = paste("Grey: not significant at level", x$alpha), ...,
+                            reorder = TRUE) {
+  table <- attr(x, "table")
+  # A map that an earlier release saved has no shapes.
+  if (is.null(table[["shape"]])) table$shape <- NA_character_
+  shown <- `attr<-`(x, "table", table)
+  order <- if (reorder) attr(x, "order") else seq_along(x$names)
+  if (is.null(x$target)) {
+    plot_strengths(shown, order, main, ...)
+  } else {
+    plot_against_target(shown, main, ...)
+  }
   invisible(x)
 }
 
-plot_strengths <- function(x, main, ...) {
-  order <- attr(x, "order")
+# From the weakest to the strongest. The last serves other shapes and unordered categories.
+direction_colours <- list(
+  rising = c("#fdd9c4", "#d6604d", "#67001f"),
+  falling = c("#cfe4f5", "#4393c3", "#053061"),
+  other = c("#d3eecd", "#41ab5d", "#00441b")
+)
+direction_of <- function(shapes) match(shapes, c("rising", "falling"), nomatch = 3)
+
+plot_strengths <- function(x, order, main, ...) {
   count <- length(order)
-  strengths <- as.matrix(x)[order, rev(order)]
-  adjusted <- as.matrix(x, "adjusted.p.value")[order, rev(order)]
+  square <- function(values) as.matrix(x, values)[order, rev(order)]
+  strengths <- square("strength")
+  shapes <- square("shape")
   labels <- shortened(x$names[order])
   size <- min(0.9, 20 / count)
   margin <- 1 + 0.45 * size * max(nchar(labels))
-  margins <- graphics::par(mar = c(margin, margin, 3, 5))
+  margins <- graphics::par(mar = c(margin, margin, 3, 7))
   on.exit(graphics::par(margins))
-  colours <- grDevices::colorRampPalette(c("#fee8a4", "#f16913", "#67000d"))(51)
+  colours <- vapply(direction_colours, function(x) grDevices::colorRampPalette(x)(51), rep("", 51))
+  shade <- 51 * (direction_of(shapes) - 1) + 1 + round(50 * strengths)
   graphics::image(
-    seq_len(count), seq_len(count), ifelse(adjusted <= x$alpha, strengths, -1),
-    breaks = c(-2, seq(-0.01, 1.01, by = 0.02)), col = c("#e3e3e3", colours),
+    seq_len(count), seq_len(count), ifelse(square("adjusted.p.value") <= x$alpha, shade, 0),
+    breaks = seq(-0.5, length(colours) + 0.5), col = c("#e3e3e3", colours),
     axes = FALSE, xlab = "", ylab = "", main = main, ...
   )
   graphics::mtext(labels, 1, 0.3, at = seq_len(count), las = 2, cex = size)
   graphics::mtext(rev(labels), 2, 0.3, at = seq_len(count), las = 2, cex = size)
-  graphics::legend(
-    count + 0.5, count + 0.5, format(5:0 / 5),
-    fill = colours[10 * 5:0 + 1], title = "strength", bty = "n", xpd = TRUE, cex = 0.9
+  marks <- c(rising = "/", falling = "\\", curved = "U", spread = "<>", other = "*")
+  if (count <= 40) {
+    ink <- ifelse(strengths > 0.55, "white", "black")
+    graphics::text(row(shapes), col(shapes), marks[as.character(shapes)], col = ink, cex = size)
+  }
+  directions <- rep(c("rising", "falling", "other"), each = 3)
+  key <- graphics::legend(
+    count + 0.5, count + 0.5, paste(directions, c("1", "0.5", "0.1")),
+    fill = colours[c(51, 26, 6), ], title = "strength", bty = "n", xpd = TRUE, cex = 0.8
   )
+  if (count <= 40 && any(found <- names(marks) %in% shapes)) {
+    graphics::legend(
+      count + 0.5, key$rect$top - key$rect$h, paste(marks, names(marks))[found],
+      bty = "n", xpd = TRUE, cex = 0.8
+    )
+  }
 }
 
 plot_against_target <- function(x, main, ...) {
   table <- as.data.frame(x)
   table <- table[rev(seq_len(min(nrow(table), 30))), ]
   labels <- shortened(vapply(table$variables, function(own) paste(own[-1], collapse = " & "), ""))
+  labels <- ifelse(is.na(table$shape), labels, paste0(labels, " (", table$shape, ")"))
   margins <- graphics::par(mar = c(5, 1 + 0.45 * max(nchar(labels)), 3, 1))
   on.exit(graphics::par(margins))
+  colours <- vapply(direction_colours, `[`, "", 2)[direction_of(table$shape)]
   graphics::barplot(
     table$strength,
     names.arg = labels, horiz = TRUE, las = 1, cex.names = 0.8, border = NA,
-    col = ifelse(table$adjusted.p.value <= x$alpha, "#2166ac", "#c8c8c8"),
+    col = ifelse(table$adjusted.p.value <= x$alpha, colours, "#c8c8c8"),
     xlab = paste("strength against", x$target), main = main, ...
   )
 }

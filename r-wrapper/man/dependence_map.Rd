@@ -2,7 +2,7 @@
 % Please edit documentation in R/map.R
 \name{dependence_map}
 \alias{dependence_map}
-\title{Which variables are dependent, and how strongly}
+\title{Which variables are dependent, how strongly, and in what shape}
 \usage{
 dependence_map(
   data,
@@ -28,7 +28,7 @@ dependence_map(
 \item{correction}{\code{"holm"} bounds the chance of any false finding, and \code{"bh"} (or \code{"BH"}) the
 expected share of them.}
 
-\item{alpha}{The level, for the report and the picture.}
+\item{alpha}{The level, for the report and the picture. The intervals are at \code{1 - alpha}.}
 
 \item{groups, kernel, bandwidth}{As for \code{\link[=nmhsic.test]{nmhsic.test()}}, but without kernel functions.}
 
@@ -43,8 +43,12 @@ refused.}
 An object with \code{print()} and \code{plot()} methods, and the fields \code{names}, \code{skipped},
 \code{target} and \code{alpha}. \code{as.data.frame()} gives a row for each subset, the significant and
 strongest first, with \code{variables} (a list of names), \code{strength}, \code{p.value},
-\code{adjusted.p.value}, \code{n}, \code{log.p.value} and \code{statistic}. \code{as.matrix(x, values = "strength")}
-gives one of those for the pairs, as a square matrix.
+\code{adjusted.p.value}, \code{n}, \code{log.p.value}, \code{statistic}, \code{correlation} (Spearman's), \code{shape}
+(\code{"rising"}, \code{"falling"}, \code{"curved"}, \code{"spread"} or \code{"other"}), and the strength's confidence
+interval from \code{strength_low} to \code{strength_high}. Only numbers and ordered factors have a
+correlation, and only their significant pairs have a shape.
+\code{as.matrix(x, values = "strength")} gives one of those for the pairs, as a square matrix.
+\code{plot(x)} puts related columns together, unless you pass \code{reorder = FALSE}.
 }
 \description{
 Gives every pair of columns a strength between 0 and 1, a p-value and an adjusted p-value, for

@@ -110,8 +110,10 @@ on, unless you name an estimator, a method, landmarks, \code{aggregate} or \code
 \code{nmhsic()} returns a number. \code{nmhsic.test()} returns an \code{htest}, with the further
 fields \code{crit.value}, \code{log.p.value}, \code{alpha}, \code{bandwidth}, \code{kernel}, \code{estimator}, \code{null},
 \code{n.landmarks}, \code{n.dropped}, \code{resamples} and, for a pairwise test, \code{comparisons}. With
-interactions or groups, \code{parts} is a data frame of the tests combined, the strongest first,
-and \code{crit.value} is \code{-Inf} where a part other than that of all variables rejects.
+interactions, groups or the default test of two single columns, \code{parts} is a data frame of the
+evidence, the strongest first, and \code{crit.value} is \code{-Inf} where the test rejects on other
+evidence than the statistic. Two numbers or ordered factors also get Spearman's \code{correlation}
+and, if the test rejects, a \code{shape}. \code{is.bound} is \code{TRUE} where the p-value is an upper bound.
 }
 \description{
 \code{nmhsic()} estimates the squared Hilbert-Schmidt independence criterion, and \code{nmhsic.test()}

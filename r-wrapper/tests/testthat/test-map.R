@@ -11,7 +11,10 @@ test_that("the map prints, converts and plots", {
   frame <- as.data.frame(found)
   expect_named(
     frame,
-    c("variables", "strength", "p.value", "adjusted.p.value", "n", "log.p.value", "statistic")
+    c(
+      "variables", "strength", "p.value", "adjusted.p.value", "n", "log.p.value", "statistic",
+      "correlation", "shape", "strength_low", "strength_high"
+    )
   )
   expect_equal(frame$adjusted.p.value, p.adjust(frame$p.value, "holm"))
   pair <- which(vapply(frame$variables, identical, logical(1), c("a", "b")))
@@ -39,4 +42,27 @@ test_that("targets, gaps and groups work", {
   within <- dependence_map(table[c("a", "c")], groups = table$same)
   expect_lt(as.data.frame(within)$p.value, 1e-10)
   expect_error(dependence_map(table, target = "z"), "'z' is not among the columns")
+})
+
+test_that("pairs have a direction, a shape and an interval, and ordered factors use their order", {
+  table$down <- -table$a + rnorm(400)
+  table$grade <- cut(table$a, 4, labels = c("low", "fair", "good", "best"), ordered_result = TRUE)
+  found <- dependence_map(table)
+  shapes <- as.matrix(found, "shape")
+  expect_equal(unname(shapes["a", c("b", "down", "grade", "c")]), c("curved", "falling", "rising", NA))
+  numbers <- data.matrix(table[c("a", "b", "down", "grade")])
+  correlations <- as.matrix(found, "correlation")
+  errors <- correlations[colnames(numbers), colnames(numbers)] - cor(numbers, method = "spearman")
+  expect_lt(max(abs(errors)), 0.01)
+  expect_true(is.na(correlations["a", "same"]))
+  expect_true(with(as.data.frame(found), all(strength_low <= strength & strength < strength_high)))
+  expect_output(print(found), "a & down +[0-9.]+ +falling +-0")
+  pdf(NULL)
+  on.exit(dev.off())
+  expect_identical(plot(found, reorder = FALSE), found)
+
+  test <- nmhsic.test(table$grade, table$down)
+  expect_equal(test$shape, "falling")
+  expect_equal(test$correlation, correlations["grade", "down"])
+  expect_output(print(test), "strongest: .*shape: falling")
 })
