@@ -13,7 +13,7 @@ DEBIAN_PACKAGES := r-base-dev libtirpc-dev pandoc qpdf gcc-mingw-w64-x86-64-win3
 CUDA ?= 12
 
 .PHONY: demo test test-python test-r test-r-install test-adapters lint docs bench bench-r \
-	bench-causal bench-dask power calibrate maps conditional paper gpu r-package debian-packages
+	bench-causal bench-dask power calibrate pairs maps conditional paper gpu r-package debian-packages
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/demo.py
@@ -65,10 +65,10 @@ bench-dask: $(VENV)/.has-dask
 bench-r: r-package
 	$(R_ENV) Rscript benchmarks/overhead.R
 
-power calibrate paper: $(VENV)/.has-test
+power calibrate maps paper: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
-maps conditional: $(PEERS)/.has-bench
+pairs conditional: $(PEERS)/.has-bench
 	$(PEERS)/bin/python -m benchmarks.$@ $(ARGS)
 
 gpu: $(VENV)/.has-test $(VENV)/.has-cuda$(CUDA)
