@@ -18,7 +18,7 @@ from benchmarks.real_pairs import PEERS, SIZES, RealPair, default_test, random_p
 from benchmarks.simulation import repeat
 
 TESTS = {"nmhsic": default_test} | PEERS
-REAL_PAIRS = 60
+REAL_PAIRS = 120
 HYPPO_SIZES = (25, 50, 100)
 Draw = Callable[[int, np.random.Generator], tuple[Any, Any]]
 
@@ -127,7 +127,7 @@ def real_columns(draws: int) -> str:
             found = pool.map(_on_real_pair, some, itertools.repeat(draws // 10))
             rates += [row for row in found if row is not None]
     table = np.array(rates[:REAL_PAIRS])
-    rows = [[f"{len(table)} pairs of real columns", *_rounded(table.mean(axis=0))]]
+    rows = [[f"{len(table)} pairs of real columns", *_rounded(table.mean(axis=0), 3)]]
     return markdown(["Mean power on", *TESTS], rows)
 
 
@@ -277,8 +277,8 @@ def binning(draws: int) -> str:
     return markdown([f"Error on {len(errors)} real pairs", "Median", "Nine in ten", "Most"], rows)
 
 
-def _rounded(rates: Any) -> list[str]:
-    return [f"{rate:.2f}" for rate in rates]
+def _rounded(rates: Any, digits: int = 2) -> list[str]:
+    return [f"{rate:.{digits}f}" for rate in rates]
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from nmhsic._pairs.shape import find_shapes
 
 _MOST_CELLS = 2**22
 """In the tables of one pair, over all its groups."""
-_MOST_DEPARTURE = 0.3
+_MOST_DEPARTURE = 0.25
 """With more, the large-sample p-value is too cautious, and the pair is permuted."""
 _MOST_CAUTION = 0.2
 _MARGIN_OF_BOUND = 4
