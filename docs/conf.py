@@ -19,6 +19,6 @@ html_static_path = ["style"]
 html_css_files = ["tables.css"]
 
 # These classes give their public module, for pickles. autodoc needs the real one for their fields.
-nmhsic.IndependenceResult.__module__ = "nmhsic._testing.result"
-nmhsic.DependenceMap.__module__ = "nmhsic._map.result"
+nmhsic.IndependenceResult.__module__ = "nmhsic._procedures.result"
+nmhsic.DependenceMap.__module__ = "nmhsic._procedures.map.result"
 nmhsic.causal.Graph.__module__ = nmhsic.causal.Ranking.__module__ = "nmhsic.causal._results"

@@ -1,14 +1,14 @@
 """Kernel tests of joint independence that scale to millions of rows."""
 
 from nmhsic import adapters, causal, kernels, theory
-from nmhsic._api import hsic, independence_test
 from nmhsic._common.warnings import NmhsicWarning
-from nmhsic._conditional.api import conditional_test
-from nmhsic._kpcc import kpcc
-from nmhsic._map.api import dependence_map
-from nmhsic._map.result import DependenceMap
-from nmhsic._map.scores import dependence_scores
-from nmhsic._testing.result import IndependenceResult
+from nmhsic._procedures.conditional.api import conditional_test
+from nmhsic._procedures.joint.api import hsic, independence_test
+from nmhsic._procedures.kpcc import kpcc
+from nmhsic._procedures.map.api import dependence_map
+from nmhsic._procedures.map.result import DependenceMap
+from nmhsic._procedures.map.scores import dependence_scores
+from nmhsic._procedures.result import IndependenceResult
 
 __version__ = "0.1.0"
 __all__ = [

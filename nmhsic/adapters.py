@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._conditional.api import conditional_test
-from nmhsic._conditional.table import TableTests
-from nmhsic._input.tables import split_table
+from nmhsic._data.tables import split_table
+from nmhsic._procedures.conditional.api import conditional_test
+from nmhsic._procedures.conditional.table import TableTests
 
 __all__ = ["causal_learn", "dowhy", "pgmpy"]
 

@@ -11,10 +11,10 @@ from nmhsic._common.checks import check_choice, check_count, check_positive, che
 from nmhsic._common.random import random_rows, stream
 from nmhsic._common.text import plain
 from nmhsic._common.warnings import warn
+from nmhsic._data.tables import name_variables
 from nmhsic._estimators.nystrom import Nystrom
-from nmhsic._input.tables import name_variables
-from nmhsic._testing.inputs import open_inputs
-from nmhsic._testing.options import Resources
+from nmhsic._procedures.options import Resources
+from nmhsic._procedures.reading import open_inputs
 from nmhsic.kernels import Linear
 from nmhsic.kernels._fitting import KernelArgument
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from nmhsic import _backend
-from nmhsic._backend.array import ArrayBackend
+from nmhsic import _compute
+from nmhsic._compute.array import ArrayBackend
 
 settings.register_profile(
     "quick",
@@ -42,14 +42,14 @@ def rng():
 @pytest.fixture(autouse=True)
 def fused_by_default(monkeypatch):
     """Small problems skip Numba until it is loaded; tests must not depend on their order."""
-    monkeypatch.setattr(_backend, "WORK_WORTH_COMPILING", -1)
+    monkeypatch.setattr(_compute, "WORK_WORTH_COMPILING", -1)
 
 
 @pytest.fixture(params=["fused", "numpy", "strict", "torch", "cupy"])
 def on_backend(request, monkeypatch):
     """A function that moves a NumPy array to each backend in turn."""
     if request.param == "numpy":
-        monkeypatch.setattr(_backend, "fastest_on_host", lambda: ArrayBackend)
+        monkeypatch.setattr(_compute, "fastest_on_host", lambda: ArrayBackend)
     if request.param in ("fused", "numpy"):
         return np.asarray
     if request.param == "strict":

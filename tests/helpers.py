@@ -3,9 +3,9 @@ import tracemalloc
 import numpy as np
 from scipy import special
 
-from nmhsic._input.tables import name_variables
-from nmhsic._testing.inputs import open_inputs
-from nmhsic._testing.options import Resources
+from nmhsic._data.tables import name_variables
+from nmhsic._procedures.options import Resources
+from nmhsic._procedures.reading import open_inputs
 from tests import naive
 
 ESTIMATORS_FOR_ANY_M = ["exact", "nystrom", "projected"]

@@ -5,10 +5,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import HostArray
-from nmhsic._laws.limit import Limit
-from nmhsic._laws.resampler import Resampler
+from nmhsic._compute.problem import Problem
+from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._inference.resampling.resampler import Resampler
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmhsic._backend.problem import Problem, require_memory
 from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
+from nmhsic._compute.problem import Problem, require_memory
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.expansion import Expansion, is_simple_pair
 from nmhsic._features.landmarks import exact_features
 from nmhsic._features.pair_sums import PairMeans, pair_means
-from nmhsic._laws.cross import cross_resampler
-from nmhsic._laws.exact import gamma_limit, spectral_limit
-from nmhsic._laws.limit import Limit
-from nmhsic._laws.resampler import Resampler
+from nmhsic._inference.asymptotic.exact import gamma_limit, spectral_limit
+from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._inference.resampling.cross_covariance import cross_resampler
+from nmhsic._inference.resampling.resampler import Resampler
 
 _ROWS_WORTH_FACTORING = 200
 

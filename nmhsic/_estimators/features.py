@@ -4,23 +4,23 @@ import math
 
 import numpy as np
 
-from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import Array, HostArray
+from nmhsic._compute.problem import Problem
+from nmhsic._data.sample import Sums
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.marginals import marginal_sums, read_marginals
 from nmhsic._features.product import Product
 from nmhsic._features.table import Ranks, Values, build_table
-from nmhsic._input.sample import Sums
-from nmhsic._laws.cross import can_shift_at_once, shift_at_once
-from nmhsic._laws.limit import Limit
-from nmhsic._laws.product import product_limit
-from nmhsic._laws.resampler import Resampler
-from nmhsic._laws.reshuffle import (
+from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._inference.asymptotic.product import product_limit
+from nmhsic._inference.resampling.cross_covariance import can_shift_at_once, shift_at_once
+from nmhsic._inference.resampling.features import (
     Statistic,
     can_move_unusual_rows,
     move_unusual_rows,
     shuffle_all_rows,
 )
+from nmhsic._inference.resampling.resampler import Resampler
 
 _MOST_PRODUCTS = {3: 12**3, 4: 8**4}
 _MOST_PRODUCTS_BY_CODE = 1024

@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from nmhsic._backend.array import ArrayBackend
-from nmhsic._backend.problem import require_memory
 from nmhsic._common.arrays import Array
 from nmhsic._common.random import stream
+from nmhsic._compute.array import ArrayBackend
+from nmhsic._compute.problem import require_memory
 from nmhsic._estimators.nystrom_features import NystromFeatures
 from nmhsic._features.moments import FeatureMap
 from nmhsic.kernels._radial import FittedRadial

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
 from nmhsic._common.random import stream
+from nmhsic._compute.problem import Problem
 from nmhsic._estimators.base import Estimator, Request
-from nmhsic._laws.resampler import Resampler
+from nmhsic._inference.resampling.resampler import Resampler
 
 _OFF_DIAGONALS = 200
 _ROWS_PER_BAND = 128

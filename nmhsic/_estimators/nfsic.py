@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import Array, HostArray, namespace, spans, take, to_host
 from nmhsic._common.random import stream
+from nmhsic._compute.problem import Problem
 from nmhsic._estimators.base import Estimator, Request
-from nmhsic._laws.limit import Limit
-from nmhsic._laws.mixture import ChiSquareMixture
-from nmhsic._laws.resampler import Resampler
+from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
+from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._inference.resampling.resampler import Resampler
 from nmhsic.kernels._distances import WIDE, squared_distances
 
 REGULARISER = 1e-5

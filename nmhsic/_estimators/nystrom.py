@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import Array, HostArray
 from nmhsic._common.random import stream
+from nmhsic._compute.problem import Problem
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.joint import JointMeans
-from nmhsic._laws.joint import joint_limit, joint_resampler, joint_work
-from nmhsic._laws.limit import Limit
-from nmhsic._laws.resampler import Resampler
+from nmhsic._inference.asymptotic.landmarks import joint_limit, joint_resampler, joint_work
+from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._inference.resampling.resampler import Resampler
 
 
 class Nystrom(Estimator):

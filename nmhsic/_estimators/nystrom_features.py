@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
-from nmhsic._backend.problem import Problem, require_memory
 from nmhsic._common.arrays import Array, as_float64, spans, take
+from nmhsic._compute.problem import Problem, require_memory
+from nmhsic._data.sample import Sums
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.landmarks import independent_rows, nystrom_features
 from nmhsic._features.moments import FeatureMap, Moments, is_cheap, sum_features, with_covariances
-from nmhsic._input.sample import Sums
-from nmhsic._laws.cross import cross_resampler
-from nmhsic._laws.grouped import pair_limit_in_groups
-from nmhsic._laws.limit import Limit
-from nmhsic._laws.mixture import ChiSquareMixture
-from nmhsic._laws.resampler import Resampler
+from nmhsic._inference.asymptotic.groups import pair_limit_in_groups
+from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
+from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._inference.resampling.cross_covariance import cross_resampler
+from nmhsic._inference.resampling.resampler import Resampler
 
 _MOST_DEFAULT_LANDMARKS = 512
 

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from nmhsic._backend.problem import Problem
+from nmhsic._compute.problem import Problem
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.joint import JointMeans
 from nmhsic._features.landmarks import independent_rows
-from nmhsic._laws.joint import joint_limit, joint_resampler, joint_work
-from nmhsic._laws.limit import Limit
-from nmhsic._laws.resampler import Resampler
+from nmhsic._inference.asymptotic.landmarks import joint_limit, joint_resampler, joint_work
+from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._inference.resampling.resampler import Resampler
 
 _MOST_DEFAULT_LANDMARKS = 1000
 

@@ -12,8 +12,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from nmhsic._backend.array import ArrayBackend
 from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, to_host
+from nmhsic._compute.array import ArrayBackend
 
 _CELLS_ALWAYS_KEPT = 4096
 

@@ -13,13 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import Array, HostArray, namespace, spans, to_host
+from nmhsic._compute.problem import Problem
+from nmhsic._data.levels import count_levels
+from nmhsic._data.sample import Sums
 from nmhsic._features.cells import cell_sums
 from nmhsic._features.pair_sums import PairMeans
 from nmhsic._features.table import sum_wide_blocks
-from nmhsic._input.levels import count_levels
-from nmhsic._input.sample import Sums
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._discrete import FittedDiscrete
 from nmhsic.kernels._radial import FittedRadial

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import Array, HostArray, spans
+from nmhsic._compute.problem import Problem
+from nmhsic._data.sample import Sums
 from nmhsic._features.landmarks import spans_at, whitener
 from nmhsic._features.moments import Moments, is_cheap, sum_features
-from nmhsic._input.sample import Sums
 
 _GROUPS_AT_ONCE = 256
 

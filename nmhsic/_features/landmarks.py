@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._backend.array import ArrayBackend
-from nmhsic._backend.problem import Problem, require_memory
 from nmhsic._common.arrays import Array, HostArray, as_float64, take, to_host
 from nmhsic._common.random import random_rows, stream
+from nmhsic._compute.array import ArrayBackend
+from nmhsic._compute.problem import Problem, require_memory
 from nmhsic._features.moments import FeatureMap
 from nmhsic.kernels._base import FittedKernel
 

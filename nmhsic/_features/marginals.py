@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._backend.array import ArrayBackend
-from nmhsic._backend.problem import require_memory
 from nmhsic._common.arrays import Array, HostArray, to_host
+from nmhsic._compute.array import ArrayBackend
+from nmhsic._compute.problem import require_memory
+from nmhsic._data.sample import Sums
 from nmhsic._features.cells import CellSums, cell_sums, tensor_product
 from nmhsic._features.table import FeatureTable, Summarise, Values
 from nmhsic._features.variable import Coordinates, Indicators
-from nmhsic._input.sample import Sums
 
 _LEVELS_DECOMPOSED = 64
 _ROWS_FOR_SKEW = 400

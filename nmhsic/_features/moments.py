@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from nmhsic._backend.problem import Problem, require_memory
 from nmhsic._common.arrays import Array, HostArray, to_host
 from nmhsic._common.random import random_rows, stream
+from nmhsic._compute.problem import Problem, require_memory
+from nmhsic._data.sample import Sums
 from nmhsic._features.cells import cell_sums
-from nmhsic._input.sample import Sums
 
 _POWERS = ("first", "third", "fourth")
 _CHEAP_SIZE = 128

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import Array, HostArray, spans, to_host
-from nmhsic._input.sample import Sums, add_sums
+from nmhsic._compute.problem import Problem
+from nmhsic._data.sample import Sums, add_sums
 
 
 @dataclass(frozen=True)

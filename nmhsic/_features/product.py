@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._backend.array import ArrayBackend
 from nmhsic._common.arrays import Array, HostArray, to_host
+from nmhsic._compute.array import ArrayBackend
+from nmhsic._data.sample import Sums
 from nmhsic._features.cells import cell_sums
 from nmhsic._features.table import FeatureTable, Values
 from nmhsic._features.variable import Coordinates, Indicators
-from nmhsic._input.sample import Sums
 
 _PRODUCTS_WORTH_ROUNDING = 5e8
 

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._backend.array import ArrayBackend
 from nmhsic._common.arrays import Array, HostArray
+from nmhsic._compute.array import ArrayBackend
+from nmhsic._data.sample import Sums
 from nmhsic._features.cells import cell_sums
 from nmhsic._features.marginals import Marginal, marginal_sums, read_marginals
 from nmhsic._features.table import FeatureTable, Summarise, Values
 from nmhsic._features.variable import Indicators
-from nmhsic._input.sample import Sums
 
 _NOBODY = -1
 _PRODUCTS_WORTH_ROUNDING = 2e9

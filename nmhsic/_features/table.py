@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from nmhsic._backend.array import ArrayBackend
-from nmhsic._backend.problem import Problem, require_memory
 from nmhsic._common.arrays import Array, HostArray, spans, to_host
 from nmhsic._common.runner import Runner
+from nmhsic._compute.array import ArrayBackend
+from nmhsic._compute.problem import Problem, require_memory
+from nmhsic._data.levels import count_levels
+from nmhsic._data.sample import Sums
 from nmhsic._features.cells import cell_sums
 from nmhsic._features.variable import (
     Coordinates,
@@ -20,12 +22,10 @@ from nmhsic._features.variable import (
     indicators,
     leading_coordinates,
 )
-from nmhsic._input.levels import count_levels
-from nmhsic._input.sample import Sums
 from nmhsic.kernels._discrete import FittedDiscrete
 
 if TYPE_CHECKING:  # it loads Numba
-    from nmhsic._backend.tabulated import Tabulated
+    from nmhsic._compute.tabulated import Tabulated
 
 Values: TypeAlias = Mapping[int, Array]
 """By variable, centred features of shape (rank, batch, rows) or codes of shape (batch, rows)."""

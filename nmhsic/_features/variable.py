@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from nmhsic._backend.problem import Problem
 from nmhsic._common.arrays import Array, HostArray, namespace, to_host
 from nmhsic._common.random import stream
+from nmhsic._compute.problem import Problem
+from nmhsic._data.levels import Levels
 from nmhsic._features.landmarks import whitener
-from nmhsic._input.levels import Levels
 from nmhsic.kernels._radial import FittedRadial
 
 if TYPE_CHECKING:  # it loads Numba
-    from nmhsic._backend.tabulated import Tabulated
+    from nmhsic._compute.tabulated import Tabulated
 
 _QUANTILES = 24
 _GRID_POINTS = 16

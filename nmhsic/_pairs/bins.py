@@ -9,7 +9,7 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
 from nmhsic._common.random import random_rows, stream
 from nmhsic._common.runner import Runner
-from nmhsic._input.sample import Sample, Variable
+from nmhsic._data.sample import Sample, Variable
 from nmhsic.kernels._radial import FittedRadial, Gaussian
 
 MOST_LEVELS = 255

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._backend.array import ArrayBackend
 from nmhsic._common.arrays import HostArray
+from nmhsic._compute.array import ArrayBackend
 from nmhsic._pairs.margins import ALL_BINS, IN_BASIS, Margin, reciprocal
 
 _SHARES_IN_ONE_CELL = np.array([0.35, 0.7, 1.0])[:, None]

@@ -7,10 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from nmhsic._backend.array import ArrayBackend
 from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
 from nmhsic._common.runner import Runner
-from nmhsic._input.sample import MemorySample, Sample, Sums, add_sums
+from nmhsic._compute.array import ArrayBackend
+from nmhsic._data.sample import MemorySample, Sample, Sums, add_sums
 from nmhsic._pairs.bins import Bins
 
 Outcome = TypeVar("Outcome")

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._backend.array import ArrayBackend, Indexed
 from nmhsic._common.arrays import HostArray
+from nmhsic._compute.array import ArrayBackend, Indexed
 
 RANK_DEGREE, _VALUE_DEGREE = 12, 2
 RANK_1, RANK_4, RANK_12, VALUE_1, VALUE_2, ALL_BINS = range(6)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmhsic._backend.array import ArrayBackend
 from nmhsic._common.arrays import HostArray
-from nmhsic._input.sample import Sample
+from nmhsic._compute.array import ArrayBackend
+from nmhsic._data.sample import Sample
 from nmhsic._pairs.bins import Bins, ByColumn, can_be_binned, fit_bins
 from nmhsic._pairs.blocks import degrees_of_freedom
 from nmhsic._pairs.counts import Side, Tables, in_batches, map_tables

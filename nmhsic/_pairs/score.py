@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._backend.array import ArrayBackend
 from nmhsic._common.arrays import HostArray
+from nmhsic._compute.array import ArrayBackend
 from nmhsic._pairs.blocks import BlockNulls, Products, degrees_of_freedom
 from nmhsic._pairs.margins import (
     ALL_BINS,

@@ -5,8 +5,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from nmhsic._backend.array import ArrayBackend, Indexed
 from nmhsic._common.arrays import HostArray
+from nmhsic._compute.array import ArrayBackend, Indexed
 from nmhsic._pairs.bin_features import FeatureStacks
 from nmhsic._pairs.bins import ROWS_FOR_CUTS
 from nmhsic._pairs.counts import Side, Tables

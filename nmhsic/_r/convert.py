@@ -12,7 +12,7 @@ from rpy2 import rinterface
 from rpy2.rinterface_lib.conversion import _cdata_to_rinterface as _wrap
 from rpy2.rinterface_lib.openrlib import ffi, rlib
 
-from nmhsic._input.columns import Factor
+from nmhsic._data.columns import Factor
 
 _symbol = rlib.Rf_install
 _NA_INTEGER = -(2**31)

@@ -6,7 +6,7 @@ from typing import Any
 from nmhsic._common.checks import check_count, check_probability
 from nmhsic._common.random import draw_seed
 from nmhsic._common.warnings import collect_doubts
-from nmhsic._map.api import dependence_map
+from nmhsic._procedures.map.api import dependence_map
 from nmhsic.causal._dags import Edges, read_constraints
 from nmhsic.causal._model import NoiseModel
 from nmhsic.causal._results import Graph

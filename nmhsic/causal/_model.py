@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._api import IndependenceResult, independence_test
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.blas import one_blas_thread
 from nmhsic._common.checks import check_choice
 from nmhsic._common.random import stream
+from nmhsic._procedures.joint.api import IndependenceResult, independence_test
 from nmhsic.causal import _noise
 from nmhsic.causal._dags import Edges, parents_of
 from nmhsic.causal._noise import Fit

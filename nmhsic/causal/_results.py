@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._api import IndependenceResult
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.plots import optional_import
 from nmhsic._common.text import format_pvalue
-from nmhsic._input.tables import display_name
+from nmhsic._data.tables import display_name
+from nmhsic._procedures.joint.api import IndependenceResult
 from nmhsic.causal._dags import Edges
 from nmhsic.causal._exports import dot
 from nmhsic.causal._plots import plot_graph, plot_pvalues

@@ -9,10 +9,10 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray, on_device_of, to_host
 from nmhsic._common.warnings import warn, warn_of_doubt
-from nmhsic._input import read_sample
-from nmhsic._input.repeats import warn_of_repeated_rows
-from nmhsic._input.sample import MemorySample
-from nmhsic._input.tables import check_distinct, display_name, name_variables, split_table
+from nmhsic._data import read_sample
+from nmhsic._data.repeats import warn_of_repeated_rows
+from nmhsic._data.sample import MemorySample
+from nmhsic._data.tables import check_distinct, display_name, name_variables, split_table
 from nmhsic.causal._oddities import Relation, find_relations, wild_rows
 
 MOST_LEVELS_OF_AN_EFFECT = 32

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from nmhsic._common.arrays import Array, as_float64, namespace, spans
-from nmhsic._input.columns import Domain
-from nmhsic._input.sample import Variable
+from nmhsic._data.columns import Domain
+from nmhsic._data.sample import Variable
 
 
 class FittedKernel(ABC):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from nmhsic._common.arrays import Array, namespace
-from nmhsic._input.sample import Variable
+from nmhsic._data.sample import Variable
 from nmhsic.kernels._base import FittedKernel, Kernel
 
 

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 from nmhsic._common.arrays import Array
 from nmhsic._common.checks import check_choice, quoted
 from nmhsic._common.random import random_rows, stream
-from nmhsic._input.sample import MemorySample, Sample
-from nmhsic._input.tables import display_name
+from nmhsic._data.sample import MemorySample, Sample
+from nmhsic._data.tables import display_name
 from nmhsic.kernels._base import FittedKernel, Kernel
 from nmhsic.kernels._discrete import Discrete, FittedConstant
 from nmhsic.kernels._function import Function

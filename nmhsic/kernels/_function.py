@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, as_float64, device_of, namespace, upload
-from nmhsic._input.gram import check_gram, exceeds_diagonal
-from nmhsic._input.sample import Variable
+from nmhsic._data.gram import check_gram, exceeds_diagonal
+from nmhsic._data.sample import Variable
 from nmhsic.kernels._base import FittedKernel, Kernel
 
 _ROWS_TO_CHECK = 32

@@ -6,7 +6,7 @@ import numpy as np
 
 from nmhsic._common.arrays import Array, as_float64, upload
 from nmhsic._common.warnings import warn
-from nmhsic._input.sample import Variable
+from nmhsic._data.sample import Variable
 from nmhsic.kernels._base import FittedKernel, Kernel
 
 

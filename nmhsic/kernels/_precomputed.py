@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from nmhsic._common.arrays import Array, namespace
-from nmhsic._input.gram import exceeds_diagonal
-from nmhsic._input.sample import Variable
+from nmhsic._data.gram import exceeds_diagonal
+from nmhsic._data.sample import Variable
 from nmhsic.kernels._base import FittedKernel, Kernel
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, take
-from nmhsic._input.sample import Variable, side_by_side
+from nmhsic._data.sample import Variable, side_by_side
 from nmhsic.kernels._base import FittedKernel, Kernel
 from nmhsic.kernels._discrete import FittedDiscrete
 from nmhsic.kernels._radial import Gaussian

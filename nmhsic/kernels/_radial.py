@@ -7,7 +7,7 @@ import numpy as np
 
 from nmhsic._common.arrays import Array, as_float64, namespace, to_host
 from nmhsic._common.checks import check_positive
-from nmhsic._input.sample import Variable
+from nmhsic._data.sample import Variable
 from nmhsic.kernels._base import FittedKernel, Kernel
 from nmhsic.kernels._distances import WIDE, median_distance, squared_distances
 

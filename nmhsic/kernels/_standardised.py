@@ -6,7 +6,7 @@ import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, as_float64, to_host, upload
 from nmhsic._common.warnings import warn
-from nmhsic._input.sample import Variable
+from nmhsic._data.sample import Variable
 from nmhsic.kernels._base import FittedKernel, Kernel
 from nmhsic.kernels._product import Default
 from nmhsic.kernels._radial import FittedRadial, Gaussian

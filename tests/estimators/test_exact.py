@@ -106,7 +106,7 @@ def test_many_independent_rows_keep_their_digits(rng):
 def test_resamples_that_keep_no_gram_matrix(rng, monkeypatch, kinds):
     data, kernels = mixed_columns(rng, 320, kinds)
     grams, orders = grams_of(data, kernels), random_orders(rng, 3, len(kinds), 320)
-    monkeypatch.delattr("nmhsic._backend.array.ArrayBackend.tables")
+    monkeypatch.delattr("nmhsic._compute.array.ArrayBackend.tables")
     resampler = Exact(problem_of(*data, kernel=kernels), Request()).resampler("permutation")
     expected = [320 * naive.v_statistic(naive.reordered(grams, order)) for order in orders]
     assert resampler.evaluate(orders) == pytest.approx(expected, rel=1e-10)

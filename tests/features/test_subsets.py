@@ -8,15 +8,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nmhsic._backend.array import ArrayBackend
-from nmhsic._backend.fused import FusedBackend
 from nmhsic._common.arrays import to_host
 from nmhsic._common.runner import Runner
+from nmhsic._compute.array import ArrayBackend
+from nmhsic._compute.fused import FusedBackend
+from nmhsic._data.levels import count_levels
 from nmhsic._features import cells
 from nmhsic._features.subsets import Subsets
 from nmhsic._features.table import Ranks, build_table
 from nmhsic._features.variable import Coordinates
-from nmhsic._input.levels import count_levels
 from tests import naive
 from tests.helpers import grams_of, mixed_columns, problem_of
 

@@ -13,8 +13,8 @@ from scipy import stats
 
 from benchmarks.datasets import real_table
 from benchmarks.pairs import ALTERNATIVES, GROWING, MARGINS
-from nmhsic import _backend, dependence_map, dependence_scores, hsic, independence_test
-from nmhsic._backend.array import ArrayBackend
+from nmhsic import _compute, dependence_map, dependence_scores, hsic, independence_test
+from nmhsic._compute.array import ArrayBackend
 from tests.naive import assert_level
 
 
@@ -141,7 +141,7 @@ def test_every_backend_gives_the_same_map(rng, on_backend, monkeypatch, n, is_gr
         return dependence_map(move(table), **options).to_dataframe()
 
     found = frame(on_backend, workers=3)
-    monkeypatch.setattr(_backend, "fastest_on_host", lambda: ArrayBackend)
+    monkeypatch.setattr(_compute, "fastest_on_host", lambda: ArrayBackend)
     pd.testing.assert_frame_equal(found, frame(np.asarray, workers=1), rtol=1e-6)
     if on_backend is np.asarray:
         pd.testing.assert_frame_equal(found, frame(np.asarray, max_memory=10**4), rtol=1e-6)

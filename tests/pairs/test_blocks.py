@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from nmhsic._backend.array import ArrayBackend
-from nmhsic._backend.fused import FusedBackend
 from nmhsic._common.runner import Runner
+from nmhsic._compute.array import ArrayBackend
+from nmhsic._compute.fused import FusedBackend
 from nmhsic._pairs.blocks import log_chi_square_tail
 from nmhsic._pairs.margins import Margin
 from nmhsic._pairs.permutations import random_tables

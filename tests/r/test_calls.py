@@ -7,7 +7,7 @@ import array_api_strict
 import numpy as np
 import pytest
 
-from nmhsic._input.columns import Factor
+from nmhsic._data.columns import Factor
 from nmhsic._r import calls
 from nmhsic._r.messages import in_r_words
 

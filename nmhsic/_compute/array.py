@@ -1,0 +1,377 @@
+"""The primitives, on the array API: the reference, and the path that runs on a GPU."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, spans, upload
+from nmhsic._common.runner import Runner
+from nmhsic.kernels._base import FittedKernel
+from nmhsic.kernels._radial import FittedRadial
+
+if TYPE_CHECKING:  # it loads Numba
+    from nmhsic._compute.tabulated import Tabulated
+
+ROUNDING = 1e-13
+"""A bound on the relative error of a long sum in float64."""
+LEAST_NORM = 1e-9
+"""A polynomial of bounded scores that adds less than this to the earlier ones is rounding."""
+
+_ELEMENTS_IN_CACHE = 2**17
+_LIVE_TILES = 16
+_SINGLE_PRECISION_REACH = 1e4
+
+
+@dataclass(frozen=True)
+class Indexed:
+    """Functions of a table's bins, which many tables may share."""
+
+    functions: HostArray
+    """Of shape (distinct margins, groups, functions, bins)."""
+    of_table: HostArray
+    """Each table's position among the margins, or one position for all."""
+
+    def gathered(self) -> HostArray:
+        return self.functions[self.of_table]
+
+
+@dataclass(frozen=True)
+class ArrayBackend:
+    """No method here waits for the device or copies from it."""
+
+    like: Array
+    """An empty array on the device."""
+    runner: Runner
+    max_memory: int
+    single_precision: bool
+
+    @property
+    def xp(self) -> Any:
+        return namespace(self.like)
+
+    @property
+    def is_host(self) -> bool:
+        return isinstance(self.like, np.ndarray)
+
+    @property
+    def dtype(self) -> Any:
+        return self.xp.float32 if self.single_precision else self.xp.float64
+
+    @property
+    def itemsize(self) -> int:
+        return 4 if self.single_precision else 8
+
+    @property
+    def rounding(self) -> float:
+        """`ROUNDING`, in the working precision."""
+        return 1e-6 if self.single_precision else ROUNDING
+
+    @property
+    def cutoff(self) -> float:
+        """Eigenvalues of a Gram matrix below this share of the largest count as zero."""
+        return 1e-8 if self.single_precision else 1e-10
+
+    @property
+    def tile(self) -> int:
+        """Elements in one temporary: what fits a CPU's cache, or fills a GPU's budget."""
+        affordable = max(1024, self.max_memory // (8 * _LIVE_TILES))
+        return min(affordable, _ELEMENTS_IN_CACHE) if self.is_host else affordable
+
+    def upload(self, values: HostArray) -> Array:
+        return upload(values, self.like)
+
+    def working(self, array: Array) -> Array:
+        return self.xp.astype(array, self.dtype, copy=False)
+
+    def concat(self, arrays: Sequence[Array], dtype: Any) -> Array:
+        if len(arrays) > 1 and self.is_host:
+            # No copy in between, and the layout that matrix products need before NumPy 2.3.
+            shape = (sum(map(len, arrays)), *arrays[0].shape[1:])
+            return np.concatenate(arrays, out=np.empty(shape, dtype))
+        joined = self.xp.concat(arrays) if len(arrays) > 1 else arrays[0]
+        return self.xp.astype(joined, dtype, copy=False)
+
+    def precise_gram(self, kernel: FittedKernel, left: Array, right: Array) -> Array:
+        """Kernel values in float64, whatever the working precision."""
+        return kernel.gram(left, right)
+
+    def gram(self, kernel: FittedKernel, left: Array, right: Array) -> Array:
+        if (
+            isinstance(kernel, FittedRadial)
+            and kernel.reach < _SINGLE_PRECISION_REACH * kernel.bandwidth
+        ):
+            left, right = self.working(left), self.working(right)
+        return self.working(kernel.gram(left, right))
+
+    def prefers_tables(self, kernels: Sequence[FittedKernel], width: int, size: int) -> bool:
+        """Whether to keep ``size`` kernel values of ``width`` columns, or compute them anew."""
+        return size * self.itemsize <= self.max_memory / 4
+
+    def tables(
+        self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]
+    ) -> Array:
+        """Every variable's kernel values in one array to keep, built without large temporaries."""
+        shape = (len(kernels), left[0].shape[0], right[0].shape[0])
+        tables = self.xp.empty(shape, dtype=self.dtype, device=self.like.device)
+
+        def fill(rows: slice) -> None:
+            for m, kernel in enumerate(kernels):
+                tables[m, rows, :] = self.working(self.gram(kernel, left[m][rows, :], right[m]))
+
+        strips = spans(shape[1], self.tile // shape[2])
+        for _ in self.runner.map(fill, strips, len(strips), "kernel values"):
+            pass
+        return tables
+
+    def product_sums(
+        self, kernels: Sequence[FittedKernel], points: Sequence[Array], landmarks: Sequence[Array]
+    ) -> Array:
+        """Σ_i Π_m k_m(x_m^i, z_m^j), for every landmark j."""
+        total: Array = 0.0
+        for rows in spans(points[0].shape[0], self.tile // landmarks[0].shape[0]):
+            factors = zip(kernels, points, landmarks, strict=True)
+            product: Array = math.prod(self.gram(k, z, x[rows, :]) for k, x, z in factors)
+            total = total + self.xp.sum(product, axis=1, dtype=self.xp.float64)
+        return total
+
+    def centre(self, features: Array, reference: Array) -> tuple[Array, Array, Array, Array]:
+        """Subtract ``reference`` from each column, in float64 and perhaps in place.
+
+        Also returns the sums over the columns f of f, of ‖f‖²·f and of ‖f‖⁴.
+        """
+        xp = self.xp
+        centred = as_float64(features) - reference[:, None]
+        norms = xp.sum(centred * centred, axis=0)
+        return centred, xp.sum(centred, axis=1), centred @ norms, xp.sum(norms * norms)
+
+    def tabulate(
+        self, function: Callable[[Array], Array], low: float, high: float, n: int
+    ) -> "Tabulated | None":
+        """A quicker way, if there is one, to a Gaussian kernel's features of ``n`` scalars."""
+        return None
+
+    def piecewise_linear(self, nodes: Array, table: Array, slopes: Array, values: Array) -> Array:
+        """Each row of ``table`` at the values: straight between the nodes, and level beyond."""
+        xp = self.xp
+        values = xp.minimum(xp.maximum(values, nodes[:1]), nodes[-1:])
+        pieces = xp.searchsorted(nodes, values, side="right") - 1
+        steps = values - xp.take(nodes, pieces)
+        return self.gather_columns(table, pieces) + self.gather_columns(slopes, pieces) * steps
+
+    def outer_sums(self, codes: Array, count: int, left: Array, right: Array) -> Array:
+        """For each of ``count`` codes, the sum of left[:, i] ⊗ right[:, i] over its rows i."""
+        xp = self.xp
+        order = xp.argsort(codes)
+        bounds = xp.arange(count + 1, dtype=codes.dtype, device=self.like.device)
+        starts = xp.searchsorted(xp.take(codes, order), bounds)
+        left, right = xp.take(left, order, axis=1), xp.take(right, order, axis=1)
+        sums = []
+        for a in range(left.shape[0]):
+            running = xp.cumulative_sum(left[a, :] * right, axis=1, include_initial=True)
+            ends = xp.take(running, starts, axis=1)
+            sums.append((ends[:, 1:] - ends[:, :-1]).T)
+        return xp.stack(sums, axis=1)
+
+    def sums_by_code(self, codes: Array, count: int, values: Array) -> Array:
+        """For each code, the sum of its columns of ``values``; of shape (count, features)."""
+        return self.outer_sums(codes, count, self.xp.ones_like(values[:1, :]), values)[:, 0, :]
+
+    def assign_bins(self, values: Array, cuts: Array) -> Array:
+        """Count the cuts below each value. NaN gets the last code, which is their number."""
+        xp = self.xp
+        values = xp.astype(values, xp.float64)  # a copy, since PyTorch wants it contiguous
+        codes = xp.searchsorted(cuts, values)
+        codes = xp.where(xp.isnan(values), xp.full_like(codes, cuts.shape[0]), codes)
+        return xp.astype(codes, xp.uint8)
+
+    def count_cells(
+        self, codes: Array, groups: Array | None, pairs: HostArray, shape: tuple[int, int, int]
+    ) -> Array:
+        """Cross-tabulate pairs of rows of ``codes`` in each group, into tables of this shape."""
+        xp, size = self.xp, len(pairs) * math.prod(shape)
+        first, second = self.upload(pairs[:, 0]), self.upload(pairs[:, 1])
+        starts = self.upload(shape[0] * np.arange(len(pairs))[:, None])
+        total: Array = 0
+        for rows in spans(codes.shape[1], max(self.tile, size) // len(pairs)):
+            x, y = (
+                xp.astype(xp.take(codes[:, rows], m, axis=0), xp.int64) for m in (first, second)
+            )
+            tables = starts if groups is None else starts + groups[rows]
+            total = total + self._tally(
+                xp.reshape((tables * shape[1] + x) * shape[2] + y, (-1,)), size
+            )
+        return xp.reshape(xp.astype(total, xp.float64), (len(pairs), *shape))
+
+    def _tally(self, cells: Array, size: int) -> Array:
+        xp = self.xp
+        if hasattr(xp, "bincount"):  # nearly every library has it, though the standard does not
+            return xp.bincount(cells, minlength=size)
+        ends = xp.searchsorted(xp.sort(cells), xp.arange(size + 1, device=self.like.device))
+        return ends[1:] - ends[:-1]
+
+    def orthonormal_polynomials(
+        self, shares: HostArray, scores: HostArray, degree: int
+    ) -> HostArray:
+        """Return polynomials of ``scores``, of degrees 1 and up, orthonormal under ``shares``.
+
+        Both have the shape (..., bins), and the result (..., degree, bins). They are on the host.
+        Polynomials are zero in empty bins, and where there are too few distinct scores for them.
+        """
+        bases = np.zeros((*shares.shape[:-1], degree + 1, shares.shape[-1]))
+        bases[..., 0, :] = shares > 0
+        for k in range(1, min(degree + 1, shares.shape[-1])):
+            new, earlier = (scores * bases[..., k - 1, :])[..., None, :], bases[..., :k, :]
+            for _ in range(2):  # a second sweep removes what rounding left of the first
+                new -= ((new * shares[..., None, :]) @ earlier.mT) @ earlier
+            norms = np.sqrt(new**2 @ shares[..., None])[..., 0]
+            np.divide(new[..., 0, :], norms, out=bases[..., k, :], where=norms > LEAST_NORM)
+        return bases[..., 1:, :]
+
+    def basis_moments(
+        self, shares: HostArray, functions: HostArray, is_member: HostArray
+    ) -> HostArray:
+        """Return four moments of each basis f of orthonormal functions, on the host.
+
+        They are E‖f‖², E‖f‖⁴, and the skewness and kurtosis of the combination that peaks in the
+        bin where ‖f‖ is largest. The functions have the shape (..., functions, bins), and
+        ``is_member`` (bases, functions) picks those of each basis. The result is (4, ..., bases).
+        """
+        norms = is_member @ functions**2
+        # A symmetric margin has two such bins, and rounding must not choose between them.
+        extremes = np.argmax(norms >= (1 - 1e-9) * norms.max(axis=-1, keepdims=True), axis=-1)
+        heights = is_member * np.take_along_axis(functions, extremes[..., None, :], axis=-1).mT
+        peaks = heights @ functions / np.linalg.norm(heights, axis=-1, keepdims=True).clip(1e-15)
+        squares = peaks**2
+        powers = np.stack([norms, norms**2, squares * peaks, squares**2])
+        return (powers @ shares[..., None])[..., 0]
+
+    def scatter_matrices(self, functions: HostArray, counts: HostArray) -> HostArray:
+        """Sum f·fᵀ over the bins, for ``functions`` f of shape (..., functions, bins)."""
+        return (functions * counts[..., None, :]) @ functions.mT
+
+    def quadratic_forms(self, functions: HostArray, matrices: HostArray) -> HostArray:
+        """Return fᵀ·M·f in each bin, for symmetric ``matrices`` M."""
+        return np.einsum("...kb,...kb->...b", matrices @ functions, functions)
+
+    def merge_cells(
+        self, tables: HostArray, rows: HostArray, columns: HostArray, size: int
+    ) -> HostArray:
+        """Add each table's cells into a square one, by new numbers for its rows and columns."""
+        return np.eye(size)[rows].mT @ tables @ np.eye(size)[columns]
+
+    def project_tables(self, tables: HostArray, left: Indexed, right: Indexed) -> HostArray:
+        """Return L·T·Rᵀ for every table T, of shape (pairs, groups, rows, columns), on the host."""
+        return left.gathered() @ tables @ right.gathered().mT
+
+    def sums_by_bin(
+        self,
+        tables: HostArray,
+        functions: tuple[HostArray, HostArray],
+        weights: Sequence[HostArray],
+    ) -> tuple[HostArray, HostArray, HostArray]:
+        """Return R·Tᵀ, L·T, and the sum of T² weighted by row and by column, for every table T.
+
+        L and R are the ``functions``. They and the weights may have one entry for all the tables.
+        """
+        tables = as_float64(tables)
+        squares = weights[0][..., None, :] @ tables**2 @ weights[1][..., None]
+        return functions[1] @ tables.mT, functions[0] @ tables, squares[..., 0, 0]
+
+    def sums_of_squares(
+        self, tables: HostArray, left: Indexed, middle: HostArray, right: Indexed
+    ) -> HostArray:
+        """Return, for every pair, the sum over its groups and cells of T·(Lᵀ·M·R)²."""
+        cells = left.gathered().mT @ middle @ right.gathered()
+        return np.einsum("pgab,pgab,pgab->p", tables, cells, cells)
+
+    def pair_sums(
+        self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]
+    ) -> tuple[Array, Array, Array, Array]:
+        """Sums over one tile of the Gram matrices.
+
+        They are the sum of the product, and for each variable the sum of squares, the row
+        sums and the column sums.
+        """
+        xp = self.xp
+        product: Array = 1.0
+        squares, rows, columns = [], [], []
+        for kernel, a, b in zip(kernels, left, right, strict=True):
+            # The statistic is a small difference of these sums, so they need float64.
+            gram = as_float64(self.gram(kernel, a, b))
+            product = product * gram
+            squares.append(xp.sum(gram * gram))
+            rows.append(xp.sum(gram, axis=1))
+            columns.append(xp.sum(gram, axis=0))
+        return xp.sum(product), xp.stack(squares), xp.stack(rows), xp.stack(columns)
+
+    def product_summer(self, tables: Array) -> Callable[[HostArray], Array]:
+        """From orders to Σ_i T_0[i, j] Π_m T_m[orders[b, m − 1, i], j], for every b and j."""
+        return functools.partial(self._permuted_product_sums, tables)
+
+    def _permuted_product_sums(self, tables: Array, orders: HostArray) -> Array:
+        xp = self.xp
+        count, n, width = tables.shape
+        indices = self.upload(orders)
+        sums = []
+        for batch in spans(len(orders), self.tile // (n * width)):
+            total: Array = 0.0
+            for rows in spans(n, self.tile // width):
+                product = tables[0, rows, :]
+                for m in range(1, count):
+                    product = product * self.gather(tables[m, :, :], indices[batch, m - 1, rows])
+                total = total + xp.sum(product, axis=1, dtype=xp.float64)
+            sums.append(total)
+        return xp.concat(sums)
+
+    def gram_summer(
+        self, kernels: Sequence[FittedKernel], points: Sequence[Array]
+    ) -> Callable[[HostArray], Array]:
+        """`permuted_gram_sums` of these points' Gram matrices, as a function of the orders."""
+        return functools.partial(self.permuted_gram_sums, self.tables(kernels, points, points))
+
+    def permuted_gram_sums(self, grams: Array, orders: HostArray) -> Array:
+        """Σ_ij K_0[i, j] Π_m K_m[orders[b, m − 1, i], orders[b, m − 1, j]], for every b."""
+        xp = self.xp
+        n = grams.shape[1]
+        indices = self.upload(orders)
+        if not self.is_host and n * n <= self.tile:
+            batches = spans(len(orders), self.tile // (n * n))
+            return xp.concat([self._gram_sums_at_once(grams, indices[b, :, :]) for b in batches])
+        return xp.stack([self._gram_sum(grams, indices[b, :, :]) for b in range(len(orders))])
+
+    def gather(self, table: Array, indices: Array) -> Array:
+        """``table[indices]``, for indices of any shape."""
+        picked = self.xp.take(table, self.xp.reshape(indices, (-1,)), axis=0)
+        return self.xp.reshape(picked, (*indices.shape, *table.shape[1:]))
+
+    def gather_columns(self, table: Array, indices: Array) -> Array:
+        """``table[..., indices]``, for a vector or a matrix and indices of any shape."""
+        picked = self.xp.take(table, self.xp.reshape(indices, (-1,)), axis=table.ndim - 1)
+        return self.xp.reshape(picked, (*table.shape[:-1], *indices.shape))
+
+    def _gram_sum(self, grams: Array, order: Array) -> Array:
+        xp = self.xp
+        n = grams.shape[1]
+        total: Array = 0.0
+        for rows in spans(n, self.tile // n):
+            product = grams[0, rows, :]
+            for m in range(1, grams.shape[0]):
+                strip = xp.take(grams[m, :, :], order[m - 1, rows], axis=0)
+                factor = xp.take(strip, order[m - 1, :], axis=1)
+                factor *= product
+                product = factor
+            total = total + xp.sum(product, dtype=xp.float64)
+        return total
+
+    def _gram_sums_at_once(self, grams: Array, orders: Array) -> Array:
+        xp = self.xp
+        product = grams[0, :, :]
+        for m in range(1, grams.shape[0]):
+            order = orders[:, m - 1, :]
+            positions = order[:, :, None] * grams.shape[1] + order[:, None, :]
+            product = product * self.gather(xp.reshape(grams[m, :, :], (-1,)), positions)
+        return xp.sum(product, axis=(1, 2), dtype=xp.float64)

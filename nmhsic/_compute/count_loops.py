@@ -1,0 +1,79 @@
+"""Numba loops behind the tables of counts. Indices are unsigned, which spares a test for signs."""
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._compute.compiled import nan_aware_loop
+from nmhsic._compute.lanes import LANES, count_less, load, repeat
+
+_ROWS_AT_ONCE = 2048
+
+
+@nan_aware_loop
+def assign_bins(values: HostArray, cuts: HostArray, codes: HostArray) -> None:
+    """Compare each value with every eighth cut at once, and then with the eight before that one."""
+    padded = np.full(max(len(cuts) + 1, LANES**2), np.inf)
+    padded[: len(cuts)] = cuts
+    pivots = padded[LANES - 1 :: LANES].copy()
+    first = load(pivots, 0)
+    for i in range(len(values)):
+        value = repeat(values[i])
+        below = count_less(first, value)
+        for k in range(LANES, len(pivots), LANES):
+            below += count_less(load(pivots, k), value)
+        below = LANES * below + count_less(load(padded, LANES * below), value)
+        codes[i] = len(cuts) if np.isnan(values[i]) else below
+
+
+@nan_aware_loop
+def _count_rows(
+    x: HostArray, y: HostArray, width: int, cells: HostArray, counts: HostArray
+) -> None:
+    """Loads limit the speed, so find the cells in a vectorised loop and read four at a time."""
+    for i in range(len(x)):
+        cells[i] = np.uint16(x[i] * width + y[i])
+    fours = cells.view(np.uint64)
+    for i in range(len(x) // 4):
+        four = fours[i]
+        for shift in (0, 16, 32, 48):
+            counts[np.uint16(four >> np.uint64(shift))] += np.uint32(1)
+    for i in range(len(x) // 4 * 4, len(x)):
+        counts[cells[i]] += np.uint32(1)
+
+
+@nan_aware_loop
+def count_cells(codes: HostArray, groups: HostArray, pairs: HostArray, tables: HostArray) -> None:
+    """Fill ``tables``, of shape (pairs, groups, rows, columns). ``groups`` may be empty."""
+    _, n_groups, height, width = tables.shape
+    counts = np.empty(n_groups * height * width, np.uint32)
+    cells = np.empty(_ROWS_AT_ONCE, np.uint16)
+    row, size = np.uint64(width), np.uint64(height * width)
+    for k in range(len(pairs)):
+        counts[:] = 0
+        x, y = codes[pairs[k, 0]], codes[pairs[k, 1]]
+        if len(groups):
+            for i in range(len(x)):
+                counts[np.uint64(groups[i]) * size + x[i] * row + y[i]] += np.uint32(1)
+        else:
+            for start in range(0, len(x), _ROWS_AT_ONCE):
+                rows = slice(start, start + _ROWS_AT_ONCE)
+                _count_rows(x[rows], y[rows], np.uint16(width), cells, counts)
+        table = tables[k].ravel()
+        for cell in range(len(counts)):
+            table[cell] = counts[cell]
+
+
+@nan_aware_loop
+def merge_cells(tables: HostArray, rows: HostArray, columns: HostArray, size: int) -> HostArray:
+    n_pairs, height, width = tables.shape
+    merged, half = np.zeros((n_pairs, size, size)), np.empty((size, width))
+    for p in range(n_pairs):
+        half[:] = 0
+        for a in range(height):
+            total, row = half[rows[p, a]], tables[p, a]
+            for b in range(width):
+                total[b] += row[b]
+        for b in range(width):
+            for a in range(size):
+                merged[p, a, np.uint64(columns[p, b])] += half[a, b]
+    return merged

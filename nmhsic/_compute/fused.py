@@ -1,0 +1,297 @@
+"""The primitives as fused Numba loops, for NumPy input."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from nmhsic._common.arrays import Array, HostArray, spans
+from nmhsic._compute import (
+    basis_loops,
+    count_loops,
+    feature_loops,
+    kernel_loops,
+    resampling_loops,
+    table_loops,
+)
+from nmhsic._compute.array import LEAST_NORM, ArrayBackend, Indexed
+from nmhsic._compute.lanes import LANES
+from nmhsic._compute.tabulated import Tabulated
+from nmhsic.kernels._base import FittedKernel
+from nmhsic.kernels._discrete import FittedConstant, FittedDiscrete
+from nmhsic.kernels._product import FittedProduct
+from nmhsic.kernels._radial import FittedRadial
+
+_BYTES_IN_CACHE = 24 * 10**6
+_GATHERS_WORTH_AN_EXPONENTIAL = 600
+"""For each row. With fewer, the Gram matrices stay in the cache."""
+_WIDEST_LOOP = 16
+"""In columns. Beyond, distances from a matrix product are faster."""
+_EPSILON = float(np.finfo(np.float64).eps)
+
+
+class FusedBackend(ArrayBackend):
+    """Kernels are evaluated in float64; single precision applies to the tables that are kept."""
+
+    def precise_gram(self, kernel: FittedKernel, left: Array, right: Array) -> Array:
+        if isinstance(kernel, FittedDiscrete):
+            gram = np.ones((len(left), len(right)))
+            kernel_loops.keep_matches(*_laid_out(left, right), gram)
+            return gram
+        if not isinstance(kernel, FittedRadial):
+            return np.ascontiguousarray(kernel.gram(left, right))
+        if kernel.by_product(left.shape[1], _EPSILON):
+            gram = left @ right.T
+            norms = np.einsum("ij,ij->i", left, left), np.einsum("ij,ij->i", right, right)
+            kernel_loops.radial_from_products(gram, *norms, _smoothness(kernel))
+        else:
+            gram = np.empty((len(left), len(right)))
+            kernel_loops.radial_gram(*_laid_out(left, right), _smoothness(kernel), gram)
+        return gram
+
+    gram = precise_gram
+
+    def prefers_tables(self, kernels: Sequence[FittedKernel], width: int, size: int) -> bool:
+        is_slower = _is_cheap(kernels, width) and size * self.itemsize > _BYTES_IN_CACHE
+        return super().prefers_tables(kernels, width, size) and not is_slower
+
+    def product_sums(
+        self, kernels: Sequence[FittedKernel], points: Sequence[Array], landmarks: Sequence[Array]
+    ) -> Array:
+        factors = [
+            own
+            for whole in zip(kernels, points, landmarks, strict=True)
+            for own in _factors(*whole)
+        ]
+        labels = [own for own in factors if isinstance(own[0], FittedDiscrete)]
+        gaussians = [own for own in factors if own[0].is_gaussian]
+        others = [own for own in factors if not _is_fusable(own[0])]
+        if gaussians or not others:
+            # A product of Gaussians is one Gaussian on all their columns: one exponential.
+            merged = _merged([kernel for kernel, _, _ in gaussians])
+            others.append((merged, *_side_by_side(gaussians, points[0], landmarks[0], 1)))
+        kernel, left, right = others[0]
+        coded = _side_by_side(labels, left, right, 0)
+        sums = np.zeros(len(right))
+        if len(others) > 1 or not isinstance(kernel, FittedRadial) or left.shape[1] > _WIDEST_LOOP:
+            for rows in spans(len(left), self.tile // len(right)):
+                gram, *more = (self.gram(k, z, x[rows]) for k, x, z in others)
+                for factor in more:
+                    gram *= factor
+                kernel_loops.keep_matches(*_laid_out(coded[1], coded[0][rows]), gram)
+                sums += gram.sum(axis=1)
+            return sums
+        kernel_loops.radial_sums(
+            *_laid_out(left, right), *_laid_out(*coded), _smoothness(kernel), sums
+        )
+        return sums
+
+    def tabulate(
+        self, function: Callable[[Array], Array], low: float, high: float, n: int
+    ) -> Tabulated | None:
+        return Tabulated.of(function, low, high, n)
+
+    def piecewise_linear(self, nodes: Array, table: Array, slopes: Array, values: Array) -> Array:
+        return feature_loops.piecewise_linear(nodes, table, slopes, np.array(values))
+
+    def outer_sums(self, codes: Array, count: int, left: Array, right: Array) -> Array:
+        width = len(right)
+        padding = -width % LANES if width > LANES // 2 else 0
+        sums = np.zeros((count, len(left), width + padding))
+        feature_loops.outer_sums(
+            *(np.require(own, None, ["C", "W"]) for own in (codes, left, right)), sums
+        )
+        return sums[:, :, :width]
+
+    def gather_columns(self, table: Array, indices: Array) -> Array:
+        if table.ndim == 1:
+            return table[indices]
+        picked = np.empty((len(table), indices.size))
+        feature_loops.gather_columns(
+            np.ascontiguousarray(table), _unsigned(indices).ravel(), picked
+        )
+        return picked.reshape(len(table), *indices.shape)
+
+    def centre(self, features: Array, reference: Array) -> tuple[Array, Array, Array, Array]:
+        features = np.ascontiguousarray(features, dtype=np.float64)
+        sums = np.empty(len(features))
+        norms = kernel_loops.centre(features, reference, sums)
+        return features, sums, features @ norms, norms @ norms
+
+    def assign_bins(self, values: Array, cuts: Array) -> Array:
+        codes = np.empty(len(values), np.uint8)
+        count_loops.assign_bins(_read_only(values, np.float64), cuts, codes)
+        return codes
+
+    def count_cells(
+        self, codes: Array, groups: Array | None, pairs: HostArray, shape: tuple[int, int, int]
+    ) -> Array:
+        is_exact = codes.shape[1] < 2**24  # in single precision, which halves the traffic
+        tables = np.empty((len(pairs), *shape), np.float32 if is_exact else np.float64)
+        groups = _read_only(np.empty(0) if groups is None else groups, np.int64)
+        count_loops.count_cells(codes, groups, _read_only(pairs, np.int64), tables)
+        return tables
+
+    def orthonormal_polynomials(
+        self, shares: HostArray, scores: HostArray, degree: int
+    ) -> HostArray:
+        flat = _stacked(shares, 1), _stacked(scores, 1)
+        bases = basis_loops.orthonormal_polynomials(*flat, degree, LEAST_NORM)
+        return bases.reshape(*shares.shape[:-1], degree + 1, -1)[..., 1:, :]
+
+    def basis_moments(
+        self, shares: HostArray, functions: HostArray, is_member: HostArray
+    ) -> HostArray:
+        moments = basis_loops.basis_moments(_stacked(shares, 1), _stacked(functions, 2), is_member)
+        return moments.reshape(4, *shares.shape[:-1], -1)
+
+    def scatter_matrices(self, functions: HostArray, counts: HostArray) -> HostArray:
+        sums = basis_loops.scatter_matrices(_stacked(functions, 2), _stacked(counts, 1))
+        return sums.reshape(*counts.shape[:-1], *sums.shape[1:])
+
+    def quadratic_forms(self, functions: HostArray, matrices: HostArray) -> HostArray:
+        matrices = np.broadcast_to(matrices, (*functions.shape[:-2], *matrices.shape[-2:]))
+        forms = basis_loops.quadratic_forms(_stacked(functions, 2), _stacked(matrices, 2))
+        return forms.reshape(*functions.shape[:-2], -1)
+
+    def merge_cells(
+        self, tables: HostArray, rows: HostArray, columns: HostArray, size: int
+    ) -> HostArray:
+        numbers = (_read_only(array, np.int64) for array in (rows, columns))
+        return count_loops.merge_cells(np.ascontiguousarray(tables), *numbers, size)
+
+    def project_tables(self, tables: HostArray, left: Indexed, right: Indexed) -> HostArray:
+        if not _fills_lanes(tables):
+            return super().project_tables(tables, left, right)
+        sides = *_indexed(left, tables), *_indexed(right, tables)
+        found = table_loops.project_tables(np.ascontiguousarray(tables), *sides)
+        return found[..., : right.functions.shape[2]]
+
+    def sums_by_bin(
+        self,
+        tables: HostArray,
+        functions: tuple[HostArray, HostArray],
+        weights: Sequence[HostArray],
+    ) -> tuple[HostArray, HostArray, HostArray]:
+        if not _fills_lanes(tables):
+            return super().sums_by_bin(tables, functions, weights)
+        arrays = (_read_only(array, np.float64) for array in (*functions, *weights))
+        return table_loops.sums_by_bin(np.ascontiguousarray(tables), *arrays)
+
+    def sums_of_squares(
+        self, tables: HostArray, left: Indexed, middle: HostArray, right: Indexed
+    ) -> HostArray:
+        if not _fills_lanes(tables):
+            return super().sums_of_squares(tables, left, middle, right)
+        tables, middle = np.ascontiguousarray(tables), _read_only(middle, np.float64)
+        return table_loops.sums_of_squares(
+            tables, *_indexed(left, tables), middle, *_indexed(right, tables)
+        )
+
+    def pair_sums(
+        self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]
+    ) -> tuple[Array, Array, Array, Array]:
+        product = np.ones((len(left[0]), len(right[0])))
+        squares = np.empty(len(kernels))
+        rows = np.empty((len(kernels), len(left[0])))
+        columns = np.zeros((len(kernels), len(right[0])))
+        for m, kernel in enumerate(kernels):
+            gram = self.gram(kernel, left[m], right[m])
+            squares[m] = kernel_loops.fold_gram(gram, product, rows[m], columns[m])
+        return product.sum(), squares, rows, columns
+
+    def product_summer(self, tables: Array) -> Callable[[HostArray], Array]:
+        strips, width = resampling_loops.in_strips(tables), tables.shape[2]
+        return lambda orders: resampling_loops.permuted_product_sums(strips, _unsigned(orders))[
+            :, :width
+        ]
+
+    def gram_summer(
+        self, kernels: Sequence[FittedKernel], points: Sequence[Array]
+    ) -> Callable[[HostArray], Array]:
+        if not _is_cheap(kernels, sum(own.shape[1] for own in points)) or (
+            len(points[0]) * (len(points) - 1) < _GATHERS_WORTH_AN_EXPONENTIAL
+        ):
+            return super().gram_summer(kernels, points)
+
+        def total(order: HostArray) -> float:
+            moved = [points[0], *(own[rows] for own, rows in zip(points[1:], order, strict=True))]
+            factors = list(zip(kernels, moved, moved, strict=True))
+            numbers = [own for own in factors if own[0].is_gaussian]
+            labels = [own for own in factors if not own[0].is_gaussian]
+            return kernel_loops.gaussian_total(
+                *_laid_out(*_side_by_side(numbers, points[0], points[0], 1)),
+                *_laid_out(*_side_by_side(labels, points[0], points[0], 0)),
+            )
+
+        return lambda orders: np.array([total(order) for order in orders])
+
+    def permuted_gram_sums(self, grams: Array, orders: HostArray) -> Array:
+        sums = np.zeros(len(orders))
+        resampling_loops.permuted_gram_sums(grams, _unsigned(orders), sums)
+        return sums
+
+
+def _is_fusable(kernel: FittedKernel) -> bool:
+    return kernel.is_gaussian or isinstance(kernel, FittedDiscrete)
+
+
+def _is_cheap(kernels: Sequence[FittedKernel], width: int) -> bool:
+    """Whether one exponential for all variables beats fetching a value for each from memory."""
+    return all(map(_is_fusable, kernels)) and width <= 4 * len(kernels)
+
+
+def _factors(kernel: FittedKernel, left: Array, right: Array) -> list[Any]:
+    """The kernels of which this one is the product, each with its own columns."""
+    if not isinstance(kernel, FittedProduct):
+        return [] if isinstance(kernel, FittedConstant) else [(kernel, left, right)]
+    parts = zip(kernel.factors, kernel.split(left), kernel.split(right), strict=True)
+    return [factor for part in parts for factor in _factors(*part)]
+
+
+def _side_by_side(factors: list[Any], left: Array, right: Array, fewest: int) -> list[HostArray]:
+    """The factors' left and right columns; without factors, the ``fewest`` columns of zeros."""
+    if not factors:
+        return [np.zeros((len(left), fewest)), np.zeros((len(right), fewest))]
+    return [np.hstack([own[side] for own in factors]) for side in (1, 2)]
+
+
+def _merged(gaussians: Sequence[Array]) -> FittedRadial:
+    """For points that are already encoded."""
+    reach = math.hypot(*(kernel.reach / kernel.bandwidth for kernel in gaussians))
+    return FittedRadial(math.inf, scale=1.0, centre=0.0, reach=reach)
+
+
+def _smoothness(kernel: FittedRadial) -> float:
+    return kernel_loops.GAUSSIAN if kernel.is_gaussian else float(kernel.smoothness)
+
+
+def _laid_out(left: HostArray, right: HostArray) -> tuple[HostArray, HostArray]:
+    return np.ascontiguousarray(left), np.ascontiguousarray(right.T)
+
+
+def _fills_lanes(tables: HostArray) -> bool:
+    return tables.shape[-1] % LANES == 0
+
+
+def _indexed(side: Indexed, tables: HostArray) -> tuple[HostArray, HostArray]:
+    shape = (len(side.functions), tables.shape[1], *side.functions.shape[2:])
+    functions = _read_only(np.broadcast_to(side.functions, shape), np.float64)
+    return functions, _read_only(np.broadcast_to(side.of_table, len(tables)), np.int64)
+
+
+def _stacked(array: HostArray, kept_axes: int) -> HostArray:
+    """Join the leading axes into one."""
+    return _read_only(array, np.float64).reshape(-1, *array.shape[-kept_axes:])
+
+
+def _read_only(array: HostArray, dtype: type) -> HostArray:
+    """A contiguous view of one type, so that a loop is compiled only once."""
+    view: HostArray = np.ascontiguousarray(array, dtype).view()
+    view.flags.writeable = False
+    return view
+
+
+def _unsigned(orders: HostArray) -> HostArray:
+    return orders.astype(np.uint32, order="C")

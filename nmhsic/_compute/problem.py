@@ -1,0 +1,141 @@
+"""A sample with its kernels and its backend: everything an estimator works on."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nmhsic._common.arrays import Array, HostArray, namespace, spans
+from nmhsic._common.runner import Runner
+from nmhsic._compute.array import ArrayBackend
+from nmhsic._data.sample import MemorySample, Sample, Sums, add_sums
+from nmhsic.kernels._base import FittedKernel
+from nmhsic.kernels._fitting import Pilot
+from nmhsic.kernels._radial import is_scalar
+
+_MANY_GROUPS = 4096
+_BLOCKS_PER_TASK = 16
+_FEWEST_ROWS_PER_BLOCK = 256
+
+
+@dataclass(frozen=True)
+class Problem:
+    sample: Sample
+    kernels: Sequence[FittedKernel]
+    pilot: Pilot
+    backend: ArrayBackend
+    seed: int
+
+    @property
+    def n(self) -> int:
+        return self.sample.n
+
+    @property
+    def n_variables(self) -> int:
+        return len(self.kernels)
+
+    @property
+    def group_sizes(self) -> HostArray:
+        """Rows without groups count as one group."""
+        sizes = self.sample.group_sizes
+        return np.array([self.n]) if sizes is None else sizes
+
+    @property
+    def is_in_memory(self) -> bool:
+        return isinstance(self.sample, MemorySample)
+
+    @property
+    def fits_in_memory(self) -> bool:
+        columns = sum(variable.width for variable in self.sample.variables) + 1
+        return self.is_in_memory or 4 * 8 * self.n * columns <= self.backend.max_memory
+
+    def is_scalar(self, m: int) -> bool:
+        return is_scalar(self.kernels[m], self.sample.variables[m])
+
+    def in_memory(self) -> "Problem":
+        return self if self.is_in_memory else replace(self, sample=self.sample.gathered())
+
+    def all_groups(self) -> HostArray | None:
+        return self.sample.groups if isinstance(self.sample, MemorySample) else None
+
+    def all_points(self) -> list[Array]:
+        """Every row, encoded for its kernel."""
+        if not isinstance(self.sample, MemorySample):
+            raise TypeError("Dask input cannot be held in one place.")
+        return _encode(self.kernels, self.sample.arrays)
+
+    def points_at(self, rows: Sequence[HostArray]) -> list[Array]:
+        return _encode(self.kernels, self.sample.take(rows))
+
+    def restricted(self, rows: Sequence[HostArray]) -> "Problem":
+        """The problem on some rows of each variable, collected in one place."""
+        return replace(self, sample=self.sample.collect(rows))
+
+    def without(self, rows: HostArray | None) -> "Problem":
+        if rows is None:
+            return self
+        self.check_rows_are_left(rows)
+        return replace(self, sample=self.sample.without(rows))
+
+    def free_rows(self, held_rows: HostArray) -> HostArray:
+        self.check_rows_are_left(held_rows)
+        return np.delete(np.arange(self.n), held_rows)
+
+    def check_rows_are_left(self, held_rows: HostArray) -> None:
+        if self.n - len(held_rows) < 2:
+            raise ValueError(
+                f"A test holds its {len(held_rows):,} landmark rows in place, which leaves none of "
+                f'the {self.n:,} rows to permute. Use fewer landmarks, or estimator="exact".'
+            )
+
+    def on_this_thread(self) -> "Problem":
+        return replace(self, backend=replace(self.backend, runner=Runner()))
+
+    def sum_blocks(
+        self,
+        summarise: Callable[[list[Array], Array | None], Sums],
+        width: int,
+        fewest_rows: int = _FEWEST_ROWS_PER_BLOCK,
+    ) -> Sums:
+        """One pass over the rows, in blocks sized for ``width`` temporary values per row.
+
+        ``summarise`` takes a block's points and its rows' groups, if there are any.
+        """
+        kernels, is_grouped = self.kernels, self.sample.is_grouped
+        width = max(width, sum(variable.width for variable in self.sample.variables))
+        block_rows = max(self.backend.tile // width, fewest_rows)
+        has_many_groups = len(self.group_sizes) > _MANY_GROUPS
+        # Dask has its own threads and its own progress bars.
+        runner = self.backend.runner if isinstance(self.sample, MemorySample) else Runner()
+
+        def sum_partition(arrays: list[Array]) -> Sums:
+            if has_many_groups:  # in order, a block touches few of them
+                order = namespace(arrays[-1]).argsort(arrays[-1][:, 0], stable=True)
+                arrays = [namespace(own).take(own, order, axis=0) for own in arrays]
+
+            def run(task: list[slice]) -> Sums:
+                blocks = ([array[rows, :] for array in arrays] for rows in task)
+                return add_sums(
+                    summarise(_encode(kernels, block), block[-1][:, 0] if is_grouped else None)
+                    for block in blocks
+                )
+
+            blocks = spans(arrays[0].shape[0], block_rows)
+            per_task = min(_BLOCKS_PER_TASK, len(blocks) // 8)
+            tasks = [blocks[some] for some in spans(len(blocks), per_task)]
+            return add_sums(runner.map(run, tasks, len(tasks), "summing rows"))
+
+        return self.sample.sum_partitions(sum_partition)
+
+
+def require_memory(problem: Problem, needed: float, subject: str, instead: str) -> None:
+    if needed > problem.backend.max_memory:
+        raise MemoryError(
+            f"{subject} on {problem.n:,} rows needs {needed / 1e9:,.3g} GB, more than "
+            f"`max_memory` ({problem.backend.max_memory / 1e9:,.3g} GB). Use {instead}, "
+            "or raise `max_memory`."
+        )
+
+
+def _encode(kernels: Sequence[FittedKernel], arrays: Sequence[Array]) -> list[Array]:
+    return [kernel.encode(rows) for kernel, rows in zip(kernels, arrays, strict=False)]

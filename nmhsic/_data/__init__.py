@@ -1,0 +1,118 @@
+"""The one door for input: Python, R and Dask data all pass this validation, once."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nmhsic._common.arrays import namespace, on_device_of, to_host, upload
+from nmhsic._common.checks import check_choice
+from nmhsic._data.coding import choose_coding
+from nmhsic._data.columns import Domain
+from nmhsic._data.errors import TooFewRowsError
+from nmhsic._data.gram import read_gram
+from nmhsic._data.levels import count_levels
+from nmhsic._data.partition import read_partition
+from nmhsic._data.sample import MemorySample, Sample, Variable
+from nmhsic._data.tables import library_of, on_device_of_first, table_columns
+
+
+def read_sample(
+    named: Sequence[tuple[str, Any]],
+    domains: Sequence[Domain],
+    nan_policy: str,
+    groups: Any = None,
+    enough_rows: float = math.inf,
+) -> Sample:
+    """Two rows are needed for each variable, unless there are ``enough_rows``."""
+    check_choice("nan_policy", nan_policy, ("raise", "omit"))
+    columns, domains = list(named), list(domains)
+    if groups is not None:
+        columns.append(("groups", groups))
+        domains.append("labels")
+    if any(library_of(value) == "dask" for _, value in columns):
+        if "gram" in domains:
+            raise ValueError(
+                "Precomputed kernels need all rows in one place, so they do not take Dask input. "
+                "Call .compute() on it first."
+            )
+        from nmhsic._data.distributed import read_dask
+
+        sample: Sample = read_dask(columns, domains, nan_policy)
+    else:
+        with on_device_of_first(columns):
+            sample = _read_memory(columns, domains, nan_policy)
+    if groups is not None:
+        with on_device_of(sample.like):
+            sample = with_groups(sample, "`groups`")
+    needed = min(2 * len(named), enough_rows)
+    if sample.n < needed:
+        dropped = f" after dropping {sample.n_dropped:,}" if sample.n_dropped else ""
+        raise TooFewRowsError(
+            f"{len(named):,} variables need at least {needed:,} rows; got {sample.n:,}"
+            f"{dropped}. Rows are observations, and the columns of a lone table are variables.",
+            sample.n,
+        )
+    return with_layout(sample, [value for _, value in named])
+
+
+def with_layout(sample: Sample, values: Sequence[Any]) -> Sample:
+    """Note the shape and the column names in which the user gave each variable."""
+    variables = [
+        replace(variable, is_vector=_is_vector(variable, value), labels=_labels(variable, value))
+        for variable, value in zip(sample.variables, values, strict=True)
+    ]
+    return replace(sample, variables=tuple(variables))
+
+
+def _read_memory(
+    named: list[tuple[str, Any]], domains: list[Domain], nan_policy: str
+) -> MemorySample:
+    grams = {i: read_gram(*named[i]) for i, domain in enumerate(domains) if domain == "gram"}
+    for i, gram in grams.items():
+        named[i] = (named[i][0], upload(np.arange(gram.shape[0]), gram))
+    partition = read_partition(named, domains)
+    survey = partition.survey()
+    coding = choose_coding([name for name, _ in named], domains, [survey], nan_policy)
+    arrays = coding.apply(partition)
+    variables = list(coding.variables)
+    for i, gram in grams.items():
+        xp = namespace(gram)
+        low, high = to_host(xp.min(gram))[None], to_host(xp.max(gram))[None]
+        variables[i] = replace(variables[i], gram=gram, low=low, high=high)
+    return MemorySample(tuple(variables), survey.n, survey.n_dropped, arrays)
+
+
+def with_groups(sample: Sample, argument: str) -> Sample:
+    """Turn the last variable into the rows' group numbers."""
+    last = len(sample.variables) - 1
+    levels = count_levels(sample, [last])[last]
+    if len(levels.counts) == sample.n:
+        raise TooFewRowsError(
+            f"Every row is alone in its group, so {argument} leaves nothing to test.", sample.n
+        )
+    code = levels.coder(sample.like)
+    coded = sample.transformed(lambda arrays: [*arrays[:last], code(arrays[last])[:, None]])
+    return replace(coded, variables=sample.variables[:last], group_sizes=levels.counts)
+
+
+def _labels(variable: Variable, value: Any) -> tuple[str, ...]:
+    if variable.width == 1:
+        return ()
+    if hasattr(value, "collect_schema"):  # splitting a lazy frame would run its query again
+        own = value.collect_schema().names()
+    else:
+        own = [label for label, _ in table_columns(value) or ()]
+    return tuple(map(str, own)) if len(own) == variable.width else ()
+
+
+def _is_vector(variable: Variable, value: Any) -> bool:
+    """Whether the user gave shape (n,), which is then how a kernel function receives it."""
+    if variable.width > 1 or isinstance(value, Mapping) or hasattr(value, "collect_schema"):
+        return False
+    if hasattr(value, "shape"):
+        return len(value.shape) == 1
+    is_nested = isinstance(value, Sequence) and isinstance(value[0], list | tuple | np.ndarray)
+    return not (variable.is_numeric and is_nested)

@@ -1,0 +1,74 @@
+"""The distinct values of a variable, numbered from 0."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, spans, to_host, upload
+from nmhsic._data.sample import Sample, Sums
+
+_ROWS_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Those of different rows add up."""
+
+    values: HostArray
+    """The distinct rows, in order."""
+    counts: HostArray
+
+    def __add__(self, other: "Levels") -> "Levels":
+        values, codes = _distinct(np.concatenate([self.values, other.values]))
+        counts = np.bincount(codes, np.concatenate([self.counts, other.counts]))
+        return Levels(values, counts.astype(np.int64))
+
+    def coder(self, like: Array) -> Callable[[Array], Array]:
+        """A function from rows on the device of ``like`` to their positions in `values`."""
+        if np.array_equal(self.values, np.arange(len(self.values))[:, None]):
+            return lambda rows: namespace(rows).astype(rows[:, 0], namespace(rows).int64)
+        steps, prefixes = [], np.zeros(len(self.values), dtype=np.int64)
+        for column in self.values.T:
+            own, codes = np.unique(column, return_inverse=True)
+            known, prefixes = np.unique(prefixes * len(own) + codes, return_inverse=True)
+            steps.append((upload(own, like), upload(known, like)))
+
+        def code(rows: Array) -> Array:
+            xp, rows = namespace(rows), as_float64(rows)
+            codes = xp.searchsorted(steps[0][0], xp.asarray(rows[:, 0], copy=True))
+            for j, (own, known) in enumerate(steps[1:], start=1):
+                column = xp.searchsorted(own, xp.asarray(rows[:, j], copy=True))
+                codes = xp.searchsorted(known, codes * own.shape[0] + column)
+            return codes
+
+        return code
+
+
+def count_levels(sample: Sample, positions: Sequence[int]) -> dict[int, Levels]:
+    """Of some variables, in one pass."""
+
+    def count(arrays: list[Array]) -> Sums:
+        blocks = spans(arrays[0].shape[0], _ROWS_AT_ONCE)
+        tallies = {m: [_tally(arrays[m][rows, :]) for rows in blocks] for m in positions}
+        return {m: sum(own[1:], start=own[0]) for m, own in tallies.items()}
+
+    totals = sample.sum_partitions(count) if positions else {}
+    return {m: totals[m] for m in positions}
+
+
+def _tally(rows: Array) -> Levels:
+    if rows.shape[1] == 1:
+        values, counts = map(to_host, namespace(rows).unique_counts(as_float64(rows[:, 0])))
+        order = np.argsort(values)
+        return Levels(values[order, None], counts[order])
+    values, codes = _distinct(to_host(as_float64(rows)))
+    return Levels(values, np.bincount(codes))
+
+
+def _distinct(rows: HostArray) -> tuple[HostArray, HostArray]:
+    if rows.shape[1] == 1:  # ten times as fast
+        values, codes = np.unique(rows[:, 0], return_inverse=True)
+        return values[:, None], codes
+    values, codes = np.unique(rows + 0.0, axis=0, return_inverse=True)
+    return values, codes.ravel()

@@ -1,0 +1,164 @@
+"""Read and survey a run of rows. In-memory data is one partition; Dask data is many."""
+
+import functools
+import math
+import operator
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nmhsic._common.arrays import Array, HostArray, device_of, namespace, to_host
+from nmhsic._data.columns import Columns, Domain, read_columns
+from nmhsic._data.tables import check_indexes
+
+
+@dataclass(frozen=True)
+class ColumnSurvey:
+    """What validation and coding need to know of some columns, without their rows."""
+
+    low: HostArray
+    high: HostArray
+    n_infinite: int
+    counts: Counter[Any] | None
+    """How often each category occurs; None for numbers."""
+    declared_categorical: bool
+    seconds_per_tick: float | None
+    order: Sequence[Any] | None
+    """The levels of an ordered category, from the lowest."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    n: int
+    n_dropped: int
+    n_missing: list[int]
+    columns: list[list[ColumnSurvey]]
+    """By variable; empty if no row is complete."""
+
+
+@dataclass(frozen=True)
+class Partition:
+    """The complete rows of every variable."""
+
+    variables: list[list[Columns]]
+    n_dropped: int
+    n_missing: list[int]
+
+    def survey(self) -> Survey:
+        n = self.variables[0][0].values.shape[0]
+        columns = [[_survey(part) for part in parts] for parts in self.variables] if n else []
+        return Survey(n, self.n_dropped, self.n_missing, columns)
+
+
+def read_partition(named: Sequence[tuple[str, Any]], domains: Sequence[Domain]) -> Partition:
+    variables = [
+        read_columns(name, value, domain)
+        for (name, value), domain in zip(named, domains, strict=True)
+    ]
+    check_aligned(named, variables)
+    missing = [any_missing([part.missing for part in parts]) for parts in variables]
+    incomplete = any_missing(missing)
+    if incomplete is None:
+        return Partition(variables, 0, [0] * len(variables))
+    xp = namespace(incomplete)
+    complete = xp.nonzero(~incomplete)[0]
+    kept = [
+        [replace(part, values=xp.take(part.values, complete, axis=0)) for part in parts]
+        for parts in variables
+    ]
+    counts = [0 if rows is None else int(xp.count_nonzero(rows)) for rows in missing]
+    return Partition(kept, int(xp.count_nonzero(incomplete)), counts)
+
+
+def survey_alone(parts: list[Columns], missing: Array | None) -> Survey:
+    """Survey one variable on its own complete rows."""
+    if missing is None:
+        return Partition([parts], 0, [0]).survey()
+    xp = namespace(missing)
+    n_missing = int(xp.count_nonzero(missing))
+    if not (xp is np and is_marked_by_nan(parts, missing)):  # which NumPy can pass over
+        complete = xp.nonzero(~missing)[0]
+        parts = [replace(part, values=xp.take(part.values, complete, axis=0)) for part in parts]
+    n = missing.shape[0] - n_missing
+    return Survey(n, n_missing, [n_missing], [[_survey(part) for part in parts]] if n else [])
+
+
+def is_marked_by_nan(parts: Sequence[Columns], missing: Array) -> bool:
+    """Whether the variable is one column of floats that are NaN just where it is missing."""
+    values, xp = parts[0].values, namespace(missing)
+    if len(parts) > 1 or values.shape[1] > 1 or not xp.isdtype(values.dtype, "real floating"):
+        return False
+    return bool(xp.all(xp.isnan(values[:, 0]) == missing))
+
+
+def any_missing(masks: Sequence[Any]) -> Any:
+    present = [mask for mask in masks if mask is not None]
+    return functools.reduce(operator.or_, present) if present else None
+
+
+def check_aligned(named: Sequence[tuple[str, Any]], variables: Sequence[Sequence[Columns]]) -> None:
+    names, first = [name for name, _ in named], variables[0][0].values
+    pairs = zip(names, variables, strict=True)
+    for name, values in ((name, part.values) for name, parts in pairs for part in parts):
+        if not _are_on_host(values, first) and _place(values) != _place(first):
+            raise ValueError(
+                f"All variables must be on one device, but {names[0]!r} is on {_place(first)} "
+                f"and {name!r} on {_place(values)}."
+            )
+        if values.shape[0] != first.shape[0]:
+            raise ValueError(
+                f"All variables must have the same length, but {names[0]!r} has "
+                f"{first.shape[0]:,} rows and {name!r} has {values.shape[0]:,}."
+            )
+    check_indexes(named)
+
+
+def _are_on_host(*arrays: Any) -> bool:
+    return all(isinstance(own, np.ndarray) for own in arrays)
+
+
+def _place(array: Any) -> str:
+    return f"{device_of(array)} ({namespace(array).__name__.rpartition('.')[2]})"
+
+
+def _survey(part: Columns) -> ColumnSurvey:
+    xp = namespace(part.values)
+    extremes = (np.fmin.reduce, np.fmax.reduce) if xp is np else (xp.min, xp.max)
+    low, high = (to_host(extreme(part.values, axis=0)) for extreme in extremes)
+    n_infinite = 0
+    if -math.inf in low.tolist() or math.inf in high.tolist():
+        n_infinite = int(xp.count_nonzero(xp.isinf(part.values)))
+    counts: Counter[Any] | None = None
+    if part.levels is not None:
+        counts = Counter()
+        for code, count in enumerate(np.bincount(to_host(part.values)[:, 0]).tolist()):
+            if count:
+                counts[level_key(part.levels[code])] += count
+    order = part.levels if part.is_ordered else None
+    return ColumnSurvey(
+        low, high, n_infinite, counts, part.declared_categorical, part.seconds_per_tick, order
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Unhashable:
+    """Lets a set, list or array be a dictionary key, by identity."""
+
+    item: Any
+
+    def __hash__(self) -> int:
+        return id(self.item)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Unhashable) and other.item is self.item
+
+
+def level_key(level: Any) -> Any:
+    try:
+        hash(level)
+    except TypeError:
+        return Unhashable(level)
+    return level

@@ -1,0 +1,140 @@
+"""Read a table whose columns keep their own gaps, and skip those that cannot be tested."""
+
+import functools
+import hashlib
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nmhsic._common.arrays import Array, on_device_of, to_host
+from nmhsic._data import with_groups, with_layout
+from nmhsic._data.coding import Coding, choose_coding
+from nmhsic._data.columns import Columns, Domain, read_columns
+from nmhsic._data.errors import IdentifierError
+from nmhsic._data.partition import Survey, any_missing, check_aligned, survey_alone
+from nmhsic._data.sample import MemorySample, Sample
+from nmhsic._data.tables import library_of, on_device_of_first
+
+_NAMED_AS_KEY = re.compile(
+    r"(?i:(.*[_. ])?id|index|row_?names?|row_?(id|number)|unnamed: 0)|.*[a-z]I[Dd]"
+)
+
+_Surveyed = tuple[Survey, bytes]
+"""Of one column in one partition, with a digest of the rows in which it is missing."""
+
+
+@dataclass(frozen=True)
+class Table:
+    sample: Sample
+    """The columns that can be tested. A missing value is NaN."""
+    positions: list[int]
+    """Of those among all columns."""
+    gaps: list[Hashable]
+    """Equal for columns that are missing in the same rows."""
+    skipped: dict[str, str]
+    """The other columns' names, with the reasons."""
+
+
+def read_table(
+    named: Sequence[tuple[str, Any]], domains: Sequence[Domain], nan_policy: str, groups: Any
+) -> Table:
+    """Rows without a group are dropped from every column."""
+    columns, domains = list(named), list(domains)
+    if groups is not None:
+        columns.append(("groups", groups))
+        domains.append("labels")
+    names = [name for name, _ in columns]
+    is_dask = any(library_of(value) == "dask" for _, value in columns)
+    if is_dask:
+        from nmhsic._data.distributed import DaskSample, aligned_partitions, map_partitions
+
+        partitions = aligned_partitions(columns)
+        surveys = map_partitions(partitions, functools.partial(_survey, names, domains))
+    else:
+        with on_device_of_first(columns):
+            parts, surveyed = _read(names, domains, [value for _, value in columns])
+        surveys = [surveyed]
+
+    codings, skipped = {}, {}
+    for m, pieces in enumerate(zip(*surveys, strict=True)):
+        of_column = [survey for survey, _ in pieces]
+        if m == len(named):
+            codings[m] = choose_coding(["groups"], ["labels"], of_column, nan_policy)
+        elif isinstance(coding := _screen(names[m], domains[m], of_column, nan_policy), str):
+            skipped[names[m]] = coding
+        else:
+            codings[m] = coding
+    variables = tuple(
+        replace(coding.variables[0], n_missing=sum(piece[m][0].n_dropped for piece in surveys))
+        for m, coding in codings.items()
+    )
+    lengths = [survey.n + survey.n_dropped for (survey, _), *_ in surveys]
+    if is_dask:
+        load = functools.partial(_load, names, domains, codings)
+        sample: Sample = DaskSample.of(variables, partitions, lengths, load)
+    else:
+        with on_device_of_first(columns):
+            arrays = [coding.apply_with_gaps(parts[m]) for m, coding in codings.items()]
+        sample = MemorySample(variables, lengths[0], 0, arrays)
+    if groups is not None:
+        with on_device_of(sample.like):
+            sample = with_groups(sample.complete_in([len(variables) - 1]), "`groups`")
+    positions = [m for m in codings if m < len(named)]
+    sample = with_layout(sample, [named[m][1] for m in positions])
+    return Table(
+        sample, positions, [tuple(piece[m][1] for piece in surveys) for m in positions], skipped
+    )
+
+
+def _read(
+    names: Sequence[str], domains: Sequence[Domain], values: list[Any]
+) -> tuple[list[list[Columns]], list[_Surveyed]]:
+    variables = list(map(read_columns, names, values, domains))
+    check_aligned(list(zip(names, values, strict=True)), variables)
+    surveyed = []
+    for parts in variables:
+        missing = any_missing([part.missing for part in parts])
+        gaps = b"" if missing is None else np.packbits(to_host(missing)).tobytes()
+        surveyed.append((survey_alone(parts, missing), hashlib.sha256(gaps).digest()))
+    return variables, surveyed
+
+
+def _survey(names: Sequence[str], domains: Sequence[Domain], values: list[Any]) -> list[_Surveyed]:
+    return _read(names, domains, values)[1]
+
+
+def _load(
+    names: Sequence[str], domains: Sequence[Domain], codings: dict[int, Coding], values: list[Any]
+) -> list[Array]:
+    return [
+        coding.apply_with_gaps(read_columns(names[m], values[m], domains[m]))
+        for m, coding in codings.items()
+    ]
+
+
+def _screen(name: str, domain: Domain, surveys: Sequence[Survey], nan_policy: str) -> Coding | str:
+    """Return a column's coding, or the reason why it is skipped."""
+    n = sum(survey.n for survey in surveys)
+    if not n and any(survey.n_dropped for survey in surveys):
+        return "missing in every row"
+    try:
+        coding = choose_coding([name], [domain], surveys, nan_policy)
+    except IdentifierError:
+        return "an identifier: nearly all distinct"
+    (variable,) = coding.variables
+    if variable.is_constant:
+        return "constant"
+    # A count or a year can look just like a row number, so the name must say so too.
+    low = next(survey for survey in surveys if survey.n).columns[0][0].low
+    is_whole = variable.is_numeric and variable.width == 1 and not (low % 1).any()
+    if (
+        domain == "auto"
+        and is_whole
+        and _NAMED_AS_KEY.fullmatch(name)
+        and variable.high - variable.low >= n - 1
+    ):
+        return "an identifier, by its name and range"
+    return coding

@@ -1,0 +1,1 @@
+"""From statistics to p-values: null distributions, resampling, and rules for combining."""

@@ -1,0 +1,1 @@
+"""The statistics' large-sample null distributions, and the checks of their accuracy."""

@@ -1,0 +1,105 @@
+"""The gamma and spectral nulls of the exact statistic, as dHSIC defines them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nmhsic._common.arrays import Array, HostArray, to_host
+from nmhsic._compute.problem import Problem
+from nmhsic._features.pair_sums import PairMeans
+from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
+from nmhsic._inference.asymptotic.null import Limit
+
+
+def gamma_limit(problem: Problem, pairs: PairMeans) -> Limit:
+    n, count = problem.n, problem.n_variables
+    if n < 4 * count - 2:
+        raise ValueError(
+            f"The gamma null needs at least {4 * count - 2} rows for {count} variables; got {n}. "
+            'Use null="permutation".'
+        )
+    mean, variance = _limiting_moments(pairs)
+    variance *= math.prod((n - 2 * count - j) / (n - j) for j in range(2 * count - 2))
+    variance *= n**2 / ((n - 2 * count + 2) * (n - 2 * count + 1))
+    return _measured(pairs, ChiSquareMixture.gamma(mean, variance))
+
+
+def spectral_limit(problem: Problem, pairs: PairMeans) -> Limit:
+    """The weights are the eigenvalues of the Gram matrix of the rows' influence functions."""
+    n, backend = problem.n, problem.backend
+    # The influence function of row i is the product over variables of φ_m(x^i), less its terms
+    # of order 0 and 1 in φ_m − μ_m. Inner products between those three parts, variable by variable:
+    joint: Array = 1.0  # product with product
+    joint_constant: Array = 1.0
+    joint_linear: Array = 0.0
+    constant = 1.0
+    constant_linear: Array = 0.0
+    linear: Array = 0.0
+    for kernel, points, means in zip(
+        problem.kernels, problem.all_points(), pairs.rows, strict=True
+    ):
+        gram = backend.precise_gram(kernel, points, points)
+        rows, e = backend.upload(means)[:, None], float(means.mean())
+        centred = rows - e
+        crossed = constant_linear * centred.T
+        linear = linear * e + crossed + crossed.T + constant * (gram - rows - rows.T + e)
+        constant_linear = constant_linear * e + constant * centred
+        joint_linear = joint_linear * rows + joint_constant * (gram - rows)
+        joint, joint_constant, constant = joint * gram, joint_constant * rows, constant * e
+    one_sided = constant_linear - joint_constant - joint_linear
+    influence = joint + constant + linear + one_sided + one_sided.T
+    weights = to_host(backend.xp.linalg.eigvalsh(influence)) / n
+    return _measured(pairs, ChiSquareMixture.of_squares(weights))
+
+
+def _product_and_swaps(usual: Sequence[float], other: Sequence[float]) -> tuple[float, ...]:
+    """The usual factors' product, and its sums with any one and any two swapped for others."""
+    none, one, two = 1.0, 0.0, 0.0
+    for a, b in zip(usual, other, strict=True):
+        none, one, two = none * a, one * a + none * b, two * a + one * b
+    return none, one, two
+
+
+def _limiting_variance(e: HostArray, s: HostArray, r: HostArray) -> float:
+    """From each Gram matrix's mean, its mean square, and its row means' mean square."""
+    e2, squares, rows = (e * e).tolist(), s.tolist(), r.tolist()
+    others = len(rows) - 1
+    all_e, one_r, two_r = _product_and_swaps(e2, rows)
+    all_r, s_among_r, _ = _product_and_swaps(rows, squares)
+    s_among_e = _product_and_swaps(e2, squares)[1]
+    positive = math.prod(squares) + others**2 * all_e + 2 * others * all_r + s_among_e + 2 * two_r
+    return 2 * (positive - 2 * others * one_r - 2 * s_among_r)
+
+
+def _limiting_moments(pairs: PairMeans) -> tuple[float, float]:
+    """The statistic's mean and variance under independence, as n grows."""
+    e, diagonal = pairs.means, pairs.diagonal_means.tolist()
+    all_e, one_diagonal, _ = _product_and_swaps(e.tolist(), diagonal)
+    mean = math.prod(diagonal) - one_diagonal + (len(e) - 1) * all_e
+    return mean, _limiting_variance(e, pairs.squares, _mean_squares(pairs.rows))
+
+
+def _measured(pairs: PairMeans, law: ChiSquareMixture) -> Limit:
+    norms = pairs.diagonals - 2 * pairs.rows + pairs.means[:, None]
+    kurtoses = _mean_squares(norms) / np.maximum((pairs.diagonal_means - pairs.means) ** 2, 1e-300)
+    mean, spread = _permutation_moments(pairs)
+    error = law.mean - mean + 1.645 * (math.sqrt(law.variance) - spread)
+    return Limit(law, kurtoses.tolist(), error=error / max(spread, 1e-300))
+
+
+def _permutation_moments(pairs: PairMeans) -> tuple[float, float]:
+    """The statistic's mean over all permutations, and roughly its standard deviation.
+
+    A row paired with itself adds a constant, which the limit laws count as variance.
+    """
+    n, e, diagonal = pairs.rows.shape[1], pairs.means, pairs.diagonal_means
+    off_diagonal = (n * e - diagonal) / (n - 1)
+    mean = diagonal.prod() + (n - 1) * off_diagonal.prod() - n * e.prod()
+    squares = (n * pairs.squares - _mean_squares(pairs.diagonals)) / (n - 1)
+    rows = _mean_squares(n * pairs.rows - pairs.diagonals) / (n - 1) ** 2
+    return float(mean), math.sqrt(max(_limiting_variance(off_diagonal, squares, rows), 0.0))
+
+
+def _mean_squares(rows: HostArray) -> HostArray:
+    return np.vecdot(rows, rows) / rows.shape[1]

@@ -1,0 +1,112 @@
+"""Large-sample laws of the landmark statistics when each variable is centred within groups.
+
+The covariance to decompose is a sum over groups, which may be as many as the rows. So it is
+estimated from random rows' own terms, in which the features are those of the row's group.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
+from nmhsic._common.random import random_rows, stream
+from nmhsic._compute.problem import Problem
+from nmhsic._features.joint import JointMeans
+from nmhsic._features.moments import Moments
+from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
+from nmhsic._inference.asymptotic.null import Limit, share_near_landmarks
+from nmhsic._inference.asymptotic.subsets import inflation
+
+_ROWS = 20_000
+_ROWS_PER_BLOCK = 250
+_ROWS_FOR_REMAINDER = 1500
+_LEADING_FEATURES = 20
+_WORTH_OF_A_ROW = 1 / 4
+"""A covariance from the rows as they are paired needs more of them than one from the marginals."""
+
+
+def joint_limit_in_groups(means: JointMeans) -> Limit:
+    covariance, squares, norms = np.zeros(1), np.zeros(1), []
+    for centred, centres, sizes in _blocks(means.problem, means.moments):
+        # Expanding ∘(μ + f), collect the terms with each number of factors f.
+        orders: list[Array] = [1.0]
+        for f, mean in zip(centred, centres, strict=True):
+            orders = [a * mean + b * f for a, b in zip([*orders, 0.0], [0.0, *orders], strict=True)]
+        terms: Array = sum(np.sqrt(inflation(sizes, k)) * orders[k] for k in range(2, len(orders)))
+        covariance = covariance + terms @ terms.T
+        squares = squares + np.sum(sum(orders) ** 2, axis=1)
+        norms.append([np.sum(f * f, axis=0) for f in centred])
+    all_norms = np.concatenate(norms, axis=1)
+    count = all_norms.shape[1]
+    weights = np.linalg.eigvalsh(means.whitener @ covariance @ means.whitener.T) / count
+    relative = all_norms.mean(axis=1) / [max(own.mean @ own.mean, 1e-300) for own in means.moments]
+    neighbours = count * share_near_landmarks(means.independent, squares / count)
+    return _measured(
+        means.problem, ChiSquareMixture.of_squares(weights), all_norms, relative, neighbours
+    )
+
+
+def pair_limit_in_groups(problem: Problem, moments: Sequence[Moments]) -> Limit:
+    """For the cross-covariance of two variables' features."""
+    blocks = [
+        (x * np.sqrt(inflation(sizes, 2)), y) for (x, y), _, sizes in _blocks(problem, moments)
+    ]
+    x, y = (np.concatenate(own, axis=1) for own in zip(*blocks, strict=True))
+    count = x.shape[1]
+    a, b = (np.linalg.eigh(own @ own.T)[1][:, -_LEADING_FEATURES:].T @ own for own in (x, y))
+    products = ((a[:, None, some] * b[None, :, some]) for some in spans(count, 8 * _ROWS_PER_BLOCK))
+    flat = (own.reshape(-1, own.shape[2]) for own in products)
+    law = ChiSquareMixture.of_squares(np.linalg.eigvalsh(sum(own @ own.T for own in flat)) / count)
+
+    # The other products add their mean, and the variance that pairs of rows show.
+    norms = np.array([np.sum(x * x, axis=0), np.sum(y * y, axis=0)])
+    half = min(count // 2, _ROWS_FOR_REMAINDER)
+    whole, leading = (
+        np.mean(math.prod(own[:, :half].T @ own[:, half : 2 * half] for own in pair) ** 2)
+        for pair in ((x, y), (a, b))
+    )
+    law = law.completed(np.mean(norms[0] * norms[1]), law.variance + 2 * max(whole - leading, 0.0))
+    return _measured(problem, law, norms, np.ones(2), None)
+
+
+def _blocks(
+    problem: Problem, moments: Sequence[Moments]
+) -> Iterator[tuple[list[HostArray], list[HostArray], HostArray]]:
+    """Of random rows: each variable's centred features, their group's means, and its size."""
+    rows = random_rows(stream(problem.seed, "covariance"), problem.n, _ROWS)
+    subsample = problem.restricted([rows] * problem.n_variables)
+    points, groups = subsample.all_points(), np.asarray(subsample.all_groups())
+    for some in spans(len(rows), _ROWS_PER_BLOCK):
+        centres = [own.means_in(groups[some]) for own in moments]
+        centred = [
+            own.features.expand(to_host(as_float64(own.features.evaluate(x[some, :])))) - centre
+            for own, x, centre in zip(moments, points, centres, strict=True)
+        ]
+        yield centred, centres, problem.group_sizes[groups[some]]
+
+
+def _measured(
+    problem: Problem,
+    law: ChiSquareMixture,
+    norms: HostArray,
+    weights: HostArray,
+    neighbours: float | None,
+) -> Limit:
+    count, typical = norms.shape[1], norms.mean(axis=1)
+    # A variable that its group determines, or too rare to be drawn, is left with rounding.
+    kurtoses = np.where(
+        typical > 1e-16, np.mean(norms**2, axis=1) / typical.clip(1e-16) ** 2, np.inf
+    )
+    leading = np.argsort(weights)[-2:]
+    noise = np.prod(kurtoses[leading]) * (2 / count - 1 / problem.n)
+    excess = float(noise * law.mean**2 / max(law.variance, 1e-300))
+    rows = _WORTH_OF_A_ROW * count
+    return Limit(
+        law,
+        kurtoses.tolist(),
+        weights.tolist(),
+        rows,
+        neighbours=neighbours,
+        excess_variance=excess,
+    )

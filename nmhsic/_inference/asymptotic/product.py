@@ -1,0 +1,82 @@
+"""The large-sample law of a `Product`, which is a sum of interactions that are not orthogonal."""
+
+import itertools
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._features.marginals import Marginal
+from nmhsic._features.product import Product
+from nmhsic._inference.asymptotic.landmarks import interaction_covariance
+from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
+from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._inference.asymptotic.subsets import SubsetLaws
+
+_LEADING_TERMS = 256
+
+
+def product_limit(product: Product, marginals: Mapping[int, Marginal], sizes: HostArray) -> Limit:
+    if len(marginals) == 2:
+        pair = SubsetLaws.of(np.array([list(marginals)]), marginals, sizes)
+        if not pair.variance[0]:
+            return Limit(ChiSquareMixture.of_squares(np.empty(0)))
+        return Limit(pair.law(0), events=(pair.events[0], pair.dof[0]))
+
+    leading = {m: _leading_moments(product, m, own) for m, own in marginals.items()}
+    overlaps = {m: _overlaps(product, m, own) for m, own in marginals.items()}
+    subsets, means, variances, events, dof = [], [], [], [], []
+    for order in range(2, len(marginals) + 1):
+        laws = SubsetLaws.of(
+            np.array(list(itertools.combinations(marginals, order))), marginals, sizes
+        )
+        for i, members in enumerate(laws.members.tolist()):
+            others = math.prod(own[0] ** 0.5 for m, own in overlaps.items() if m not in members)
+            subsets.append(members)
+            means.append(laws.mean[i] * others)
+            variances.append(laws.variance[i] * others**2)
+        events += laws.events.tolist()
+        dof += laws.dof.tolist()
+    variance = sum(variances) + 4 * sum(
+        math.prod(own[(m in first) + (m in second)] for m, own in overlaps.items())
+        for first, second in itertools.combinations(subsets, 2)
+    )
+    if not sum(variances) > 0:
+        return Limit(ChiSquareMixture.of_squares(np.empty(0)))
+    shares = np.array(variances) / sum(variances)
+    law = _leading_law(list(leading.values())).completed(sum(means), variance)
+    return Limit(law, events=(1 / (shares**1.5 @ np.reciprocal(events)), shares @ dof))
+
+
+def _overlaps(product: Product, m: int, marginal: Marginal) -> tuple[float, float, float]:
+    """⟨O, O⟩, ⟨O, C⟩ and ⟨C, C⟩ with O = μμᵀ; the last without a row's overlap with itself."""
+    if m in product.shares:
+        mean = product.shares[m]
+        mixed = np.sum(mean**3) - (mean @ mean) ** 2
+    else:
+        mean = product.means[m]
+        mixed = mean[:-1] @ np.asarray(marginal.covariances)[0] @ mean[:-1]
+    return (mean @ mean) ** 2, mixed, max(marginal.squares[0] - marginal.fourths[0] / product.n, 0)
+
+
+def _leading_moments(product: Product, m: int, marginal: Marginal) -> tuple[HostArray, HostArray]:
+    """μ and C along the leading eigenvectors of C + μμᵀ."""
+    if m in product.shares:
+        shares = np.sort(product.shares[m])[-_LEADING_TERMS:]
+        return shares, np.diag(shares) - np.outer(shares, shares)
+    mean, covariance = product.means[m], np.pad(np.asarray(marginal.covariances)[0], (0, 1))
+    vectors = np.linalg.eigh(covariance + np.outer(mean, mean))[1]
+    return mean @ vectors, vectors.T @ covariance @ vectors
+
+
+def _leading_law(moments: list[tuple[HostArray, HostArray]]) -> ChiSquareMixture:
+    """Of the statistic's part along the products of eigenvectors that hold the most."""
+    sizes, indices = np.ones(1), np.zeros((0, 1), dtype=int)
+    for mean, covariance in moments:
+        products = np.outer(sizes, mean**2 + np.diagonal(covariance)).ravel()
+        largest = np.argsort(products)[-_LEADING_TERMS:]
+        sizes = products[largest]
+        indices = np.vstack([indices[:, largest // len(mean)], largest % len(mean)])
+    chosen = [(mean[i], own[np.ix_(i, i)]) for (mean, own), i in zip(moments, indices, strict=True)]
+    return ChiSquareMixture.of_squares(np.linalg.eigvalsh(interaction_covariance(chosen)[0]))

@@ -1,0 +1,235 @@
+"""The laws of interaction statistics when each variable's rows are permuted within groups.
+
+A law has the shape of its large-sample limit, and the permutations' exact mean and variance.
+"""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray, spans
+from nmhsic._common.runner import Runner
+from nmhsic._features.marginals import Marginal
+from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
+from nmhsic._inference.asymptotic.saddlepoint import log_tails
+
+_VALUES_AT_ONCE = 2**20
+_GROUPS_FOR_SHAPE = 2000
+_SUBSETS_FOR_SHAPE = 100
+_TERMS = 5
+_TAILS_AT_ONCE = 2000
+_PATTERNS = ((1, 1), (2, 4), (2, 1), (2, 2), (3, 2), (3, 4), (4, 1))
+"""Of the indices in K_ij·K_kl: how many differ, and how many patterns are alike."""
+
+
+@dataclass(frozen=True)
+class SubsetLaws:
+    """Every array has an entry for each subset."""
+
+    members: HostArray
+    marginals: Mapping[int, Marginal]
+    sizes: HostArray
+    by_group: bool
+    mean: HostArray
+    own_variance: HostArray
+    """The sum of the groups' own statistics' variances."""
+    variance: HostArray
+    """Exact, but for a statistic pooled over groups; there `exact_variance` is."""
+    skewness: HostArray
+    """Roughly."""
+    events: HostArray
+    """The rows over the product of the members' skews: for rare events, their coincidences."""
+    dof: HostArray
+
+    @classmethod
+    def of(
+        cls,
+        members: HostArray,
+        marginals: Mapping[int, Marginal],
+        sizes: HostArray,
+        by_group: bool = False,
+    ) -> "SubsetLaws":
+        n, positions = float(sizes.sum()), np.searchsorted(list(marginals), members)
+
+        def product(values: Sequence[float]) -> HostArray:
+            return np.prod(np.array(values)[positions], axis=1)
+
+        mean, own_variance, squared_means = _group_moments(
+            positions, list(marginals.values()), sizes
+        )
+        spectra = [
+            own.spectrum / own.spectrum.sum() if own.varies else np.ones(1)
+            for own in marginals.values()
+        ]
+        dof = 1 / product([np.sum(own**2) for own in spectra])
+        skewness = 8**0.5 * product([np.sum(own**3) for own in spectra]) * dof**1.5
+        variance, rows = own_variance, n - int(np.count_nonzero(sizes))
+        if by_group:
+            copies = mean**2 / np.maximum(squared_means, 1e-300)
+            dof, skewness = dof * copies, skewness / np.sqrt(copies).clip(1)
+            rows = math.sqrt(np.sum(np.maximum(sizes - 1.0, 0) ** 2))
+        elif len(sizes) > 1:
+            variance = own_variance + 2 * (mean**2 - squared_means).clip(0) / dof
+        events = max(rows, 1) / product(
+            [max(own.skew, own.kurtosis - 1, 1.0) for own in marginals.values()]
+        )
+        skewness = skewness + 2**0.5 / np.sqrt(events * (events + 2**0.5))
+        # What no permutation can change is left with rounding for its variance.
+        variance = np.where(variance > 1e-13 * squared_means + 1e-300, variance, 0.0)
+        moments = mean / n, own_variance / n**2, variance / n**2
+        return cls(members, marginals, sizes, by_group, *moments, skewness, events, dof)
+
+    def only(self, chosen: HostArray) -> "SubsetLaws":
+        arrays = self.mean, self.own_variance, self.variance, self.skewness, self.events, self.dof
+        return SubsetLaws(
+            self.members[chosen],
+            self.marginals,
+            self.sizes,
+            self.by_group,
+            *(own[chosen] for own in arrays),
+        )
+
+    def surprise(self, statistics: HostArray) -> HostArray:
+        """Roughly −log p, at a small fraction of the cost. It only ever ranks."""
+        return _surprise((statistics - self.mean) / np.sqrt(self.variance), self.skewness)
+
+    def surprise_of_sum(self, statistics: HostArray) -> HostArray:
+        """Likewise, for the sum of the statistics, each scaled to mean 1."""
+        variances = self.variance / self.mean**2
+        excess = (np.sum(statistics / self.mean, axis=-1) - len(self.mean)) / variances.sum() ** 0.5
+        return _surprise(excess, self.skewness @ variances**1.5 / variances.sum() ** 1.5)
+
+    def law(self, i: int) -> ChiSquareMixture:
+        marginals = [self.marginals[m] for m in self.members[i]]
+        if len(self.sizes) == 1:
+            shape = ChiSquareMixture.of_products([own.spectrum for own in marginals])
+        elif self.by_group:
+            shape = ChiSquareMixture.of_squares(self._weights_by_group(marginals))
+        else:
+            shape = ChiSquareMixture.of_squares(np.linalg.eigvalsh(self._pooled_covariance(i)))
+        return shape.matched(self.mean[i], self.exact_variance(i))
+
+    def log_pvalues(self, statistics: HostArray, runner: Runner) -> HostArray:
+        """Of every pair, by its own law."""
+        if len(self.sizes) > 1:
+            return np.array([self.law(i).log_sf(own) for i, own in enumerate(statistics)])
+        terms = np.array([_few_terms(own.spectrum) for own in self.marginals.values()])
+        terms = np.ascontiguousarray(terms.transpose(1, 2, 0))
+        first, second = np.searchsorted(list(self.marginals), self.members).T
+        excess = (statistics - self.mean) / np.sqrt(self.variance)
+
+        def tails(some: slice) -> HostArray:
+            products = terms[:, :, None, first[some]] * terms[:, None, :, second[some]]
+            weights, dof = products.reshape(2, -1, products.shape[-1])
+            return log_tails(weights, dof, excess[some])
+
+        batches = spans(len(excess), _TAILS_AT_ONCE)
+        return np.concatenate([excess[:0], *runner.map(tails, batches, len(batches), "p-values")])
+
+    def law_of_sum(self) -> ChiSquareMixture:
+        """For pairs, whose statistics are uncorrelated under permutations."""
+        count = len(self.mean)
+        weights, dof = [], []
+        alone = functools.cache(lambda m: ChiSquareMixture.of_squares(self.marginals[m].spectrum))
+        for members in self.members[:: math.ceil(count / _SUBSETS_FOR_SHAPE)]:
+            a, b = map(alone, members.tolist())
+            weights.append(np.outer(a.weights / a.mean, b.weights / b.mean).ravel())
+            dof.append(np.outer(a.dof, b.dof).ravel())
+        repeats = np.concatenate(dof) * count / len(dof)
+        shape = ChiSquareMixture.of_squares(np.concatenate(weights), repeats=repeats)
+        variances = self.variance
+        if len(self.sizes) > 1:
+            variances = np.array([self.exact_variance(i) for i in range(count)])
+        return shape.matched(count, float(np.sum(variances / self.mean**2)))
+
+    def exact_variance(self, i: int) -> float:
+        if self.by_group or len(self.sizes) == 1:
+            return float(self.variance[i])
+        squares = math.prod(self.marginals[m].squares for m in self.members[i])
+        between = np.sum(self._pooled_covariance(i) ** 2) - np.sum(
+            self._group_weights() ** 2 * squares
+        )
+        return float(self.own_variance[i] + 2 * max(between, 0.0))
+
+    def _group_weights(self) -> HostArray:
+        return self.sizes * inflation(self.sizes, self.members.shape[1]) / self.sizes.sum()
+
+    def _pooled_covariance(self, i: int) -> HostArray:
+        """Σ_g w_g ⊗_m C_gm, the covariance of the sum over all rows, over n."""
+        *earlier, last = (np.asarray(self.marginals[m].covariances) for m in self.members[i])
+        weights, total = self._group_weights(), np.zeros(1)
+        size = math.prod(own.shape[1] for own in earlier)
+        for some in spans(len(weights), _VALUES_AT_ONCE // size**2):
+            left = weights[some, None, None]
+            for own in earlier:
+                left = np.einsum("gab,gcd->gacbd", left, own[some])
+                left = left.reshape(len(left), left.shape[1] * left.shape[2], -1)
+            total = total + np.tensordot(left, last[some], axes=(0, 0))
+        return total.transpose(0, 2, 1, 3).reshape(size * last.shape[1], -1)
+
+    def _weights_by_group(self, marginals: Sequence[Marginal]) -> HostArray:
+        weights = self._group_weights()
+        masses = weights * math.prod(own.traces for own in marginals)
+        largest = np.argsort(masses)[-_GROUPS_FOR_SHAPE:]
+        products = weights[largest, None]
+        for own in marginals:
+            spectra = np.linalg.eigvalsh(np.asarray(own.covariances)[largest]).clip(0)
+            products = (products[:, :, None] * spectra[:, None, :]).reshape(len(largest), -1)
+        return products.ravel()
+
+
+def inflation(sizes: HostArray, order: int) -> HostArray:
+    """The variance of a permuted sum of centred products, over that of independent rows."""
+    return np.where(sizes > 1, 1 + (-1) ** order / np.maximum(sizes - 1.0, 1) ** (order - 1), 0.0)
+
+
+def _few_terms(spectrum: HostArray) -> HostArray:
+    """Weights and degrees of freedom: the leading eigenvalues, and one term for the rest."""
+    leading, rest = np.split(np.pad(np.sort(spectrum)[::-1], (0, _TERMS)), [_TERMS - 1])
+    weight = rest @ rest / rest.sum() if rest.any() else 0.0
+    return np.array([[*leading, weight], [*[1.0] * len(leading), rest.sum() / (weight or 1.0)]])
+
+
+def _surprise(excess: HostArray, skewness: HostArray) -> HostArray:
+    """The deviance of a gamma law, from standard deviations above its mean."""
+    u = skewness * excess.clip(0) / 2
+    return 4 / skewness**2 * (u - np.log1p(u)) + excess.clip(None, 0)
+
+
+def _group_moments(
+    positions: HostArray, marginals: Sequence[Marginal], sizes: HostArray
+) -> HostArray:
+    """Over all permutations, the mean and variance of each group's Σ_ij Π_m K_m[i, j], with
+    centred Gram matrices K_m. Returns the sums over groups of these and of the squared mean.
+
+    Each pattern of equal indices adds its count times the product of the variables' averages.
+    """
+    n = sizes.astype(np.float64)
+    falling = np.cumprod([np.maximum(n - j, 0) for j in range(4)], axis=0)
+    counts = falling[[0, 1, *(distinct - 1 for distinct, _ in _PATTERNS)]]
+    averages = []
+    for own in marginals:
+        trace, diagonal, squares = n * own.traces, n * own.fourths, n**2 * own.squares
+        totals = [
+            trace,  # ii
+            -trace,  # ij
+            diagonal,  # ii ii
+            -diagonal,  # ii ij
+            trace**2 - diagonal,  # ii jj
+            squares - diagonal,  # ij ij
+            2 * diagonal - trace**2,  # ii jk
+            2 * diagonal - squares,  # ij ik
+            trace**2 + 2 * squares - 6 * diagonal,  # ij kl
+        ]
+        averages.append(totals / np.maximum(counts, 1))
+    stacked, alike = np.array(averages), np.array([count for _, count in _PATTERNS])
+    moments = []
+    for some in spans(len(positions), _VALUES_AT_ONCE // counts.size):
+        terms = counts * math.prod(stacked[column] for column in positions[some].T)
+        mean = terms[:, 0] + terms[:, 1]
+        variance = np.einsum("p,spg->sg", alike, terms[:, 2:]) - mean**2
+        moments.append(np.sum([mean, variance, mean**2], axis=2))
+    return np.concatenate(moments, axis=1)

@@ -1,0 +1,1 @@
+"""Null distributions from permutations and other resamples."""

@@ -1,0 +1,130 @@
+"""Functions of one column, as straight pieces between nodes that follow its distribution."""
+
+import functools
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from nmhsic._common.arrays import Array, HostArray
+from nmhsic._compute.array import ArrayBackend
+
+SMALLEST_SPAN = 1e-290
+"""Over less, the slope of a curve could overflow."""
+_SHARE_OF_AN_ATOM = 0.05
+_NODES_FOR_SCORES = 17
+_MOST_SKEW, _MOST_KURTOSIS = 1.0, 5.0
+
+
+@dataclass(frozen=True)
+class Curves:
+    """They are constant beyond the first and the last node."""
+
+    backend: ArrayBackend
+    nodes: Array
+    table: Array
+    """Each curve's values at the nodes."""
+    slopes: Array
+
+    @classmethod
+    def through(cls, backend: ArrayBackend, nodes: HostArray, table: HostArray) -> "Curves":
+        slopes = np.zeros(table.shape)
+        slopes[:, :-1] = (table[:, 1:] - table[:, :-1]) / (nodes[1:] - nodes[:-1])
+        return cls(
+            backend, *(backend.upload(np.ascontiguousarray(own)) for own in (nodes, table, slopes))
+        )
+
+    def __len__(self) -> int:
+        return self.table.shape[0]
+
+    def __call__(self, values: Array) -> Array:
+        """Of shape (curves, rows)."""
+        return self.backend.piecewise_linear(self.nodes, self.table, self.slopes, values)
+
+
+class Spread:
+    """Where a column's values lie, from some of its ``n`` rows and its extremes."""
+
+    def __init__(
+        self, values: HostArray, n: int, low: float = -np.inf, high: float = np.inf
+    ) -> None:
+        self.n, self.tail = n, min(0.15 / math.sqrt(n), 0.01)
+        ordered = np.sort(values)
+        first, middle, last = _quantiles(ordered, np.array([self.tail, 0.5, 1 - self.tail]))
+        if last - first > SMALLEST_SPAN:  # so that a few wild values cannot steer a fit
+            low, high = max(low, 2 * first - middle), min(high, 2 * last - middle)
+        elif math.isinf(low):
+            low, high = ordered[0], ordered[-1] + (ordered[0] == ordered[-1])
+        self.ends = np.array([low, high])
+        self.ordered = ordered.clip(low, high)
+        self.distinct, self.counts = np.unique(self.ordered, return_counts=True)
+        unit = (self.ordered - low) / (high - low)  # first, so that no square overflows
+        self.mean, self.deviation = (
+            low + (high - low) * unit.mean(),
+            (high - low) * (unit.std() or 1),
+        )
+
+    @functools.cached_property
+    def is_bell_like(self) -> bool:
+        z = self._standardised(self.ordered)
+        return bool(abs(np.mean(z * z * z)) < _MOST_SKEW and np.mean((z * z) ** 2) < _MOST_KURTOSIS)
+
+    def line(self) -> tuple[HostArray, HostArray]:
+        """Nodes, and the standardised column at them."""
+        return self.ends, self._standardised(self.ends)
+
+    def normal_scores(self) -> tuple[HostArray, HostArray]:
+        """Nodes, and at them the rising function that makes the column about normal."""
+        from scipy.special import ndtri
+
+        nodes, total = self._nodes(_NODES_FOR_SCORES), len(self.ordered)
+        ranks = sum(np.searchsorted(self.ordered, nodes, side) for side in ("left", "right")) / 2
+        return nodes, ndtri((ranks + 0.5) / (total + 1))
+
+    def basis(self, count: int) -> tuple[HostArray, HostArray]:
+        """Nodes, and up to ``count`` curves at them: the line, then others from smooth to rough."""
+        nodes = self._nodes(int(np.clip(max(1.3 * self.n**0.5, min(count, self.n / 10)), 25, 161)))
+        atoms = np.empty(0)
+        commonest = int(self.counts.argmax())
+        if self.counts[commonest] > _SHARE_OF_AN_ATOM * len(self.ordered) and count < len(nodes):
+            # Rows at a common value, such as 0, may be unlike those beside it.
+            atoms = self.distinct[commonest, None]
+            nodes = np.union1d(nodes, self.distinct[max(commonest - 1, 0) : commonest + 2])
+        gaps = np.diff(nodes)
+        bends = np.diff(np.diff(np.eye(len(nodes)), axis=0) / gaps[:, None], axis=0)
+        bends /= (1 / gaps[1:] + 1 / gaps[:-1])[:, None]
+        waves = np.linalg.eigh(bends.T @ bends)[1].T[2:] * math.sqrt(len(nodes))
+        line = self._standardised(nodes)
+        # The waves are straight at both ends, and so slow to follow a parabola.
+        square = [line**2] if len(self.distinct) > count and self.is_bell_like else []
+        return nodes, np.vstack([line, *square, nodes == atoms[:, None], waves])[:count]
+
+    def _nodes(self, count: int) -> HostArray:
+        inner = self.distinct
+        if len(inner) > count:
+            inner = _quantiles(self.ordered, _probabilities(count, self.tail))
+        nodes = np.union1d(inner, self.ends)
+        # Nodes that differ by rounding only, or underflow, would make steep pieces.
+        floor = max(1e-200 * (nodes[-1] - nodes[0]), 1e-10 * SMALLEST_SPAN)
+        least = np.maximum(1e-13 * np.abs(nodes[1:]), floor)
+        inner = nodes[1:-1]
+        is_apart = (nodes[2:] - inner > least[1:]) & (inner - nodes[0] > least[:-1])
+        return np.union1d(inner[is_apart], self.ends)
+
+    def _standardised(self, values: HostArray) -> HostArray:
+        return (values - self.mean) / self.deviation
+
+
+def _quantiles(ordered: HostArray, probabilities: HostArray) -> HostArray:
+    return ordered[(probabilities * len(ordered)).astype(int)]
+
+
+@functools.lru_cache(maxsize=16)
+def _probabilities(count: int, tail: float) -> HostArray:
+    """Spaced halfway between evenly and as a grid on a normal variable, which favours the tails."""
+    reach = -NormalDist().inv_cdf(tail)
+    scores = np.linspace(-reach, reach, 201)
+    shares = np.array([NormalDist().cdf(own) for own in scores])
+    steps = shares + scores / (2 * reach)
+    return np.interp(np.linspace(steps[0], steps[-1], count), steps, shares)

@@ -1,0 +1,132 @@
+"""From a table and the options to its dependence map."""
+
+from collections.abc import Hashable
+from typing import Any
+
+from nmhsic._common.checks import check_choice, check_count, check_probability
+from nmhsic._common.random import draw_seed
+from nmhsic._data.repeats import MOST_COLUMNS_COMPARED, warn_of_repeated_rows
+from nmhsic._data.screening import read_table
+from nmhsic._data.tables import check_distinct, display_name, split_table
+from nmhsic._procedures.map.procedure import FEWEST_ROWS, MapProcedure
+from nmhsic._procedures.map.pvalues import Precision, adjust
+from nmhsic._procedures.map.result import DependenceMap
+from nmhsic._procedures.map.subsets import all_subsets, check_count_of_subsets
+from nmhsic._procedures.options import DEFAULT_MAX_MEMORY, Resources
+from nmhsic._procedures.reading import computing
+from nmhsic.kernels._fitting import KernelArgument, Pilot, resolve_kernels
+
+
+def dependence_map(
+    table: Any,
+    *,
+    order: int = 2,
+    target: Any = None,
+    correction: str = "holm",
+    alpha: float = 0.05,
+    groups: Any = None,
+    kernel: KernelArgument = None,
+    n_resamples: int = 9999,
+    nan_policy: str = "raise",
+    rng: Any = None,
+    workers: int | None = None,
+    max_memory: int = DEFAULT_MAX_MEMORY,
+    progress: bool | None = None,
+) -> DependenceMap:
+    """Find which columns of a table are dependent, how strongly, and in what shape.
+
+    Parameters
+    ----------
+    table : table
+        A data frame, a 2-D array or a dict, whose entries may have several columns each.
+        Constant columns and identifiers are skipped, and listed in the result.
+    order : {2, 3}
+        3 adds the three-way interactions: dependence that the pairs do not account for.
+    target : column name or array_like, optional
+        Test only the subsets that hold this variable.
+    correction : {"holm", "bh"}
+        Holm's adjustment bounds the chance of any false finding, and Benjamini and Hochberg's
+        the expected share of them.
+    alpha : float
+        The level, for the report and the pictures. The strengths' intervals are at 1 − ``alpha``.
+    n_resamples : int
+        The most permutations for a subset whose large-sample null is doubtful.
+    nan_policy : {"raise", "omit"}
+        Whether to refuse missing values, or let each subset use its own complete rows.
+    groups, kernel, rng, workers, max_memory, progress
+        As for `independence_test`.
+
+    Returns
+    -------
+    DependenceMap
+
+    Examples
+    --------
+    >>> import numpy as np, nmhsic
+    >>> a, b, c = np.random.default_rng(0).normal(size=(3, 1000))
+    >>> found = nmhsic.dependence_map({"a": a, "b": a**2 + b, "c": c}, rng=0)
+    >>> [row["variables"] for row in found.to_dict()["subsets"] if row["adjusted_pvalue"] < 0.05]
+    [('a', 'b')]
+    """
+    if isinstance(order, bool) or order not in (2, 3):
+        raise ValueError(f"`order` must be 2 or 3, not {order!r}.")
+    check_choice("correction", correction, ("holm", "bh"))
+    check_choice("nan_policy", nan_policy, ("raise", "omit"))
+    alpha, n_resamples = check_probability("alpha", alpha), check_count("n_resamples", n_resamples)
+    resources, seed = Resources(workers, max_memory, "float64", progress), draw_seed(rng)
+    named, target = _name_columns(table, target)
+    orders = range(2, int(order) + 1)
+    for own in orders:
+        check_count_of_subsets(len(named), own, target is not None)
+
+    kernels = resolve_kernels(kernel, [name for name, _ in named])
+    if "gram" in (domains := [own._domain for own in kernels]):
+        raise ValueError("`dependence_map` takes no precomputed kernel. Use `independence_test`.")
+    table = read_table(named, domains, nan_policy, groups)
+    sample, skipped = table.sample, table.skipped
+    names = tuple(variable.name for variable in sample.variables)
+    if target in skipped:
+        raise ValueError(f"The target {target!r} cannot be tested: it is {skipped[target]}.")
+    if len(names) < 2:
+        reasons = "".join(f" {name!r} is {reason}." for name, reason in skipped.items())
+        raise ValueError(f"A map needs two columns that vary; got {len(names)}.{reasons}")
+
+    position = None if target is None else names.index(target)
+    families = [all_subsets(len(names), size, position) for size in orders]
+    precision = Precision(alpha / sum(map(len, families)), n_resamples)
+    kernels = [kernels[m] for m in table.positions]
+    with computing(sample):
+        first = sample.regroup([[m] for m in range(min(len(names), MOST_COLUMNS_COMPARED))])
+        warn_of_repeated_rows(first, Pilot(first, seed).in_any_order)
+        procedure = MapProcedure(sample, kernels, table.gaps, seed, resources, precision, alpha)
+        members, values, cells = procedure.run(families)
+    if (n := values["n"].max()) < FEWEST_ROWS:
+        raise ValueError(f"A pair needs at least {FEWEST_ROWS} complete rows; got {n}.")
+    values["log_adjusted_pvalue"] = adjust(values["log_pvalue"], correction)
+    return DependenceMap._ranked(
+        members,
+        values,
+        names=names,
+        skipped=skipped,
+        target=target,
+        correction=correction,
+        alpha=alpha,
+        is_grouped=groups is not None,
+        _cells=cells,
+    )
+
+
+def _name_columns(table: Any, target: Any) -> tuple[list[tuple[str, Any]], str | None]:
+    labelled = split_table(table)
+    named = [(display_name(label), value) for label, value in labelled]
+    if isinstance(target, list) or len(getattr(target, "shape", ())):
+        name = getattr(target, "name", None) if hasattr(target, "rename") else None
+        named.append((name if isinstance(name, str) and name else "target", target))
+        target = named[-1][0]
+    elif target is not None:
+        target = display_name(target) if isinstance(target, Hashable) else target
+        if target not in [name for name, _ in named]:
+            some = ", ".join(repr(name) for name, _ in named[:10]) + ", ..." * (len(named) > 10)
+            raise ValueError(f"`target` {target!r} is not among the columns: {some}.")
+    check_distinct(name for name, _ in named)
+    return named, target

@@ -1,0 +1,128 @@
+"""The statistic, strength and p-value of some subsets of one sample's variables."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray, spans
+from nmhsic._common.runner import Runner
+from nmhsic._compute.problem import Problem
+from nmhsic._features.marginals import Marginal, measure_marginals, product_marginals
+from nmhsic._features.subsets import Subsets, measure
+from nmhsic._features.table import FeatureTable, Ranks, build_table
+from nmhsic._inference.asymptotic.subsets import SubsetLaws
+from nmhsic._procedures.joint.parts import RANKS, WEIGHT_OF_POOLED, few_features
+from nmhsic._procedures.map.pvalues import Precision, log_pvalues
+
+_FINE_RANKS = replace(RANKS, share=0.998, scalar=24)
+_MOST_COLUMNS_FOR_FINE_RANKS = 200
+_CONTRASTS_IN_TRIPLES = 16
+_SUMS_PER_PASS = 2**23
+_COPIES_HELD = 4
+"""Each thread copies the features that it multiplies."""
+
+
+def measure_pairs(problem: Problem, members: HostArray, precision: Precision) -> HostArray:
+    """Rows of statistics, strengths and log p-values."""
+    table = build_table(
+        problem, _FINE_RANKS if problem.n_variables <= _MOST_COLUMNS_FOR_FINE_RANKS else RANKS
+    )
+    pooled = _pairs(table, Subsets.of(table, members, table.ranks), precision)
+    if not problem.sample.is_grouped:
+        return pooled
+    own = _pairs(table, Subsets.of(table, members, few_features(table), by_group=True), precision)
+    combined = np.minimum(
+        pooled[2] - math.log(WEIGHT_OF_POOLED), own[2] - math.log(1 - WEIGHT_OF_POOLED)
+    )
+    return np.array([pooled[0], np.maximum(pooled[1], own[1]), np.minimum(combined, 0.0)])
+
+
+def measure_triples(problem: Problem, members: HostArray, precision: Precision) -> HostArray:
+    """Likewise. Each member is tested against the other two, and the largest p-value counts.
+
+    Permuting all three would be wrong where two of them are dependent.
+    """
+    count = len(members) * len(problem.group_sizes)
+    rank = 8 if count <= 300 else 5 if count <= 3000 else 3
+    contrasts = min(_CONTRASTS_IN_TRIPLES, 2 * rank)
+    table = build_table(problem, Ranks(0.998, rank, 8, contrasts, indicators=False))
+    subsets = Subsets.of(table, members, table.ranks)
+    statistics, marginals = _statistics(table, subsets)
+
+    others = np.concatenate([np.delete(members, j, axis=1) for j in range(3)])
+    pairs, positions = np.unique(others, axis=0, return_inverse=True)
+    products = dict(
+        enumerate(product_marginals(table, pairs, marginals), start=problem.n_variables)
+    )
+    means, largest = [], np.full(len(members), -np.inf)
+    for movers, rest in zip(members.T, positions.reshape(3, -1) + problem.n_variables, strict=True):
+        laws = SubsetLaws.of(
+            np.column_stack([movers, rest]), marginals | products, problem.group_sizes
+        )
+        means.append(laws.mean)
+        found = log_pvalues(table, subsets, laws, statistics, movers, precision, at_least=largest)
+        largest = np.maximum(largest, found)
+    strengths = _strengths(problem, subsets, statistics - np.max(means, axis=0), marginals)
+    return np.array([statistics + _left_out(table, members, marginals), strengths, largest])
+
+
+def _pairs(table: FeatureTable, subsets: Subsets, precision: Precision) -> HostArray:
+    problem, members = table.problem, subsets.members
+    statistics, marginals = _statistics(table, subsets)
+    laws = SubsetLaws.of(members, marginals, problem.group_sizes, bool(subsets.n_groups))
+    # Either member may move; the rarer one is the cheaper.
+    movers = table.rarest(members)
+    pvalues = log_pvalues(table, subsets, laws, statistics, movers, precision)
+    strengths = _strengths(problem, subsets, statistics - laws.mean, marginals)
+    return np.array([statistics + _left_out(table, members, marginals), strengths, pvalues])
+
+
+def _statistics(table: FeatureTable, subsets: Subsets) -> tuple[HostArray, dict[int, Marginal]]:
+    """A few columns against all at a time, where all pairs' sums would be too many."""
+    problem, backend = table.problem, table.problem.backend
+    if subsets.total_size <= _SUMS_PER_PASS:
+        return measure(table, [subsets])[0]
+    quiet = replace(backend, runner=Runner(backend.runner.workers))
+    table = replace(table, problem=replace(problem, backend=quiet))
+    needed = _COPIES_HELD * 8 * problem.n * table.width(table.features)
+    held = (
+        table.held(list(table.features))
+        if problem.is_in_memory and needed < backend.max_memory
+        else None
+    )
+
+    def of(some: slice) -> HostArray:
+        own = subsets.only(some).rounded_if_large()
+        sums = own.summarise(*held) if held else table.sum(own.summarise, own.variables)
+        return own.statistics(sums)[0]
+
+    pieces = spans(len(subsets), math.ceil(len(subsets) * _SUMS_PER_PASS / subsets.total_size))
+    runner = replace(
+        backend.runner, workers=min(backend.runner.workers, _COPIES_HELD) if held else 1
+    )
+    statistics = np.concatenate(list(runner.map(of, pieces, len(pieces), "summing columns")))
+    return statistics, measure_marginals(table, subsets.ranks)
+
+
+def _left_out(
+    table: FeatureTable, members: HostArray, marginals: Mapping[int, Marginal]
+) -> HostArray:
+    """What the weak features add to a statistic on average. It is the same in every resample."""
+    kept, lost = np.zeros((2, table.problem.n_variables))
+    for m, own in marginals.items():
+        kept[m], lost[m] = own.spectrum.sum(), getattr(table.features[m], "lost", 0.0) * own.varies
+    return np.prod((kept + lost)[members], axis=1) - np.prod(kept[members], axis=1)
+
+
+def _strengths(
+    problem: Problem, subsets: Subsets, excess: HostArray, marginals: Mapping[int, Marginal]
+) -> HostArray:
+    """For a pair, √(HSIC(x, y) / √(HSIC(x, x)·HSIC(y, y))), with the null's mean taken off."""
+    norms, shares = np.zeros(problem.n_variables), problem.group_sizes / problem.n
+    for m, own in marginals.items():
+        is_pooled = len(shares) > 1 and not subsets.n_groups
+        norms[m] = np.sqrt(np.sum(own.spectrum**2) if is_pooled else shares**2 @ own.squares)
+    scale = problem.n * np.prod(norms[subsets.members], axis=1)
+    return np.sqrt(np.divide(excess, scale, out=np.zeros_like(scale), where=scale > 0).clip(0, 1))

@@ -1,0 +1,171 @@
+"""Measure a map's subsets: pairs from their tables of counts, and the rest from kernel features."""
+
+import functools
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._common.random import draw_seed
+from nmhsic._common.runner import with_progress
+from nmhsic._data.sample import Sample
+from nmhsic._pairs.bin_features import BinFeatures, FeatureStacks
+from nmhsic._pairs.counts import Tables
+from nmhsic._pairs.procedure import PairTests, PairValues, pair_work
+from nmhsic._pairs.strength import measure_strengths
+from nmhsic._procedures.map.cells import Cells
+from nmhsic._procedures.map.measure import measure_pairs, measure_triples
+from nmhsic._procedures.map.pvalues import Precision
+from nmhsic._procedures.map.subsets import by_complete_rows
+from nmhsic._procedures.options import Resources
+from nmhsic._procedures.reading import Inputs
+from nmhsic.kernels import Kernel
+from nmhsic.kernels._product import Default
+
+FEWEST_ROWS = 4
+_BY_EITHER_ROUTE = ("statistic", "strength", "log_pvalue", "n")
+_INTERVAL = ("strength_low", "strength_high")
+_FROM_COUNTS = (*_BY_EITHER_ROUTE, *_INTERVAL, "correlation", "shape")
+_DEEPEST_PVALUE = 1e-9
+"""No decision in a map turns on a smaller one."""
+
+
+@dataclass(frozen=True)
+class MapProcedure:
+    sample: Sample
+    """Its missing values are NaN."""
+    kernels: Sequence[Kernel]
+    gaps: Sequence[Hashable]
+    seed: int
+    resources: Resources
+    precision: Precision
+    alpha: float
+
+    def run(self, families: Sequence[HostArray]) -> tuple[HostArray, PairValues, dict[str, Any]]:
+        """Return the subsets' members and values, and what `Cells` keeps for the pairs' pictures.
+
+        ``families`` holds the pairs, and perhaps the triples. A pair's third member is −1.
+        """
+        pairs, *triples = families
+        values = {name: np.full(sum(map(len, families)), np.nan) for name in _FROM_COUNTS}
+        is_counted, cells = self._fill_from_counts(pairs, values)
+
+        # A kernel of the user's decides the test. Other pairs go alone, as if no column were there.
+        is_default = np.array([kernel == Default() for kernel in self.kernels])[pairs].all(axis=1)
+        alone = replace(self.precision, smallest=_DEEPEST_PVALUE)
+        runs = [(np.array([i]), pairs, alone) for i in np.flatnonzero(is_default & ~is_counted)]
+        named = np.flatnonzero(~is_default)
+        runs += [
+            (named[run], pairs, self.precision) for run in by_complete_rows(pairs[named], self.gaps)
+        ]
+        members = np.pad(pairs, [(0, 0), (0, 1)], constant_values=-1)
+        if triples:
+            members = np.concatenate([members, triples[0]])
+            chosen = by_complete_rows(triples[0], self.gaps)
+            runs += [(len(pairs) + run, members, self.precision) for run in chosen]
+        self._fill_from_features(runs, values)
+
+        for name in set(_FROM_COUNTS) - {"n"}:
+            values[name][values["n"] < FEWEST_ROWS] = np.nan
+        values["n"] = values["n"].astype(np.int64)
+        return members, values, cells.kept
+
+    def _fill_from_counts(self, pairs: HostArray, values: PairValues) -> tuple[HostArray, Cells]:
+        """Fill in what the tables of counts say. Return which pairs they stand for."""
+        tests = self._pair_tests(self.sample, self.kernels, len(pairs))
+        is_counted = tests.can_count(pairs)
+        counted = np.flatnonzero(is_counted)
+        cells = Cells(self.sample, tests.bins, pairs[counted])
+        if not len(counted):
+            return is_counted, cells
+        found = self._measure(tests, self.kernels, pairs[counted], cells)
+        for name in _FROM_COUNTS:
+            values[name][counted] = found[name]
+        for i in counted[found["is_blurred"] & (found["n"] >= FEWEST_ROWS)].tolist():
+            again = self._on_own_rows(pairs[i].tolist())
+            is_counted[i] = again is not None
+            for name in _FROM_COUNTS:
+                values[name][i] = again[name][0] if again else np.nan
+        return is_counted, cells
+
+    def _on_own_rows(self, pair: list[int]) -> PairValues | None:
+        """Cut new bins for a pair whose complete rows crowd into a few of its columns' own."""
+        if not any(self.sample.variables[m].n_missing for m in pair):
+            return None
+        sample, kernels = self._complete(pair), [self.kernels[m] for m in pair]
+        tests, both = self._pair_tests(sample, kernels, 1), np.array([[0, 1]])
+        found = self._measure(tests, kernels, both) if tests.can_count(both)[0] else None
+        return None if found is None or found["is_blurred"][0] else found
+
+    def _pair_tests(self, sample: Sample, kernels: Sequence[Kernel], n_pairs: int) -> PairTests:
+        columns = [m for m, kernel in enumerate(kernels) if kernel._domain in ("auto", "numbers")]
+        backend = self.resources.backend(sample.like, pair_work(sample.n, len(columns), n_pairs))
+        # Where no column has the default kernel, the tables only describe the pairs.
+        draws = self.precision.n_resamples if Default() in kernels else 0
+        return PairTests.of(sample, columns, backend, self.seed, draws)
+
+    def _measure(
+        self,
+        tests: PairTests,
+        kernels: Sequence[Kernel],
+        pairs: HostArray,
+        cells: Cells | None = None,
+    ) -> PairValues:
+        def features_of(m: int) -> BinFeatures:
+            bins = tests.bins[m]
+            if bins.kernel is None or kernels[m] == Default():
+                return BinFeatures.of(bins, bins.kernel)
+            return BinFeatures.of(bins, kernels[m]._fit(tests.sample.variables[m], bins.quantiles))
+
+        features = FeatureStacks.of({m: features_of(m) for m in tests.bins})
+
+        def describe(tables: Tables) -> PairValues:
+            if cells:
+                cells.record(tables, tests.backend)
+            return measure_strengths(tables, features, self.alpha, tests.backend)
+
+        return tests.run(pairs, self.alpha, describe)
+
+    def _fill_from_features(
+        self, runs: Sequence[tuple[HostArray, HostArray, Precision]], values: PairValues
+    ) -> None:
+        """Each run is the positions of subsets with the same complete rows, among some members."""
+        has_one_bar = len(runs) > 2
+        resources = replace(self.resources, progress=False) if has_one_bar else self.resources
+        progress = self.resources.progress if has_one_bar else False
+        measure = functools.partial(self._from_features, resources)
+        for positions, members, precision in with_progress(runs, len(runs), "subsets", progress):
+            found = dict(zip(_BY_EITHER_ROUTE, measure(members[positions], precision), strict=True))
+            shift = found["strength"] - values["strength"][positions]
+            for name in _INTERVAL:  # it moves with the strength, but not away from zero
+                bound = values[name][positions]
+                values[name][positions] = (bound + shift * (bound > 0)).clip(0, 1)
+            for name, array in found.items():
+                values[name][positions] = array
+
+    def _from_features(
+        self, resources: Resources, members: HostArray, precision: Precision
+    ) -> HostArray:
+        """Return rows of statistics, strengths, log p-values and n."""
+        used = np.unique(members).tolist()
+        sample, members = self._complete(used), np.searchsorted(used, members)
+        found = np.zeros((4, len(members)))
+        found[3] = sample.n
+        if sample.n < FEWEST_ROWS or sample.n_groups == sample.n:
+            found[:3] = np.nan
+            return found
+        inputs = Inputs.of(sample, [self.kernels[m] for m in used], draw_seed(self.seed), resources)
+        inputs.refuse_indefinite_kernels()
+        inputs.warn_of_units()
+        # A column may be constant on the rows that are complete here.
+        is_constant = np.array([variable.is_constant for variable in sample.variables])
+        if (varies := ~is_constant[members].any(axis=1)).any():
+            measure = measure_pairs if members.shape[1] == 2 else measure_triples
+            problem = inputs.problem(work=1500 * sample.n * len(used))
+            found[:3, varies] = measure(problem, members[varies], precision)
+        return found
+
+    def _complete(self, columns: list[int]) -> Sample:
+        return self.sample.regroup([[m] for m in columns]).complete_in(range(len(columns)))

@@ -1,0 +1,307 @@
+"""The dependence map, its report and its exports."""
+
+import html
+import math
+import textwrap
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._common.checks import check_choice, check_flag
+from nmhsic._common.plots import optional_import
+from nmhsic._common.text import format_pvalue
+from nmhsic._data.tables import display_name
+from nmhsic._pairs.bins import MOST_LEVELS
+from nmhsic._pairs.shape import SHAPES
+from nmhsic._procedures.map.cells import stored_cells
+from nmhsic._procedures.map.pair_plot import plot_cells
+from nmhsic._procedures.map.plots import plot_bars, plot_graph, plot_matrix
+
+_ROWS_IN_REPORT = 10
+_TRIPLES_IN_REPORT = 5
+_MOST_EDGES, _MOST_TRIPLES, _MOST_BARS = 60, 6, 30
+_CORRECTIONS = {"holm": "Holm", "bh": "Benjamini-Hochberg"}
+COLUMNS = (
+    "strength",
+    "pvalue",
+    "adjusted_pvalue",
+    "n",
+    "log_pvalue",
+    "statistic",
+    "correlation",
+    "shape",
+    "strength_low",
+    "strength_high",
+)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DependenceMap:
+    """What `dependence_map` found. Print it for a report.
+
+    Every subset has a ``strength`` from 0 to 1, a ``pvalue``, an ``adjusted_pvalue``, its number
+    of rows ``n``, the ``log_pvalue``, and a ``statistic``: n times the squared HSIC of a pair, or
+    the Lancaster statistic of a triple. The significant subsets come first, the strongest leading.
+    A subset with fewer than four complete rows has no values.
+
+    A pair also has a confidence interval from ``strength_low`` to ``strength_high``. Between
+    numbers or ordered categories it has Spearman's ``correlation`` and, if it is significant, a
+    ``shape``: ``"rising"``, ``"falling"``, ``"curved"``, ``"spread"`` or ``"other"``.
+    """
+
+    __module__ = "nmhsic"  # so that pickles name the public path
+
+    names: tuple[str, ...]
+    """The variables that were tested."""
+    skipped: dict[str, str]
+    """The columns that were not, each with the reason."""
+    target: str | None
+    """The variable that every subset holds, if any."""
+    correction: str
+    """``"holm"`` or ``"bh"``, over all subsets together."""
+    alpha: float
+    """The level at which an adjusted p-value is significant."""
+    is_grouped: bool
+    """Whether the dependence is that within groups."""
+    _members: HostArray = field(repr=False)
+    """Positions in `names`, with −1 as a pair's third."""
+    _values: dict[str, HostArray] = field(repr=False)
+    _cells: dict[str, Any] | None = field(default=None, repr=False)
+    """The pairs' coarse tables of counts, for `plot_pair`."""
+
+    @classmethod
+    def _ranked(
+        cls, members: HostArray, values: dict[str, HostArray], **fields: Any
+    ) -> "DependenceMap":
+        is_significant = values["log_adjusted_pvalue"] <= math.log(fields["alpha"])
+        values["shape"][~is_significant] = np.nan
+        order = np.lexsort((values["log_pvalue"], -values["strength"], ~is_significant))
+        return cls(
+            _members=members[order],
+            _values={key: own[order] for key, own in values.items()},
+            **fields,
+        )
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each subset; ``variables`` is a tuple of names."""
+        columns = {name: self._column(name) for name in COLUMNS} | {"shape": self._shapes()}
+        return optional_import("pandas", "causal").DataFrame(
+            {"variables": self._variables()} | columns
+        )
+
+    def to_matrix(self, values: str = "strength") -> Any:
+        """A square pandas DataFrame of one of the pairs' values, with NaN where there is none.
+
+        The strengths and the correlations have 1 on the diagonal.
+        """
+        check_choice("values", values, COLUMNS)
+        pandas = optional_import("pandas", "causal")
+        matrix = _named(self._matrix(values)) if values == "shape" else self._matrix(values)
+        return pandas.DataFrame(matrix, index=self.names, columns=self.names)
+
+    def to_networkx(self) -> Any:
+        """A ``networkx.Graph`` of the significant subsets, whose values are edge attributes.
+
+        A triple is a further node, the tuple of its members, with an edge to each of them.
+        """
+        graph = optional_import("networkx", "causal").Graph()
+        graph.add_nodes_from(self.names, kind="variable")
+        for row in self._rows(np.flatnonzero(self._is_significant())):
+            variables = row.pop("variables")
+            if len(variables) == 2:
+                graph.add_edge(*variables, weight=row["strength"], **row)
+            else:
+                graph.add_node(variables, kind="triple", **row)
+                graph.add_edges_from(
+                    ((variables, own) for own in variables), weight=row["strength"], **row
+                )
+        return graph
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields and a list of ``subsets``, in plain values that strict JSON takes."""
+        fields = {key: value for key, value in vars(self).items() if not key.startswith("_")}
+        return fields | {"skipped": dict(self.skipped), "subsets": self._rows(np.arange(len(self)))}
+
+    def plot(self, ax: Any = None, *, reorder: bool = True) -> Any:
+        """Draw the pairs' strengths and shapes as a heat map; returns the Matplotlib axes.
+
+        Pairs that are not significant are grey. With ``reorder``, related columns sit together;
+        otherwise they keep the table's order. With a `target`, it draws bars.
+        """
+        level = self._describe_level()
+        if self.target is not None:
+            first = slice(_MOST_BARS)
+            labels = [" & ".join(variables[1:]) for variables in self._variables(first)]
+            shown = (
+                self._column("strength")[first],
+                self._shapes(first),
+                self._is_significant()[first],
+            )
+            return plot_bars(ax, labels, *shown, self.target, len(self), level)
+        is_significant = self._matrix("log_adjusted_pvalue") <= math.log(self.alpha)
+        matrices = self._matrix("strength"), self._matrix("shape"), is_significant
+        return plot_matrix(ax, self.names, *matrices, level, check_flag("reorder", reorder))
+
+    def plot_pair(self, a: Hashable, b: Hashable, ax: Any = None) -> Any:
+        """Draw where two columns depart from independence; returns the Matplotlib axes.
+
+        Both columns are cut into bands, with ``a`` across and ``b`` upwards. Each cell is red if it
+        holds more rows than independence would put there, and blue if it holds fewer.
+        """
+        names = display_name(a), display_name(b)
+        for name in names:
+            if name not in self.names:
+                reason = f"it is {self.skipped[name]}" if name in self.skipped else "no such column"
+                raise ValueError(f"The map does not hold {name!r}: {reason}.")
+        pair = [self.names.index(name) for name in names]
+        is_pair = (np.sort(self._members, axis=1) == [-1, *sorted(pair)]).all(axis=1)
+        if not is_pair.any():
+            raise ValueError(f"The map did not test {names[0]!r} against {names[1]!r}.")
+        i = int(is_pair.argmax())
+        if (cells := stored_cells(self._cells, pair)) is None:
+            raise ValueError(
+                f"The map has no table of counts for {names[0]!r} and {names[1]!r}. It keeps one "
+                "for two single columns with complete rows, if each holds numbers or a category "
+                f"of up to {MOST_LEVELS} levels."
+            )
+        shape, log_pvalue = self._shapes([i])[0], self._values["log_pvalue"][i]
+        title = "too few complete rows"
+        if not math.isnan(log_pvalue):
+            title = f"strength {self._values['strength'][i]:.2f}, p = {format_pvalue(log_pvalue)}"
+        return plot_cells(ax, *cells, names, f"{shape}, {title}" if shape else title)
+
+    def plot_graph(self, ax: Any = None) -> Any:
+        """Draw the strongest pairs as lines, and triples as triangles; returns the axes."""
+        pairs, triples = (np.flatnonzero(self._is_significant() & self._is_of(k)) for k in (2, 3))
+        shown = np.concatenate([pairs[:_MOST_EDGES], triples[:_MOST_TRIPLES]])
+        title = f"Significant at {self._describe_level()}"
+        if len(shown) < len(pairs) + len(triples):
+            title += f": the strongest {len(shown)} of {len(pairs) + len(triples):,}"
+        members = [[m for m in own if m >= 0] for own in self._members[shown].tolist()]
+        return plot_graph(ax, self.names, members, self._column("strength")[shown], title)
+
+    def __repr__(self) -> str:
+        title, rows, notes = self._report()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        return "\n".join(
+            [*title, *(f"  {line}" for line in lines), *(textwrap.fill(own, 100) for own in notes)]
+        )
+
+    def _repr_html_(self) -> str:
+        title, rows, notes = self._report()
+
+        def tagged(tag: str, texts: list[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows[1:])
+        table = (
+            f"<table><thead><tr>{tagged('th', rows[0])}</tr></thead><tbody>{body}</tbody></table>"
+        )
+        content = tagged("p", title) + table + tagged("p", notes)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
+
+    def _report(self) -> tuple[list[str], list[list[str]], list[str]]:
+        n, is_significant = self._values["n"], self._is_significant()
+        is_tested = ~np.isnan(self._values["log_pvalue"])
+        sizes = f"{n.max():,}" if n.min() == n.max() else f"{n.min():,} to {n.max():,}"
+        subject = (
+            f"{len(self.names):,} variables"
+            if self.target is None
+            else f"{self.target} against {len(self.names) - 1:,} variables"
+        )
+        counts, shown = [], []
+        for noun, order, most in [
+            ("pairs", 2, _ROWS_IN_REPORT),
+            ("triples", 3, _TRIPLES_IN_REPORT),
+        ]:
+            if (own := self._is_of(order) & is_tested).any():
+                counts.append(f"{np.sum(own & is_significant):,} of {own.sum():,} {noun}")
+                shown += np.flatnonzero(own)[:most].tolist()
+        title = [
+            f"Dependence map of {subject} on {sizes} rows{', within groups' * self.is_grouped}",
+            f"Significant at {self._describe_level()}: {', '.join(counts) or 'nothing was tested'}",
+        ]
+        rows = self._printed_rows(np.array(shown, dtype=int))
+        notes = (
+            [f"Too few complete rows: {np.sum(~is_tested):,} subsets."]
+            if not is_tested.all()
+            else []
+        )
+        for reason in dict.fromkeys(self.skipped.values()):
+            names = (name for name, own in self.skipped.items() if own == reason)
+            notes.append(f"Skipped ({reason}): {', '.join(names)}")
+        return title, rows, notes
+
+    def _printed_rows(self, shown: HostArray) -> list[list[str]]:
+        """The header and a row for each subset. A column with nothing to show is left out."""
+
+        def column(name: str, spell: Callable[[float], str]) -> list[str]:
+            return ["" if math.isnan(x) else spell(x) for x in self._column(name)[shown].tolist()]
+
+        columns = {
+            "strength": column("strength", "{:.3f}".format),
+            "shape": [shape or "" for shape in self._shapes(shown)],
+            "correlation": column("correlation", "{:+.2f}".format),
+            "p-value": column("log_pvalue", format_pvalue),
+            "adjusted": column("log_adjusted_pvalue", format_pvalue),
+            "n": column("n", "{:,}".format),
+        }
+        subsets = ["variables", *map(" & ".join, self._variables(shown))]
+        kept = [[name, *texts] for name, texts in columns.items() if any(texts)]
+        return [list(row) for row in zip(subsets, *kept, strict=True)]
+
+    def _describe_level(self) -> str:
+        return f"level {self.alpha:g} ({_CORRECTIONS[self.correction]})"
+
+    def _is_significant(self) -> HostArray:
+        return self._values["log_adjusted_pvalue"] <= math.log(self.alpha)
+
+    def _is_of(self, order: int) -> HostArray:
+        return (self._members[:, 2] >= 0) == (order == 3)
+
+    def _column(self, name: str) -> HostArray:
+        if name in self._values:
+            return self._values[name].copy()
+        if f"log_{name}" not in self._values:  # the map was stored by an earlier release
+            return np.full(len(self), np.nan)
+        with np.errstate(under="ignore"):
+            return np.exp(self._values[f"log_{name}"])
+
+    def _shapes(self, chosen: Any = slice(None)) -> HostArray:
+        return _named(self._column("shape")[chosen])
+
+    def _variables(self, chosen: HostArray | slice = slice(None)) -> list[tuple[str, ...]]:
+        return [
+            tuple(self.names[m] for m in own if m >= 0) for own in self._members[chosen].tolist()
+        ]
+
+    def _rows(self, chosen: HostArray) -> list[dict[str, Any]]:
+        columns = [
+            [None if math.isnan(x) else x for x in self._column(name)[chosen].tolist()]
+            for name in COLUMNS
+        ]
+        columns[COLUMNS.index("shape")] = self._shapes(chosen).tolist()
+        keys = ("variables", *COLUMNS)
+        return [
+            dict(zip(keys, row, strict=True))
+            for row in zip(self._variables(chosen), *columns, strict=True)
+        ]
+
+    def _matrix(self, name: str) -> HostArray:
+        matrix, is_pair = np.full((len(self.names),) * 2, np.nan), self._is_of(2)
+        first, second, _ = self._members[is_pair].T
+        matrix[first, second] = matrix[second, first] = self._column(name)[is_pair]
+        np.fill_diagonal(matrix, 1.0 if name in ("strength", "correlation") else np.nan)
+        return matrix
+
+
+def _named(shapes: HostArray) -> HostArray:
+    """Turn positions in `SHAPES` into their names, and NaN into None."""
+    return np.array([*SHAPES, None], dtype=object)[np.nan_to_num(shapes, nan=-1).astype(int)]

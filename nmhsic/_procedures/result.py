@@ -1,0 +1,222 @@
+"""The result of a test, and its report."""
+
+import math
+import textwrap
+from collections import Counter
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._common.text import format_pvalue, plain
+from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
+from nmhsic._pairs.score import PARTS
+from nmhsic._procedures.plots import plot_null, plot_parts
+
+_LANDMARK_NOUNS = {"rff": "frequencies", "nfsic": "locations", "incomplete": "off-diagonals"}
+_MOST_LISTED = 12
+_ORDER_OF_PARTS = (
+    *PARTS,
+    "pairs", "sum of pairs", "varying pairs", "triples", "quadruples",
+    "all variables",
+    "pairs in each group", "triples in each group", "quadruples in each group",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class IndependenceResult:
+    """What a test found, and the settings it really used. Print it for a report."""
+
+    __module__ = "nmhsic"  # so that pickles name the public path
+
+    statistic: float
+    """n times the squared HSIC, as in dHSIC (for ``"nfsic"``, that test's own statistic)."""
+    pvalue: float
+    """The p-value. Independence is rejected when it is at most `alpha`."""
+    log_pvalue: float
+    """Its natural logarithm, which stays finite where `pvalue` underflows to 0."""
+    critical_value: float
+    """The statistic above which the test rejects; infinite if the resamples are too few.
+
+    With `parts`, it is −∞ where the test rejects on other evidence than the statistic, and ∞ where
+    it does not reject and the statistic is no part of the evidence.
+    """
+    alpha: float
+    """The level."""
+    n: int
+    """The rows used."""
+    n_dropped: int
+    """The rows left out for missing values."""
+    names: tuple[str, ...]
+    """The variables' names: their own, or else x0, x1, … by position."""
+    estimator: str
+    """The estimator used; never ``"auto"``."""
+    null: str
+    """The null used; never ``"auto"``."""
+    kernels: tuple[str, ...]
+    """The name of each variable's kernel."""
+    bandwidths: tuple[float | None, ...]
+    """Each variable's bandwidth, or None. After aggregation, those of the strongest test."""
+    n_landmarks: int | None = None
+    """The landmarks used, not counting a row twice."""
+    n_resamples: int | None = None
+    """The resamples drawn; None for a large-sample null."""
+    resamples: HostArray | None = field(default=None, compare=False)
+    """The resampled statistics."""
+    n_groups: int | None = None
+    """The groups within which rows were resampled."""
+    n_aggregated: int | None = None
+    """The bandwidth settings aggregated over."""
+    redraw_landmarks: bool = False
+    """Whether every resample drew new landmarks."""
+    comparisons: tuple["IndependenceResult", ...] = ()
+    """The two-variable tests behind a pairwise test, each with its own bandwidths."""
+    interactions: bool = False
+    """Whether pairs and triples were tested too."""
+    parts: tuple[dict[str, Any], ...] = field(default=(), compare=False)
+    """With `interactions`, groups or the adaptive test of a pair: the evidence, strongest first.
+
+    Each is a dict of ``part``, its most significant ``variables``, ``null``, and a ``pvalue`` and
+    ``log_pvalue`` that allow for all parts. `statistic`, `resamples` and `estimator` describe the
+    part "all variables".
+    """
+    given: tuple[str, ...] = ()
+    """The columns that a conditional test was given.
+
+    Unless they are all categories, `statistic` and `critical_value` describe the part "pairs".
+    """
+    is_bound: bool = False
+    """Whether `pvalue` is an upper bound, because it lies beyond the reach of the permutations."""
+    correlation: float | None = None
+    """Spearman's correlation, after the adaptive test of two numbers or ordered categories."""
+    shape: str | None = None
+    """The shape of their dependence, as in `DependenceMap`, if independence was rejected."""
+    _law: dict[str, Any] | None = field(default=None, compare=False)
+
+    @classmethod
+    def _trivial(cls, **settings: Any) -> "IndependenceResult":
+        """Of a test that had nothing to find, or has not run yet."""
+        return cls(statistic=0.0, pvalue=1.0, log_pvalue=0.0, critical_value=math.inf, **settings)
+
+    def __repr__(self) -> str:
+        verdict = "rejected" if self.pvalue <= self.alpha else "not rejected"
+        dropped = f" ({self.n_dropped:,} dropped for missing values)" if self.n_dropped else ""
+        lines = {
+            "variables": _listed(self.names),
+            **({"given": _listed(self.given)} if self.given else {}),
+            "n": f"{self.n:,}{dropped}",
+            "statistic": self._describe_statistic(),
+            "p-value": self._describe_pvalue(),
+            "conclusion": f"independence is {verdict} at level {self.alpha:g}",
+            **self._describe_parts(),
+            "estimator": self._describe_estimator(),
+            "null": self._describe_null(),
+            "kernels": self._describe_kernels(),
+        }
+        if self.comparisons:
+            strongest = min(self.comparisons, key=lambda result: result.log_pvalue)
+            lines["kernels"] = strongest._describe_kernels()
+            lines["pairwise"] = (
+                f"strongest of {len(self.comparisons)}, Bonferroni-corrected: "
+                + " against ".join(strongest.names)
+            )
+        body = (f"  {label:<11} {text}" for label, text in lines.items())
+        kind = "conditional" if self.given else "joint"
+        return "\n".join([f"HSIC test of {kind} independence", *body])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields, in plain values that strict JSON takes. An infinite one becomes None."""
+        own = {
+            field.name: getattr(self, field.name) for field in fields(self) if field.name != "_law"
+        }
+        return plain(own | {"comparisons": [result.to_dict() for result in self.comparisons]})
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the null distribution and the observed statistic; returns the Matplotlib axes.
+
+        For a test with `parts`, it draws their p-values instead.
+        """
+        title = (
+            f"{textwrap.shorten(', '.join(self.names), 50)}: p = {format_pvalue(self.log_pvalue)}"
+        )
+        if self.parts:
+            labels = [_describe_part(own) for own in self.parts]
+            return plot_parts(
+                ax, title, labels, [own["log_pvalue"] for own in self.parts], self.alpha
+            )
+        return plot_null(ax, title, self.statistic, self.critical_value, self._null_histogram())
+
+    def _null_histogram(self) -> tuple[HostArray, HostArray] | None:
+        """Bin edges and densities; None where the null has no spread to show."""
+        if self.resamples is not None and np.ptp(self.resamples) > 1e-9 * abs(self.statistic):
+            density, edges = np.histogram(self.resamples, bins=40, density=True)
+            return edges, density
+        if self._law is not None and self._law["weights"].size:
+            return ChiSquareMixture(**self._law).histogram()
+        return None
+
+    def _describe_statistic(self) -> str:
+        if self.parts and self.parts[0]["part"] in PARTS:
+            return f"{self.statistic:.5g} (n times the squared HSIC)"
+        if self.parts and math.isinf(self.critical_value):
+            subject = "the pairs" if self.given and not self.n_groups else "all variables together"
+            return f"{self.statistic:.5g} (of {subject})"
+        return f"{self.statistic:.5g} (critical value {self.critical_value:.5g})"
+
+    def _describe_parts(self) -> dict[str, str]:
+        if not self.parts:
+            return {}
+        searched = sorted((own["part"] for own in self.parts), key=_ORDER_OF_PARTS.index)
+        strongest = _describe_part(self.parts[0]) if self.pvalue < 1 else "none stands out"
+        lines = {"strongest": strongest, "searched": ", ".join(searched)}
+        if self.parts[0]["part"] in PARTS and self.n_groups:
+            pooled = (part for part in searched if not part.endswith("in each group"))
+            lines["searched"] = f"{', '.join(pooled)}; pooled and in each group"
+        if self.correlation is not None:
+            correlation = f"rank correlation {self.correlation:.2f}"
+            lines["shape"] = f"{self.shape or 'none found'} ({correlation})"
+        return lines
+
+    def _describe_pvalue(self) -> str:
+        text = format_pvalue(self.log_pvalue)
+        if self.is_bound:
+            return f"{text} (an upper bound)"
+        if self.n_resamples and self.pvalue == 1 / (self.n_resamples + 1):
+            return f"{text} (the smallest possible with {self.n_resamples:,} resamples)"
+        return text
+
+    def _describe_estimator(self) -> str:
+        if self.n_landmarks is None:
+            return self.estimator
+        noun = _LANDMARK_NOUNS.get(self.estimator, "landmarks")
+        redrawn = ", redrawn for each resample" if self.redraw_landmarks else ""
+        return f"{self.estimator}, {self.n_landmarks:,} {noun}{redrawn}"
+
+    def _describe_null(self) -> str:
+        details = (
+            self.n_resamples and f"{self.n_resamples:,} resamples",
+            self.n_groups and f"within {self.n_groups:,} groups",
+            self.n_aggregated and f"aggregated over {self.n_aggregated} bandwidths",
+        )
+        return ", ".join([self.null, *(detail for detail in details if detail)])
+
+    def _describe_kernels(self) -> str:
+        if len(self.kernels) > _MOST_LISTED or self.interactions:
+            return ", ".join(f"{count} {name}" for name, count in Counter(self.kernels).items())
+        return ", ".join(
+            kernel if bandwidth is None else f"{kernel} (bandwidth {bandwidth:.4g})"
+            for kernel, bandwidth in zip(self.kernels, self.bandwidths, strict=True)
+        )
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    shown = ", ".join(names[:_MOST_LISTED])
+    return shown if len(names) <= _MOST_LISTED else f"{shown}, ... ({len(names):,} in all)"
+
+
+def _describe_part(part: dict[str, Any]) -> str:
+    if part["part"] in ("all variables", *PARTS) or not part["variables"]:
+        return str(part["part"])
+    link = ", led by" if part["part"] == "sum of pairs" else ":"
+    return f"{part['part']}{link} {' & '.join(part['variables'])}"

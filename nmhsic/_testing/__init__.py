@@ -1,1 +1,0 @@
-"""From options to a result: the plan, the nulls, the doubts and the procedures."""
