@@ -37,7 +37,7 @@ def regressions(width: int) -> Iterator[tuple[int, list[int]]]:
     for child in range(width):
         others = [node for node in range(width) if node != child]
         for size in range(1, width):
-            yield from ((child, list(own)) for own in itertools.combinations(others, size))
+            yield from ((child, list(parents)) for parents in itertools.combinations(others, size))
 
 
 def with_mgcv(table: np.ndarray) -> tuple[np.ndarray, float]:
@@ -83,7 +83,9 @@ def regressors() -> str:
             times.append(time.perf_counter() - start)
             gaps.append((residuals - reference).std(axis=1) / reference.std(axis=1))
         rows.append([name, f"{np.median(times):.2f}", f"{np.mean(gaps):.1%}"])
-    search = np.median([seconds(functools.partial(rank_dags, own, "complete")) for own in tables])
+    search = np.median(
+        [seconds(functools.partial(rank_dags, table, "complete")) for table in tables]
+    )
     rows.append(["A whole `rank_dags` search, with its 24 tests", f"{search:.2f}", ""])
     return markdown(["28 regressions at n=500", "Seconds", "Residuals' distance from mgcv's"], rows)
 
@@ -99,7 +101,7 @@ def _ranks_complete_graphs(seed: int) -> tuple[bool, bool, bool]:
     true = next(graph for graph in ranking if graph.edges == edges)
     return (
         true is ranking.best,
-        true is max(ranking, key=lambda own: own.test.log_pvalue),
+        true is max(ranking, key=lambda graph: graph.test.log_pvalue),
         true.rejected,
     )
 
@@ -190,9 +192,9 @@ def searches() -> str:
 def _orients(noise: str, function: str, seed: int) -> list[bool]:
     x, y = cause_and_effect(np.random.default_rng(seed), 1000, noise, function)
     return [
-        rank_dags({"y": y, "x": x}, "complete", noise=own, rng=seed, workers=1).best.edges
+        rank_dags({"y": y, "x": x}, "complete", noise=noise, rng=seed, workers=1).best.edges
         == {("x", "y")}
-        for own in ("additive", "location-scale")
+        for noise in ("additive", "location-scale")
     ]
 
 
@@ -206,8 +208,8 @@ def pairs() -> str:
         [
             *kind,
             *(
-                f"{own:.2f}"
-                for own in on_all_cores(functools.partial(_orients, *kind), 100).mean(axis=0)
+                f"{rate:.2f}"
+                for rate in on_all_cores(functools.partial(_orients, *kind), 100).mean(axis=0)
             ),
         ]
         for kind in itertools.product(NOISES, ("Gaussian process", "sigmoid"))
@@ -242,7 +244,11 @@ def proteins(data: Path, graph_17: Path, graph_20: Path) -> str:
         start = time.perf_counter()
         found = search()
         rows.append(
-            [name, *(hamming(found, own) for own in graphs), f"{time.perf_counter() - start:.1f}"]
+            [
+                name,
+                *(hamming(found, graph) for graph in graphs),
+                f"{time.perf_counter() - start:.1f}",
+            ]
         )
     return markdown(
         ["Search", "Distance from the 17-edge graph", "From the 20-edge one", "Seconds"], rows

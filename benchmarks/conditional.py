@@ -59,7 +59,7 @@ def _run(
 def _grid(results: list[dict[Any, Draws]], digits: int) -> list[list[str]]:
     def rates(cell: tuple[str, int]) -> str:
         return " / ".join(
-            f"{own[cell].rate():.{digits}f}" if cell in own else "–" for own in results
+            f"{by_cell[cell].rate():.{digits}f}" if cell in by_cell else "–" for by_cell in results
         )
 
     return [[kind, *(rates((kind, width)) for width in WIDTHS)] for kind in problems.CONFOUNDINGS]
@@ -76,13 +76,14 @@ def level(draws: int) -> str:
         results = [_run(test, n, share * draws) for test, share in shares.items()]
         means = (
             np.mean(
-                [[own[kind, w].rate() for kind in problems.CONFOUNDINGS] for w in WIDTHS], axis=1
+                [[by_cell[kind, w].rate() for kind in problems.CONFOUNDINGS] for w in WIDTHS],
+                axis=1,
             )
-            for own in results
+            for by_cell in results
         )
         average = [
             "**mean**",
-            *(" / ".join(f"{rate:.3f}" for rate in own) for own in zip(*means, strict=True)),
+            *(" / ".join(f"{rate:.3f}" for rate in rates) for rates in zip(*means, strict=True)),
         ]
         rows += [[f"{n:,}", *row] for row in [*_grid(results, 2), average]]
     return markdown(["n", "Confounding", "1 column of z", "5", "10"], rows)
@@ -100,7 +101,7 @@ def power(draws: int) -> str:
         return [[dependence, *row] for row in _grid(results, 2)]
 
     rows = grid("linear", SHARES, CELLS) + grid("variance", SHARES, CELLS)
-    rows.append(grid("changing sign", ("ours", "rcot"), [("sines", own) for own in WIDTHS])[1])
+    rows.append(grid("changing sign", ("ours", "rcot"), [("sines", width) for width in WIDTHS])[1])
     return markdown(["Dependence", "Confounding", "1 column of z", "5", "10"], rows)
 
 
@@ -116,11 +117,11 @@ def _doubts(problem: str, cases: dict[str, list[tuple[int, str, float]]]) -> str
             [
                 label * (cell is cells[0]),
                 f"{cell.arguments[0]:,}",
-                interval(own.rejections(), cell.draws, 2),
-                f"{own.warned.mean():.2f}",
-                f"{np.mean((own.pvalues <= 0.05) & ~own.warned):.2f}",
+                interval(outcome.rejections(), cell.draws, 2),
+                f"{outcome.warned.mean():.2f}",
+                f"{np.mean((outcome.pvalues <= 0.05) & ~outcome.warned):.2f}",
             ]
-            for cell, own in zip(cells, simulate(cells), strict=True)
+            for cell, outcome in zip(cells, simulate(cells), strict=True)
         ]
     return markdown(["Data", "n", "Rejected", "Warned", "Rejected in silence"], rows)
 
@@ -188,13 +189,13 @@ def skeleton(draws: int) -> str:
                 graph = skeleton_discovery(
                     table, 0.01, CIT(table, name, **options), show_progress=False
                 )
-                found = {frozenset(own) for own in np.argwhere(graph.G.graph).tolist()}
+                found = {frozenset(edge) for edge in np.argwhere(graph.G.graph).tolist()}
                 true = set(map(frozenset, edges))
                 scores.append(
                     [len(true), len(true - found), len(found - true), time.perf_counter() - start]
                 )
             rows.append(
-                [f"{n:,}", count, label, *(f"{own:.1f}" for own in np.mean(scores, axis=0))]
+                [f"{n:,}", count, label, *(f"{score:.1f}" for score in np.mean(scores, axis=0))]
             )
     return markdown(["n", "Graphs", "Test", "True edges", "Missed", "False", "Seconds"], rows)
 

@@ -29,8 +29,8 @@ def measure_levels(
     figure = Figure(figsize=(10, 1.2 + 0.23 * len(rows)), layout="constrained")
     axes = figure.subplots(1, len(LEVELS) + bool(alternatives), sharey=True)
     for ax, alpha in zip(axes, LEVELS, strict=False):
-        for row, (own, *_) in enumerate(rows.values()):
-            ax.fill_betweenx([row - 0.5, row + 0.5], *band(own.draws, alpha), color="0.88", lw=0)
+        for row, (of_row, *_) in enumerate(rows.values()):
+            ax.fill_betweenx([row - 0.5, row + 0.5], *band(of_row.draws, alpha), color="0.88", lw=0)
         ax.axvline(alpha, color="0.5", lw=0.8)
         _plot_rates(ax, results, len(series), alpha, _WIDEST * alpha)
         ax.set_xlabel(f"share rejected at α = {alpha}")
@@ -40,9 +40,9 @@ def measure_levels(
         axes[-1].set_xlabel(f"power at α = {LEVELS[0]}")
     axes[0].set_yticks(range(len(rows)), list(rows), fontsize="small")
     axes[0].set_ylim(len(rows) - 0.5, -0.5)
-    _add_legend(figure, series, {_marker(own) for own in results})
-    figure.savefig(picture_path(name, max(own.draws for own in cells) >= FULL_DRAWS), dpi=85)
-    labels = [", ".join(filter(None, own)) for own in itertools.product(rows, series)]
+    _add_legend(figure, series, {_marker(draws) for draws in results})
+    figure.savefig(picture_path(name, max(cell.draws for cell in cells) >= FULL_DRAWS), dpi=85)
+    labels = [", ".join(filter(None, words)) for words in itertools.product(rows, series)]
     return _summary(labels, cells, results)
 
 
@@ -71,16 +71,18 @@ def _plot_rates(ax: Axes, results: list[Draws], per_row: int, alpha: float, edge
 
 def _add_legend(figure: Figure, series: Sequence[str], markers: set[str]) -> None:
     meanings = {"o": "large-sample null", "s": "resampled", "x": "warned"}
-    keys = [(own, "k", label) for own, label in meanings.items() if own in markers]
+    keys = [(marker, "k", label) for marker, label in meanings.items() if marker in markers]
     keys += [("o", f"C{i}", label) for i, label in enumerate(series) if label]
     handles = [Line2D([], [], ls="", marker=m, color=c, label=label) for m, c, label in keys]
     figure.legend(handles=handles, loc="outside upper right", ncols=8, fontsize="small")
 
 
 def _summary(labels: list[str], cells: list[Cell], results: list[Draws]) -> str:
-    silent = [i for i, own in enumerate(results) if _marker(own) != "x"]
+    silent = [i for i, draws in enumerate(results) if _marker(draws) != "x"]
     rates = [results[i].rate() for i in silent]
-    pooled = np.concatenate([own.pvalues[_is_approximate(own) & ~own.warned] for own in results])
+    pooled = np.concatenate(
+        [draws.pvalues[_is_approximate(draws) & ~draws.warned] for draws in results]
+    )
     tails = [f"{np.mean(pooled <= alpha):.2%} at {alpha:.1%}" for alpha in (*LEVELS, 0.001)]
     text = (
         f"The {len(silent)} settings that gave no warning reject {min(rates):.1%} to "
@@ -96,10 +98,12 @@ def _summary(labels: list[str], cells: list[Cell], results: list[Draws]) -> str:
         return f"{text} No rate lies above its band.\n"
     again = sorted({i for i, _ in high})
     doubted = (cells[i] for i in again)
-    fresh = simulate([replace(own, first_draw=own.draws, draws=5 * own.draws) for own in doubted])
+    fresh = simulate(
+        [replace(cell, first_draw=cell.draws, draws=5 * cell.draws) for cell in doubted]
+    )
     repeated = dict(zip(again, fresh, strict=True))
     rows = [
-        [labels[i], alpha, *(f"{own.rate(alpha):.3f}" for own in (results[i], repeated[i]))]
+        [labels[i], alpha, *(f"{draws.rate(alpha):.3f}" for draws in (results[i], repeated[i]))]
         for i, alpha in high
     ]
     header = ["Above its band", "α", "Rejected", "On five times as many fresh draws"]

@@ -42,8 +42,8 @@ def _false_share(name: str, draw: int) -> tuple[float, float]:
     table[unrelated] = shuffled(table[unrelated], rng)
     found = nmhsic.dependence_map(table, correction="bh", rng=rng, workers=1).to_dataframe()
     is_false = [
-        bool({*own} & {*unrelated, "rare"})
-        for own in found.variables[found.adjusted_pvalue <= 0.05]
+        bool({*names} & {*unrelated, "rare"})
+        for names in found.variables[found.adjusted_pvalue <= 0.05]
     ]
     return sum(is_false) / max(len(is_false), 1), len(is_false)
 

@@ -70,7 +70,7 @@ def rejects_noisy_copy(rng: Generator, n: int, options: Options) -> tuple[bool, 
 def rejects_songs(rng: Generator, n: int, options: Options, path: str) -> tuple[bool, float]:
     songs = datasets.read_songs(Path(path))
     rows = rng.choice(len(songs[0]), n, replace=False)
-    return rejects(0.01, *(own[rows] for own in songs), rng=rng, **options)
+    return rejects(0.01, *(array[rows] for array in songs), rng=rng, **options)
 
 
 def graph_tests(data: Any, dags: str, **options: Any) -> tuple[Callable[..., Any], list[Any]]:
@@ -96,7 +96,9 @@ def finds_dag(rng: Generator, n: int, options: Options) -> tuple[bool, float]:
         return _implausibility(true) < _implausibility(test(rival))
 
     # The graphs most like the true one are the likeliest to end the search.
-    rivals = sorted((own for own in graphs if own != edges), key=lambda own: len(own ^ edges))
+    rivals = sorted(
+        (graph for graph in graphs if graph != edges), key=lambda graph: len(graph ^ edges)
+    )
     return all(map(loses, rivals)), seconds
 
 
@@ -152,8 +154,8 @@ def sweep(name: str, draws: int, slow: bool, *more: str) -> None:
             *repeat(_trial, [((name, label, n, *more), draws) for n in sizes if n <= most]),
             *repeat(_time_alone, [((name, label, n, *more), 2) for n in sizes if n > most]),
         ]
-        values = [np.mean(own, axis=0)[0] for own in outcomes]
-        times = [np.median(own, axis=0)[1] for own in outcomes]
+        values = [np.mean(outcome, axis=0)[0] for outcome in outcomes]
+        times = [np.median(outcome, axis=0)[1] for outcome in outcomes]
         style = {"color": f"C{TESTS.index(label)}", "markersize": 4}
         left.plot(sizes, values, "o-", **style)
         right.semilogy(sizes, times, "o-", label=label, **style)
@@ -193,8 +195,8 @@ def rate(draws: int) -> None:
     """A bivariate normal under Gaussian kernels of bandwidth 1, whose HSIC is known."""
     covariance, identity = np.array([[1, 0.7], [0.7, 1]]), np.eye(2)
     joint, marginal, cross = (
-        np.linalg.det(identity + own) ** -0.5
-        for own in (2 * covariance, 2 * identity, covariance + identity)
+        np.linalg.det(identity + matrix) ** -0.5
+        for matrix in (2 * covariance, 2 * identity, covariance + identity)
     )
     truth = math.sqrt(joint + marginal - 2 * cross)
     rng, kernel = np.random.default_rng(0), nmhsic.kernels.Gaussian(1.0)
@@ -214,8 +216,14 @@ def rate(draws: int) -> None:
     ax.legend()
     figure.savefig(picture_path("paper-rate", draws >= DRAWS), dpi=80)
     rows = [
-        [f"{own.n:,}", own.n_landmarks, f"{error:.2g}", f"{own.bound:.2g}", own.required_landmarks]
-        for own, error in zip(bounds, errors, strict=True)
+        [
+            f"{bound.n:,}",
+            bound.n_landmarks,
+            f"{error:.2g}",
+            f"{bound.bound:.2g}",
+            bound.required_landmarks,
+        ]
+        for bound, error in zip(bounds, errors, strict=True)
     ]
     table = markdown(["n", "n′", "Error", "Bound", "n′ that the bound needs"], rows)
     note = (
@@ -241,7 +249,7 @@ def main() -> None:
         elif name == "weather":
             weather(*paths)
         else:
-            sweep(name, given.draws, given.slow, *(str(own.resolve()) for own in paths))
+            sweep(name, given.draws, given.slow, *(str(path.resolve()) for path in paths))
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def at_scale(draws: int) -> str:
             exact = {"null": "gamma"} if n > 2000 else {"estimator": "exact"} | RESAMPLES
             for options in (exact, RESAMPLES):
                 cells.append(Cell(problem, arguments, in_proportion(usual, draws), options))
-    rates = [own.rate() for own in simulate(cells)]
+    rates = [draws.rate() for draws in simulate(cells)]
     rows = [
         [*label, f"{exact:.2f}", f"{default:.2f}", f"{default / exact:.0%}" if exact else "-"]
         for label, exact, default in zip(labels, rates[::2], rates[1::2], strict=True)
@@ -145,8 +145,11 @@ def dependent_rows(draws: int) -> str:
     }
     rows = []
     for label, (problem, arguments, count, remedy) in problems.items():
-        cells = [Cell(problem, arguments, count, {"n_resamples": 39} | own) for own in ({}, remedy)]
-        rows.append([label, f"{count:,}", *(f"{own.rate():.3f}" for own in simulate(cells))])
+        cells = [
+            Cell(problem, arguments, count, {"n_resamples": 39} | options)
+            for options in ({}, remedy)
+        ]
+        rows.append([label, f"{count:,}", *(f"{draws.rate():.3f}" for draws in simulate(cells))])
     return markdown(["Data", "Draws", "Plain test", '`null="shift"` or `groups`'], rows)
 
 

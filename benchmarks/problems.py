@@ -59,7 +59,7 @@ def autoregressive(rng: Generator, n: int, coupling: float = 0.0) -> Variables:
 
 def grouped(rng: Generator, n: int, n_groups: int, correlation: float) -> Variables:
     """Row i is in group i mod ``n_groups``, whose mean both variables share."""
-    return [own + np.arange(n) % n_groups / 2 for own in common_cause(rng, n, 2, correlation)]
+    return [column + np.arange(n) % n_groups / 2 for column in common_cause(rng, n, 2, correlation)]
 
 
 def shuffled_table(rng: Generator, name: str, n: int | None = None) -> dict[str, Any]:
@@ -105,7 +105,7 @@ def confounded(
     groups = np.repeat(np.arange(n_groups), rng.integers(smallest, largest + 1, n_groups))
     location, scale = rng.normal(size=n_groups), rng.uniform(0.5, 1.5, n_groups)
     values = location[groups] + scale[groups] * rng.exponential(size=(count, len(groups)))
-    return {f"x{m}": own for m, own in enumerate(values)} | {"groups": groups}
+    return {f"x{m}": column for m, column in enumerate(values)} | {"groups": groups}
 
 
 def hidden_among(rng: Generator, n: int, count: int, order: int) -> Variables:
@@ -208,7 +208,7 @@ def _boosted(name: str) -> tuple[np.ndarray, np.ndarray]:
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     table, (_, y, given) = real_table(name), REAL_CONFOUNDERS[name]
-    z, y = table[given].apply(lambda own: pd.factorize(own, sort=True)[0]), table[y]
+    z, y = table[given].apply(lambda column: pd.factorize(column, sort=True)[0]), table[y]
     y = y.to_numpy(float) if pd.api.types.is_numeric_dtype(y) else pd.factorize(y)[0]
     means = HistGradientBoostingRegressor(max_depth=3, random_state=0).fit(z, y).predict(z)
     return means, y - means

@@ -79,7 +79,7 @@ def tables(_: int) -> str:
             [
                 name,
                 shape,
-                *(f"{own:.2f} G" for own in (as_is / unit, np.median(times), times.max())),
+                *(f"{time:.2f} G" for time in (as_is / unit, np.median(times), times.max())),
             ]
         )
     header = ["Table", "Shape", "As it is", "Shuffled, median", "Shuffled, slowest"]
@@ -102,7 +102,7 @@ def work(_: int) -> str:
         units.append(product_seconds(repeats=1))
         return [f"{seconds(call) / units[-1]:.3f} G" for call in row]
 
-    rows = [[name, *in_units([own[name] for own in kinds])] for name in kinds[0]]
+    rows = [[name, *in_units([kind[name] for kind in kinds])] for name in kinds[0]]
     rare = in_units([rare_events(MILLION)])[0]
     rng = np.random.default_rng(0)
     wide = in_units([test_of(rng.normal(size=(500_000, 90)), rng.integers(90, size=500_000))])[0]
@@ -152,7 +152,7 @@ def hyppo(_: int) -> str:
 
 def five_lines(*variables: np.ndarray) -> float:
     grams = []
-    for squared in (pdist(own, "sqeuclidean") for own in variables):
+    for squared in (pdist(variable, "sqeuclidean") for variable in variables):
         gram = np.exp(-squareform(squared) / np.median(squared))
         grams.append(gram - gram.mean(axis=0) - gram.mean(axis=1)[:, None] + gram.mean())
     return np.mean(grams[0] * grams[1])
@@ -166,7 +166,7 @@ def small_calls(_: int) -> str:
         "The gamma test": test_of(*data, null="gamma"),
     }
     rounds = [[seconds(call, 30) for call in calls.values()] for _ in range(30)]
-    times = [statistics.median(own) for own in zip(*rounds, strict=True)]
+    times = [statistics.median(times) for times in zip(*rounds, strict=True)]
 
     def cold_start() -> None:
         with tempfile.TemporaryDirectory() as empty:

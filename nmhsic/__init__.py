@@ -3,7 +3,8 @@
 from nmhsic import adapters, causal, kernels, theory
 from nmhsic._common.warnings import NmhsicWarning
 from nmhsic._procedures.conditional.api import conditional_test
-from nmhsic._procedures.joint.api import hsic, independence_test
+from nmhsic._procedures.hsic import hsic
+from nmhsic._procedures.joint.api import independence_test
 from nmhsic._procedures.kpcc import kpcc
 from nmhsic._procedures.map.api import dependence_map
 from nmhsic._procedures.map.result import DependenceMap

@@ -83,7 +83,9 @@ class _DoWhy:
         self._options = {key: value for key, value in options.items() if key != "kernel"}
 
     def __call__(self, X: Any, Y: Any, Z: Any = None) -> float:
-        x, y, *z = (np.asarray(own).reshape(len(own), -1).T for own in (X, Y, Z) if own is not None)
+        x, y, *z = (
+            np.asarray(array).reshape(len(array), -1).T for array in (X, Y, Z) if array is not None
+        )
         found: list[int] = []
         for column in (*x, *y, *(z[0] if z else ())):
             position = self._find(column, found)
@@ -93,9 +95,10 @@ class _DoWhy:
         return self._tests.test(found[0], found[1], found[2:]).pvalue
 
     def _find(self, column: Any, taken: list[int]) -> int | None:
-        for m, own in enumerate(self._columns):
+        for m, known in enumerate(self._columns):
             if m not in taken and all(
-                _are_equal(own[:count], column[:count]) for count in (_ROWS_TO_COMPARE_FIRST, None)
+                _are_equal(known[:count], column[:count])
+                for count in (_ROWS_TO_COMPARE_FIRST, None)
             ):
                 return m
         return None

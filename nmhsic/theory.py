@@ -11,10 +11,10 @@ from nmhsic._common.checks import check_choice, check_count, check_positive, che
 from nmhsic._common.random import random_rows, stream
 from nmhsic._common.text import plain
 from nmhsic._common.warnings import warn
+from nmhsic._compute.resources import Resources
 from nmhsic._data.tables import name_variables
 from nmhsic._estimators.nystrom import Nystrom
-from nmhsic._procedures.options import Resources
-from nmhsic._procedures.reading import open_inputs
+from nmhsic._procedures.reading import open_problem, warn_of_dropped_rows
 from nmhsic.kernels import Linear
 from nmhsic.kernels._fitting import KernelArgument
 
@@ -92,27 +92,31 @@ def error_bound(
     delta = 0.05 / events if delta is None else check_probability("delta", delta)
     if delta >= 1 / events:
         raise ValueError(f"`delta` must be below 1/(M + 1) = {1 / events:.3g}, not {delta}.")
-    with open_inputs(named, kernel, nan_policy, rng, Resources()) as inputs:
-        inputs.warn_of_dropped_rows()
-        for (name, _), own in zip(named, inputs.kernels, strict=True):
-            if isinstance(own, Linear):
+    with open_problem(named, kernel, nan_policy, rng, Resources()) as problem:
+        warn_of_dropped_rows(problem.sample)
+        for (name, _), choice in zip(named, problem.requested, strict=True):
+            if isinstance(choice, Linear):
                 raise ValueError(f"The bound needs bounded kernels, but {name!r} has a linear one.")
-        problem = inputs.problem(work=0)
         n = problem.n
         count = Nystrom.default_landmarks(n) if n_landmarks is None else n_landmarks
         count = check_count("n_landmarks", count)
         rows = random_rows(stream(problem.seed, "spectra"), n, _ROWS_FOR_SPECTRA)
         pairs = zip(problem.kernels, problem.points_at([rows] * len(named)), strict=True)
-        grams: list[Array] = [to_host(own.gram(points, points)) for own, points in pairs]
+        grams: list[Array] = [to_host(fitted.gram(points, points)) for fitted, points in pairs]
         joint: Array = math.prod(grams)
         spectra = [np.linalg.eigvalsh(gram).clip(0) / len(rows) for gram in (joint, *grams)]
     sizes = [math.sqrt(np.diagonal(gram).max()) for gram in grams]
     sizes.insert(0, math.prod(sizes))
 
-    terms = [_embedding_error(*own, n, count, delta) for own in zip(sizes, spectra, strict=True)]
+    terms = [
+        _embedding_error(*arguments, n, count, delta)
+        for arguments in zip(sizes, spectra, strict=True)
+    ]
     errors, dimensions = zip(*terms, strict=True)
     propagated = math.prod(a + error for a, error in zip(sizes[1:], errors[1:], strict=True))
-    factor = max(67, *(12 * a**2 / own[-1] for a, own in zip(sizes, spectra, strict=True)))
+    factor = max(
+        67, *(12 * a**2 / spectrum[-1] for a, spectrum in zip(sizes, spectra, strict=True))
+    )
     required = math.ceil(factor)
     while required < (needed := factor * math.log(required / delta)):
         required = math.ceil(needed)

@@ -3,9 +3,9 @@ import tracemalloc
 import numpy as np
 from scipy import special
 
+from nmhsic._compute.resources import Resources
 from nmhsic._data.tables import name_variables
-from nmhsic._procedures.options import Resources
-from nmhsic._procedures.reading import open_inputs
+from nmhsic._procedures.reading import open_problem
 from tests import naive
 
 ESTIMATORS_FOR_ANY_M = ["exact", "nystrom", "projected"]
@@ -14,8 +14,8 @@ ESTIMATORS = [*ESTIMATORS_FOR_ANY_M, "nystrom-features", "rff", "nfsic", "incomp
 
 def problem_of(*variables, kernel=None, groups=None, **resources):
     named = name_variables(variables)
-    with open_inputs(named, kernel, "raise", 0, Resources(**resources), groups) as inputs:
-        return inputs.problem(work=0)
+    with open_problem(named, kernel, "raise", 0, Resources(**resources), groups) as problem:
+        return problem.for_work(0)
 
 
 def dependent(rng, n, widths, strength=0.7):

@@ -47,10 +47,10 @@ def test_graphs_and_rankings_keep_names_as_text(rng):
 
 
 def test_a_combined_test_shows_its_parts(rng):
-    table = {f"${m}": own for m, own in enumerate(rng.normal(size=(6, 200)))}
+    table = {f"${m}": column for m, column in enumerate(rng.normal(size=(6, 200)))}
     table["$1"] += table["$0"]
     result = independence_test(table, rng=0)
     ax = rendered(result)
     assert ax.get_yticklabels()[0].get_text() == "pairs: $0 & $1"
-    lengths = [-own["log_pvalue"] / np.log(10) for own in result.parts]
+    lengths = [-part["log_pvalue"] / np.log(10) for part in result.parts]
     assert [bar.get_width() for bar in ax.patches] == pytest.approx(lengths)

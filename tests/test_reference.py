@@ -32,7 +32,9 @@ def test_statistic_bandwidths_and_gamma(case, on_backend):
     result = independence_test(*data, kernel=case["kernel"], null="gamma")
     assert hsic(*data, kernel=case["kernel"]) == pytest.approx(case["dHSIC"], rel=1e-8)
     assert result.statistic == pytest.approx(case["statistic"], rel=1e-8)
-    used, expected = (np.array(own, dtype=float) for own in (result.bandwidths, case["bandwidth"]))
+    used, expected = (
+        np.array(values, dtype=float) for values in (result.bandwidths, case["bandwidth"])
+    )
     np.testing.assert_allclose(used, expected, rtol=1e-8)
     assert result.pvalue == pytest.approx(case["gamma"]["p.value"], rel=1e-8)
     assert result.critical_value == pytest.approx(case["gamma"]["crit.value"], rel=1e-8)

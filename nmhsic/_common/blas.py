@@ -36,10 +36,12 @@ class _BlasLimit:
                 # Only now: looking for libraries while another thread runs NumPy can deadlock.
                 found = _libraries()
                 self._local_setters = [
-                    own.dynlib.MKL_Set_Num_Threads_Local for own in found if _is_mkl(own)
+                    library.dynlib.MKL_Set_Num_Threads_Local
+                    for library in found
+                    if _is_mkl(library)
                 ]
-                libraries = [own for own in found if not _is_mkl(own)]
-                self._before = [(own, own.num_threads) for own in libraries]
+                libraries = [library for library in found if not _is_mkl(library)]
+                self._before = [(library, library.num_threads) for library in libraries]
                 for library in libraries:
                     _set_threads(library, 1)
             self._callers += 1

@@ -25,7 +25,7 @@ def warn(message: str) -> None:
     warnings.warn(message, NmhsicWarning, stacklevel=level)
 
 
-def warn_of_doubt(message: str) -> None:
+def warn_unreliable(message: str) -> None:
     """About a large-sample null, unless a caller of ours is collecting these."""
     collected = _doubts.get()
     if collected is None:
@@ -35,7 +35,7 @@ def warn_of_doubt(message: str) -> None:
 
 
 @contextlib.contextmanager
-def collect_doubts() -> Iterator[list[str]]:
+def collect_unreliable() -> Iterator[list[str]]:
     """For this thread alone; `warnings.catch_warnings` would change every thread's filters."""
     collected: list[str] = []
     token = _doubts.set(collected)

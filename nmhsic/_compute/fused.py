@@ -60,13 +60,13 @@ class FusedBackend(ArrayBackend):
         self, kernels: Sequence[FittedKernel], points: Sequence[Array], landmarks: Sequence[Array]
     ) -> Array:
         factors = [
-            own
+            factor
             for whole in zip(kernels, points, landmarks, strict=True)
-            for own in _factors(*whole)
+            for factor in _factors(*whole)
         ]
-        labels = [own for own in factors if isinstance(own[0], FittedDiscrete)]
-        gaussians = [own for own in factors if own[0].is_gaussian]
-        others = [own for own in factors if not _is_fusable(own[0])]
+        labels = [factor for factor in factors if isinstance(factor[0], FittedDiscrete)]
+        gaussians = [factor for factor in factors if factor[0].is_gaussian]
+        others = [factor for factor in factors if not _is_fusable(factor[0])]
         if gaussians or not others:
             # A product of Gaussians is one Gaussian on all their columns: one exponential.
             merged = _merged([kernel for kernel, _, _ in gaussians])
@@ -100,7 +100,7 @@ class FusedBackend(ArrayBackend):
         padding = -width % LANES if width > LANES // 2 else 0
         sums = np.zeros((count, len(left), width + padding))
         feature_loops.outer_sums(
-            *(np.require(own, None, ["C", "W"]) for own in (codes, left, right)), sums
+            *(np.require(array, None, ["C", "W"]) for array in (codes, left, right)), sums
         )
         return sums[:, :, :width]
 
@@ -210,16 +210,19 @@ class FusedBackend(ArrayBackend):
     def gram_summer(
         self, kernels: Sequence[FittedKernel], points: Sequence[Array]
     ) -> Callable[[HostArray], Array]:
-        if not _is_cheap(kernels, sum(own.shape[1] for own in points)) or (
+        if not _is_cheap(kernels, sum(block.shape[1] for block in points)) or (
             len(points[0]) * (len(points) - 1) < _GATHERS_WORTH_AN_EXPONENTIAL
         ):
             return super().gram_summer(kernels, points)
 
         def total(order: HostArray) -> float:
-            moved = [points[0], *(own[rows] for own, rows in zip(points[1:], order, strict=True))]
+            moved = [
+                points[0],
+                *(block[rows] for block, rows in zip(points[1:], order, strict=True)),
+            ]
             factors = list(zip(kernels, moved, moved, strict=True))
-            numbers = [own for own in factors if own[0].is_gaussian]
-            labels = [own for own in factors if not own[0].is_gaussian]
+            numbers = [factor for factor in factors if factor[0].is_gaussian]
+            labels = [factor for factor in factors if not factor[0].is_gaussian]
             return kernel_loops.gaussian_total(
                 *_laid_out(*_side_by_side(numbers, points[0], points[0], 1)),
                 *_laid_out(*_side_by_side(labels, points[0], points[0], 0)),
@@ -254,7 +257,7 @@ def _side_by_side(factors: list[Any], left: Array, right: Array, fewest: int) ->
     """The factors' left and right columns; without factors, the ``fewest`` columns of zeros."""
     if not factors:
         return [np.zeros((len(left), fewest)), np.zeros((len(right), fewest))]
-    return [np.hstack([own[side] for own in factors]) for side in (1, 2)]
+    return [np.hstack([factor[side] for factor in factors]) for side in (1, 2)]
 
 
 def _merged(gaussians: Sequence[Array]) -> FittedRadial:

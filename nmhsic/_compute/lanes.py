@@ -64,15 +64,15 @@ def _transposed(typing: Any, rows: Any) -> Any:
     """Of a tuple of eight. Interleaving its two halves three times does that."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        own, half = [builder.extract_value(arguments[0], i) for i in range(LANES)], LANES // 2
+        vectors, half = [builder.extract_value(arguments[0], i) for i in range(LANES)], LANES // 2
         picks = [i + side for i in range(LANES) for side in (0, LANES)]
         for _ in range(3):
-            own = [
-                _shuffle(builder, own[i], own[i + half], some)
+            vectors = [
+                _shuffle(builder, vectors[i], vectors[i + half], some)
                 for i in range(half)
                 for some in (picks[:LANES], picks[LANES:])
             ]
-        return context.make_tuple(builder, rows, own)
+        return context.make_tuple(builder, rows, vectors)
 
     return rows(rows), emit
 

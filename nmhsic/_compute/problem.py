@@ -7,10 +7,12 @@ import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, namespace, spans
 from nmhsic._common.runner import Runner
+from nmhsic._compute import for_work
 from nmhsic._compute.array import ArrayBackend
+from nmhsic._compute.resources import Resources
 from nmhsic._data.sample import MemorySample, Sample, Sums, add_sums
-from nmhsic.kernels._base import FittedKernel
-from nmhsic.kernels._fitting import Pilot
+from nmhsic.kernels._base import FittedKernel, Kernel
+from nmhsic.kernels._fitting import Pilot, fit_kernels
 from nmhsic.kernels._radial import is_scalar
 
 _MANY_GROUPS = 4096
@@ -21,10 +23,27 @@ _FEWEST_ROWS_PER_BLOCK = 256
 @dataclass(frozen=True)
 class Problem:
     sample: Sample
+    requested: Sequence[Kernel]
+    """Each variable's kernel, as the user asked for it."""
     kernels: Sequence[FittedKernel]
     pilot: Pilot
     backend: ArrayBackend
     seed: int
+
+    @classmethod
+    def of(
+        cls, sample: Sample, requested: Sequence[Kernel], seed: int, resources: Resources
+    ) -> "Problem":
+        """Fit the kernels to some random rows of each variable."""
+        pilot = Pilot(sample, seed)
+        kernels = fit_kernels(pilot, requested)
+        backend = resources.backend(sample.like, all(kernel.is_thread_safe for kernel in kernels))
+        return cls(sample, requested, kernels, pilot, backend, seed)
+
+    @property
+    def is_trivial(self) -> bool:
+        """With fewer than two variables that vary, independence holds by definition."""
+        return sum(not variable.is_constant for variable in self.sample.variables) < 2
 
     @property
     def n(self) -> int:
@@ -54,6 +73,29 @@ class Problem:
 
     def in_memory(self) -> "Problem":
         return self if self.is_in_memory else replace(self, sample=self.sample.gathered())
+
+    def collected_if_it_fits(self) -> "Problem":
+        return self.in_memory() if self.fits_in_memory else self
+
+    def for_work(self, work: float) -> "Problem":
+        """Put the problem on the backend that suits so many table look-ups."""
+        return replace(self, backend=for_work(self.backend, work))
+
+    def rescaled(self, factors: Sequence[float]) -> "Problem":
+        """Multiply each variable's bandwidth by its factor."""
+        pairs = zip(self.kernels, factors, strict=True)
+        return replace(self, kernels=[kernel.rescaled(factor) for kernel, factor in pairs])
+
+    def select(self, positions: Sequence[int], sample: Sample | None = None) -> "Problem":
+        """Keep some variables with their kernels. ``sample`` may hold them with new groups."""
+        sample = sample or self.sample.regroup([[m] for m in positions])
+        requested, kernels = (
+            [self.requested[m] for m in positions],
+            [self.kernels[m] for m in positions],
+        )
+        return Problem(
+            sample, requested, kernels, Pilot(sample, self.seed), self.backend, self.seed
+        )
 
     def all_groups(self) -> HostArray | None:
         return self.sample.groups if isinstance(self.sample, MemorySample) else None
@@ -111,7 +153,7 @@ class Problem:
         def sum_partition(arrays: list[Array]) -> Sums:
             if has_many_groups:  # in order, a block touches few of them
                 order = namespace(arrays[-1]).argsort(arrays[-1][:, 0], stable=True)
-                arrays = [namespace(own).take(own, order, axis=0) for own in arrays]
+                arrays = [namespace(array).take(array, order, axis=0) for array in arrays]
 
             def run(task: list[slice]) -> Sums:
                 blocks = ([array[rows, :] for array in arrays] for rows in task)

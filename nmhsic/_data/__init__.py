@@ -102,10 +102,10 @@ def _labels(variable: Variable, value: Any) -> tuple[str, ...]:
     if variable.width == 1:
         return ()
     if hasattr(value, "collect_schema"):  # splitting a lazy frame would run its query again
-        own = value.collect_schema().names()
+        labels = value.collect_schema().names()
     else:
-        own = [label for label, _ in table_columns(value) or ()]
-    return tuple(map(str, own)) if len(own) == variable.width else ()
+        labels = [label for label, _ in table_columns(value) or ()]
+    return tuple(map(str, labels)) if len(labels) == variable.width else ()
 
 
 def _is_vector(variable: Variable, value: Any) -> bool:

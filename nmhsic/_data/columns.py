@@ -81,7 +81,8 @@ def _read_factor(factor: Factor, domain: Domain) -> Columns:
         return _read_times(np.append(dates, np.datetime64("NaT", "us"))[codes.clip(-1), None])
     if domain != "objects":  # an accent may be part of its letter, or follow it
         levels = [
-            unicodedata.normalize("NFC", own) if isinstance(own, str) else own for own in levels
+            unicodedata.normalize("NFC", level) if isinstance(level, str) else level
+            for level in levels
         ]
     return Columns(
         codes[:, None], _or_none(codes < 0), levels, factor.declared, is_ordered=factor.is_ordered
@@ -145,7 +146,7 @@ def _unmasked(items: Sequence[Any]) -> Sequence[Any]:
     """With None for each masked value, since NumPy drops the masks of arrays in a list."""
     kinds = set(map(type, items))
     if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
-        return [own.tolist() if np.ma.isMaskedArray(own) else own for own in items]
+        return [item.tolist() if np.ma.isMaskedArray(item) else item for item in items]
     if kinds and kinds <= {list, tuple}:
         entries = list(itertools.chain.from_iterable(items))
         if _unmasked(entries) is not entries:
@@ -205,7 +206,9 @@ def _read_objects(name: str, column: HostArray, domain: Domain) -> list[Columns]
         filled = np.zeros((len(items), stacked.shape[1]), dtype=stacked.dtype)
         filled[~missing] = stacked
         return _also_missing(_read_array(name, filled, domain), missing)
-    if kinds and any(all(issubclass(kind, own) for kind in kinds) for own in (_DATES, _DURATIONS)):
+    if kinds and any(
+        all(issubclass(kind, types) for kind in kinds) for types in (_DATES, _DURATIONS)
+    ):
         known = np.array([_numpy_time(item) for item in present])
     elif all(issubclass(kind, _NUMBERS) for kind in kinds):
         known = _as_numbers(name, present)

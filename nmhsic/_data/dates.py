@@ -43,29 +43,31 @@ _SHORT_YEAR = re.compile(
 
 def looks_like_date(text: str) -> bool:
     """Whether or not it can be read."""
-    return any(own.fullmatch(text) for own in (*_SPELLINGS, _SHORT_YEAR))
+    return any(pattern.fullmatch(text) for pattern in (*_SPELLINGS, _SHORT_YEAR))
 
 
 def read_dates(labels: Sequence[Any]) -> HostArray | None:
     """In microseconds, with blanks missing. None unless all are dates with a single reading."""
-    first = next((own for own in labels if own != ""), None)
+    first = next((label for label in labels if label != ""), None)
     if not isinstance(first, str) or not looks_like_date(first):
         return None
-    if not all(isinstance(own, str) for own in labels):
+    if not all(isinstance(label, str) for label in labels):
         return None
     if _PLAIN.fullmatch(first) and set(map(len, labels)) <= {0, len(first)}:
         with contextlib.suppress(ValueError):  # a hundred times as fast
             return np.array(labels, dtype="M8[us]")
     fields = []
     for label in labels:
-        match = next(filter(None, (own.fullmatch(label) for own in _SPELLINGS)), None)
+        match = next(filter(None, (pattern.fullmatch(label) for pattern in _SPELLINGS)), None)
         if match is None and label.strip():
             return None
         fields.append(match and match.groupdict())
     readings = []
-    for is_day_first in (True, False) if any(own and "first" in own for own in fields) else (True,):
+    for is_day_first in (
+        (True, False) if any(parsed and "first" in parsed for parsed in fields) else (True,)
+    ):
         with contextlib.suppress(ValueError):
-            readings.append([own and _moment(own, is_day_first) for own in fields])
+            readings.append([parsed and _moment(parsed, is_day_first) for parsed in fields])
     return np.array(readings[0], dtype="M8[us]") if len(readings) == 1 else None
 
 

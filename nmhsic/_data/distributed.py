@@ -138,10 +138,12 @@ def _load(
 
 def _rows(load: Callable[..., list[Array]], values: list[Any], left_out: Any) -> list[Array]:
     arrays = load(values)
-    return arrays if left_out is None else [np.delete(own, left_out, axis=0) for own in arrays]
+    return arrays if left_out is None else [np.delete(array, left_out, axis=0) for array in arrays]
 
 
 def _pick(
     load: Callable[..., list[Array]], values: list[Any], left_out: Any, rows: Sequence[HostArray]
 ) -> list[Array]:
-    return [own[chosen] for own, chosen in zip(_rows(load, values, left_out), rows, strict=False)]
+    return [
+        array[chosen] for array, chosen in zip(_rows(load, values, left_out), rows, strict=False)
+    ]

@@ -28,24 +28,28 @@ def aligned_partitions(named: Sequence[tuple[str, Any]]) -> list[Any]:
 
 def _of_one_frame(values: list[Any]) -> list[Any] | None:
     """Optimised as a whole, it reads only these columns; one by one, each would merge anew."""
-    if any(hasattr(own, "chunks") for own in values):
+    if any(hasattr(value, "chunks") for value in values):
         return None
-    frames = [own.expr for own in values]
+    frames = [value.expr for value in values]
     for i, frame in enumerate(frames):
         while type(frame).__name__ == "Projection" and frame.frame.ndim == 2:
             frames[i] = frame = frame.frame
-    if frames[0].ndim != 2 or any(own._name != frames[0]._name for own in frames):
+    if frames[0].ndim != 2 or any(frame._name != frames[0]._name for frame in frames):
         return None
     from dask.dataframe import DataFrame
 
-    labels = [list(own.columns) if own.ndim == 2 else own.name for own in values]
-    wanted = {one for own in labels for one in (own if isinstance(own, list) else [own])}
+    labels = [list(value.columns) if value.ndim == 2 else value.name for value in values]
+    wanted = {
+        one
+        for selection in labels
+        for one in (selection if isinstance(selection, list) else [selection])
+    }
     table = DataFrame(frames[0])
     if not table.columns.is_unique or not wanted <= set(table.columns):
         return None
-    table = table[[own for own in table.columns if own in wanted]]
-    select = dask.delayed(lambda partition: [partition[own] for own in labels])
-    return [select(own) for own in table.optimize().to_delayed(optimize_graph=False)]
+    table = table[[column for column in table.columns if column in wanted]]
+    select = dask.delayed(lambda partition: [partition[selection] for selection in labels])
+    return [select(partition) for partition in table.optimize().to_delayed(optimize_graph=False)]
 
 
 def _of_each(named: Sequence[tuple[str, Any]]) -> list[Any]:
@@ -65,8 +69,8 @@ def _of_each(named: Sequence[tuple[str, Any]]) -> list[Any]:
         layout = dict.fromkeys(range(1, value.ndim), -1) | ({0: common} if common else {})
         pieces.append(list(value.rechunk(layout).to_delayed(optimize_graph=False).ravel()))
     _check_shuffles(named, pieces)
-    for (name, _), own in zip(named, pieces, strict=True):
-        if len(own) != len(pieces[0]):
+    for (name, _), delayed in zip(named, pieces, strict=True):
+        if len(delayed) != len(pieces[0]):
             raise ValueError(
                 f"Variables {named[0][0]!r} and {name!r} are partitioned differently. "
                 "Take them from one data frame, or repartition them alike."
@@ -79,11 +83,12 @@ def _check_shuffles(named: Sequence[tuple[str, Any]], pieces: list[list[Any]]) -
     if not any(hasattr(value, "chunks") for _, value in named):
         return
     steps = [
-        {str(key[0] if isinstance(key, tuple) else key) for key in own[0].dask} for own in pieces
+        {str(key[0] if isinstance(key, tuple) else key) for key in delayed[0].dask}
+        for delayed in pieces
     ]
-    shuffles = [set(filter(_SHUFFLE.search, own)) for own in steps]
-    for (name, _), own in zip(named, shuffles, strict=True):
-        if own != shuffles[0]:
+    shuffles = [set(filter(_SHUFFLE.search, tasks)) for tasks in steps]
+    for (name, _), of_variable in zip(named, shuffles, strict=True):
+        if of_variable != shuffles[0]:
             raise ValueError(
                 f"Variables {named[0][0]!r} and {name!r} do not come from the same merge or "
                 "shuffle, so their rows may not pair up. Pass them as one data frame, or call "

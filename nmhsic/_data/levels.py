@@ -30,16 +30,16 @@ class Levels:
             return lambda rows: namespace(rows).astype(rows[:, 0], namespace(rows).int64)
         steps, prefixes = [], np.zeros(len(self.values), dtype=np.int64)
         for column in self.values.T:
-            own, codes = np.unique(column, return_inverse=True)
-            known, prefixes = np.unique(prefixes * len(own) + codes, return_inverse=True)
-            steps.append((upload(own, like), upload(known, like)))
+            distinct, codes = np.unique(column, return_inverse=True)
+            known, prefixes = np.unique(prefixes * len(distinct) + codes, return_inverse=True)
+            steps.append((upload(distinct, like), upload(known, like)))
 
         def code(rows: Array) -> Array:
             xp, rows = namespace(rows), as_float64(rows)
             codes = xp.searchsorted(steps[0][0], xp.asarray(rows[:, 0], copy=True))
-            for j, (own, known) in enumerate(steps[1:], start=1):
-                column = xp.searchsorted(own, xp.asarray(rows[:, j], copy=True))
-                codes = xp.searchsorted(known, codes * own.shape[0] + column)
+            for j, (distinct, known) in enumerate(steps[1:], start=1):
+                column = xp.searchsorted(distinct, xp.asarray(rows[:, j], copy=True))
+                codes = xp.searchsorted(known, codes * distinct.shape[0] + column)
             return codes
 
         return code
@@ -51,7 +51,7 @@ def count_levels(sample: Sample, positions: Sequence[int]) -> dict[int, Levels]:
     def count(arrays: list[Array]) -> Sums:
         blocks = spans(arrays[0].shape[0], _ROWS_AT_ONCE)
         tallies = {m: [_tally(arrays[m][rows, :]) for rows in blocks] for m in positions}
-        return {m: sum(own[1:], start=own[0]) for m, own in tallies.items()}
+        return {m: sum(parts[1:], start=parts[0]) for m, parts in tallies.items()}
 
     totals = sample.sum_partitions(count) if positions else {}
     return {m: totals[m] for m in positions}

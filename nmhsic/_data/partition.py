@@ -117,7 +117,7 @@ def check_aligned(named: Sequence[tuple[str, Any]], variables: Sequence[Sequence
 
 
 def _are_on_host(*arrays: Any) -> bool:
-    return all(isinstance(own, np.ndarray) for own in arrays)
+    return all(isinstance(array, np.ndarray) for array in arrays)
 
 
 def _place(array: Any) -> str:

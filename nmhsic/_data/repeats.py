@@ -23,7 +23,8 @@ def warn_of_repeated_rows(sample: Sample, some_rows: Callable[[int], Array]) -> 
     ``some_rows`` gives a fair sample of one variable's rows.
     """
     widths = [
-        min(own.width, MOST_COLUMNS_COMPARED) for own in sample.variables[:MOST_COLUMNS_COMPARED]
+        min(variable.width, MOST_COLUMNS_COMPARED)
+        for variable in sample.variables[:MOST_COLUMNS_COMPARED]
     ]
     columns = [(m, j) for m, width in enumerate(widths) for j in range(width)][
         :MOST_COLUMNS_COMPARED
@@ -76,8 +77,8 @@ def _band(
         xp, values = namespace(arrays[0]), arrays[key[0]][:, key[1]]
         most, found = max(10 * _ROWS * values.shape[0] // n, 200), []
         for block in spans(values.shape[0], _ROWS_PER_BLOCK):
-            own = xp.nonzero((values[block] >= low) & (values[block] <= high))[0]
-            found.append(own[: min(own.shape[0], most)] + block.start)
+            inside = xp.nonzero((values[block] >= low) & (values[block] <= high))[0]
+            found.append(inside[: min(inside.shape[0], most)] + block.start)
             if not (most := most - found[-1].shape[0]):
                 break
         rows = xp.concat(found)

@@ -139,8 +139,8 @@ class Sample:
 
     def gathered(self) -> "MemorySample":
         """All the rows, in one place."""
-        pieces = self.sum_partitions(lambda arrays: {i: [own] for i, own in enumerate(arrays)})
-        arrays = [np.concatenate(own) for own in pieces.values()]
+        pieces = self.sum_partitions(lambda arrays: {i: [array] for i, array in enumerate(arrays)})
+        arrays = [np.concatenate(parts) for parts in pieces.values()]
         return MemorySample(
             self.variables, self.n, self.n_dropped, arrays, group_sizes=self.group_sizes
         )

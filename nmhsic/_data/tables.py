@@ -17,8 +17,8 @@ def library_of(value: object) -> str:
 
 
 @functools.lru_cache(maxsize=256)
-def _library_of_type(own: type) -> str:
-    for kind in own.__mro__:
+def _library_of_type(value_type: type) -> str:
+    for kind in value_type.__mro__:
         library = kind.__module__.partition(".")[0].removesuffix("_expr")
         if library in ("pandas", "polars", "pyarrow", "dask", "xarray"):
             return library
@@ -64,7 +64,7 @@ def name_variables(arguments: Sequence[Any]) -> list[tuple[str, Any]]:
     if len(arguments) == 1:
         labelled = split_table(arguments[0])
     else:
-        labelled = [(_own_label(value, i), value) for i, value in enumerate(arguments)]
+        labelled = [(_label_of(value, i), value) for i, value in enumerate(arguments)]
     named = [(display_name(label), value) for label, value in labelled]
     if len(named) < 2:
         found = f"only {named[0][0]!r}" if named else "none"
@@ -77,15 +77,15 @@ def name_columns(value: Any, prefix: str) -> list[tuple[str, Any]]:
     """Each single column of a vector, a matrix or a table, whose entries may be matrices too."""
     if value is None:
         return []
-    if isinstance(value, list | tuple) and all((_length(own) or 0) > len(value) for own in value):
-        value = {_own_label(own, i): own for i, own in enumerate(value)}  # columns, not rows
+    if isinstance(value, list | tuple) and all((_length(item) or 0) > len(value) for item in value):
+        value = {_label_of(item, i): item for i, item in enumerate(value)}  # columns, not rows
     if (columns := table_columns(value)) is not None:
         labelled = (
-            (f"{prefix}{label}" if isinstance(label, int | np.integer) else str(label), own)
-            for label, own in columns
+            (f"{prefix}{label}" if isinstance(label, int | np.integer) else str(label), column)
+            for label, column in columns
         )
-        return [column for name, own in labelled for column in _split(own, name, "[{}]")]
-    return _split(value, str(_own_label(value, 0) or prefix), "{}")
+        return [column for name, item in labelled for column in _split(item, name, "[{}]")]
+    return _split(value, str(_label_of(value, 0) or prefix), "{}")
 
 
 def _length(value: Any) -> float | None:
@@ -133,13 +133,15 @@ def _indexes(value: Any) -> list[Any]:
     if isinstance(value, np.ndarray):
         return []
     if isinstance(value, Mapping):
-        return [index for own in value.values() for index in _indexes(own)]
+        return [index for item in value.values() for index in _indexes(item)]
     if getattr(value, "dims", None) is not None and library_of(value) == "xarray":
-        return [value.indexes[own] for own in value.dims[:1] if own in value.indexes]
+        return [
+            value.indexes[dimension] for dimension in value.dims[:1] if dimension in value.indexes
+        ]
     return [value.index] if library_of(value) == "pandas" and hasattr(value, "iloc") else []
 
 
-def _own_label(value: Any, position: int) -> Hashable:
+def _label_of(value: Any, position: int) -> Hashable:
     is_series = (
         library_of(value)
         and hasattr(value, "rename")

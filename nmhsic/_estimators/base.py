@@ -7,7 +7,8 @@ from typing import ClassVar
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._compute.problem import Problem
-from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._data.sample import Sample
+from nmhsic._inference.asymptotic.null import NullDistribution
 from nmhsic._inference.resampling.resampler import Resampler
 
 
@@ -18,14 +19,14 @@ class Request:
     n_landmarks: int | None = None
     landmarks: HostArray | None = None
     redraw_landmarks: bool = False
-    limit: str | None = None
-    """The null, if its law must be computed: "gamma" or "spectral"."""
+    asymptotic_null: str | None = None
+    """It is "gamma" or "spectral" if that null distribution will be needed."""
     shares_draws: bool = False
     """Whether its resamples must be those of other statistics too."""
 
 
 class Estimator(ABC):
-    """Prepares once, in the constructor; then evaluates resamples, or gives its limit law."""
+    """Prepares once, in the constructor; then evaluates resamples, or gives its asymptotic null."""
 
     name: ClassVar[str]
     nulls: ClassVar[tuple[str, ...]]
@@ -50,6 +51,20 @@ class Estimator(ABC):
         self.request = request
 
     @classmethod
+    def fit(cls, problem: Problem, request: Request) -> "Estimator":
+        estimator = cls(problem, request)
+        if not math.isfinite(estimator.statistic):
+            raise ValueError(
+                "The statistic is not finite. Check the kernels' values and their scale."
+            )
+        return estimator
+
+    @classmethod
+    def takes_so_many(cls, sample: Sample) -> bool:
+        in_groups = cls.most_variables_in_groups if sample.is_grouped else math.inf
+        return len(sample.variables) <= min(cls.most_variables, in_groups)
+
+    @classmethod
     @abstractmethod
     def work(cls, n: int, n_variables: int, request: Request, n_resamples: int) -> float:
         """A rough cost in table look-ups, of which a kernel value is worth ten."""
@@ -61,8 +76,13 @@ class Estimator(ABC):
     @abstractmethod
     def resampler(self, null: str) -> Resampler: ...
 
-    def limit(self) -> Limit:
+    def null_distribution(self) -> NullDistribution:
         raise NotImplementedError
+
+    @property
+    def reported(self) -> float:
+        """The statistic, unless it is a squared norm that rounding has put below zero."""
+        return max(self.statistic, 0.0) if self.is_a_norm else self.statistic
 
     @property
     def resamples_in_place(self) -> bool:

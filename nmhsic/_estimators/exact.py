@@ -13,8 +13,8 @@ from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.expansion import Expansion, is_simple_pair
 from nmhsic._features.landmarks import exact_features
 from nmhsic._features.pair_sums import PairMeans, pair_means
-from nmhsic._inference.asymptotic.exact import gamma_limit, spectral_limit
-from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._inference.asymptotic.exact import gamma_null, spectral_null
+from nmhsic._inference.asymptotic.null import NullDistribution
 from nmhsic._inference.resampling.cross_covariance import cross_resampler
 from nmhsic._inference.resampling.resampler import Resampler
 
@@ -58,8 +58,8 @@ class Exact(Estimator):
     def pairs(self) -> PairMeans:
         return self.sums.pair_means() if isinstance(self.sums, Expansion) else self.sums
 
-    def limit(self) -> Limit:
-        build = gamma_limit if self.request.limit == "gamma" else spectral_limit
+    def null_distribution(self) -> NullDistribution:
+        build = gamma_null if self.request.asymptotic_null == "gamma" else spectral_null
         return build(self.problem, self.pairs)
 
     def resampler(self, null: str) -> Resampler:
@@ -104,7 +104,7 @@ class Exact(Estimator):
         def evaluate(orders: HostArray) -> Array:
             means = [row_means[:1, :]]
             means += [resampled_row_means(m, orders[:, m - 1]) for m in range(1, count)]
-            marginal = math.prod(xp.mean(own, axis=1) for own in means)
+            marginal = math.prod(xp.mean(row_mean, axis=1) for row_mean in means)
             cross = xp.mean(math.prod(means), axis=1)
             return joint_sums(orders) / n + n * (marginal - 2 * cross)
 
@@ -123,7 +123,7 @@ def _within_groups(problem: Problem) -> Resampler:
         """Each row's mean over each group's columns."""
         strips = (as_float64(values[rows, :]) for rows in spans(values.shape[0], backend.tile // n))
         return (
-            xp.concat([backend.sums_by_code(groups, sizes.shape[0], own).T for own in strips])
+            xp.concat([backend.sums_by_code(groups, sizes.shape[0], strip).T for strip in strips])
             / sizes
         )
 
@@ -139,7 +139,7 @@ def _within_groups(problem: Problem) -> Resampler:
         return xp.subtract(*terms(orders))
 
     plus, minus = (
-        float(to_host(own)[0]) for own in terms(np.tile(np.arange(n), (1, count - 1, 1)))
+        float(to_host(term)[0]) for term in terms(np.tile(np.arange(n), (1, count - 1, 1)))
     )
     cost = (count - 1) * n * (n / 2 + sizes.shape[0])
     return Resampler(evaluate, plus - minus, backend.rounding * (plus + abs(minus)), cost)

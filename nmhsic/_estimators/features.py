@@ -11,8 +11,8 @@ from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.marginals import marginal_sums, read_marginals
 from nmhsic._features.product import Product
 from nmhsic._features.table import Ranks, Values, build_table
-from nmhsic._inference.asymptotic.null import Limit
-from nmhsic._inference.asymptotic.product import product_limit
+from nmhsic._inference.asymptotic.null import NullDistribution
+from nmhsic._inference.asymptotic.product import product_null
 from nmhsic._inference.resampling.cross_covariance import can_shift_at_once, shift_at_once
 from nmhsic._inference.resampling.features import (
     Statistic,
@@ -44,9 +44,9 @@ class Features(Estimator):
         ranks = Ranks(share=0.999, scalar=_MOST_OF_A_SCALAR, wide=256, contrasts=0, trim=_trimmed)
         self.table = table = build_table(problem, ranks)
         self.product = product = Product.of(table)
-        if request.limit:
+        if request.asymptotic_null:
             product = product.rounded_if_large()
-        of_marginals = marginal_sums(table, table.ranks if request.limit else {})
+        of_marginals = marginal_sums(table, table.ranks if request.asymptotic_null else {})
 
         def summarise(values: Values, groups: Array | None) -> Sums:
             return product.summarise(values, groups) | of_marginals(values, groups)
@@ -54,9 +54,9 @@ class Features(Estimator):
         self.sums = table.sum(summarise)
         self.statistic = float(product.statistics(self.sums)[0])
 
-    def limit(self) -> Limit:
+    def null_distribution(self) -> NullDistribution:
         marginals = read_marginals(self.table, self.table.ranks, self.sums)
-        return product_limit(self.product, marginals, self.problem.group_sizes)
+        return product_null(self.product, marginals, self.problem.group_sizes)
 
     @property
     def resamples_in_place(self) -> bool:
@@ -70,7 +70,7 @@ class Features(Estimator):
             return shift_at_once(self.problem, values[0][:, 0, :], values[1][:, 0, :])
         # The difference is taken between sums of the size of n·μ.
         means = [*product.means.values(), *product.shares.values()]
-        floor = 1e-14 * (1 + bool(product.shares) * n * math.prod(own @ own for own in means))
+        floor = 1e-14 * (1 + bool(product.shares) * n * math.prod(mean @ mean for mean in means))
         statistic = Statistic(
             range(self.problem.n_variables),
             product.summarise,
@@ -84,13 +84,13 @@ class Features(Estimator):
         return shuffle_all_rows(self.table, statistic)
 
     def _all_but_the_commonest(self) -> list[int]:
-        unusual = {m: count for m, (_, count) in self.table.modes.items()}
+        unusual = {m: mode.n_unusual for m, mode in self.table.modes.items()}
         return sorted(self.table.features, key=lambda m: unusual.get(m, math.inf))[:-1]
 
 
 def _trimmed(variances: dict[int, HostArray], cells: int) -> dict[int, int]:
     """Drop the weakest features until the tensor product is affordable."""
-    ranks = {m: len(own) for m, own in variances.items()}
+    ranks = {m: len(spectrum) for m, spectrum in variances.items()}
     if len(ranks) <= 2 and cells == 1:
         return ranks
     most = min(_MOST_PRODUCTS_BY_CODE, _MOST_SUMS // cells)

@@ -10,7 +10,7 @@ from nmhsic._common.random import stream
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.problem import require_memory
 from nmhsic._estimators.nystrom_features import NystromFeatures
-from nmhsic._features.moments import FeatureMap
+from nmhsic._features.moments import LandmarkFeatures
 from nmhsic.kernels._radial import FittedRadial
 
 _MOST_DEFAULT_FREQUENCIES = 128
@@ -26,7 +26,7 @@ class RandomFourier(NystromFeatures):
     def default_landmarks(cls, n: int) -> int:
         return min(math.ceil(2 * math.sqrt(n)), _MOST_DEFAULT_FREQUENCIES)
 
-    def _feature_maps(self, count: int) -> list[FeatureMap]:
+    def _feature_maps(self, count: int) -> list[LandmarkFeatures]:
         problem, backend = self.problem, self.problem.backend
         subject = f"Working with {count:,} frequencies"
         require_memory(problem, 8 * 8 * (2 * count) ** 2, subject, "fewer `n_landmarks`")
@@ -45,7 +45,7 @@ class RandomFourier(NystromFeatures):
                 frequencies /= np.sqrt(rng.chisquare(dof, (count, 1)) / dof)
             evaluate = functools.partial(_waves, backend, backend.upload(frequencies))
             # The features of the kernel's centre, which is a typical row.
-            maps.append(FeatureMap(evaluate, np.repeat([count**-0.5, 0.0], count)))
+            maps.append(LandmarkFeatures(evaluate, 2 * count, np.repeat([count**-0.5, 0.0], count)))
         return maps
 
 

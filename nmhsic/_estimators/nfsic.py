@@ -10,7 +10,7 @@ from nmhsic._common.random import stream
 from nmhsic._compute.problem import Problem
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
-from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._inference.asymptotic.null import NullDistribution
 from nmhsic._inference.resampling.resampler import Resampler
 from nmhsic.kernels._distances import WIDE, squared_distances
 
@@ -56,11 +56,12 @@ class Nfsic(Estimator):
                 f"{2 * self.n_landmarks} rows; got {problem.n}."
             )
         locations, log_widths = _optimise(problem, self.training, self.n_landmarks)
-        self.widths = [math.exp(float(to_host(own))) for own in log_widths]
+        self.widths = [math.exp(float(to_host(log_width))) for log_width in log_widths]
         points = problem.points_at([self.testing] * 2)
         centre = _centring(problem, self.testing)
         self.centred = [
-            centre(_kernel(*own)[0]) for own in zip(points, locations, log_widths, strict=True)
+            centre(_kernel(*arguments)[0])
+            for arguments in zip(points, locations, log_widths, strict=True)
         ]
         self.statistic = float(to_host(_solve(self.centred[0] * self.centred[1])[0]))
 
@@ -71,12 +72,14 @@ class Nfsic(Estimator):
             start and start * width for start, width in zip(starts, self.widths, strict=True)
         )
 
-    def limit(self) -> Limit:
+    def null_distribution(self) -> NullDistribution:
         """χ² with J degrees of freedom, fewer where the regulariser damps a direction."""
-        fixed, moved = (to_host(own.T @ own) / len(self.testing) for own in self.centred)
+        fixed, moved = (
+            to_host(features.T @ features) / len(self.testing) for features in self.centred
+        )
         variances = np.linalg.eigvalsh(fixed * moved).clip(0)
-        law = ChiSquareMixture.of_squares(variances / (variances + REGULARISER))
-        return Limit(law, caveat="few rows may lie near an optimised location")
+        mixture = ChiSquareMixture.of_squares(variances / (variances + REGULARISER))
+        return NullDistribution(mixture, caveat="few rows may lie near an optimised location")
 
     def resampler(self, null: str) -> Resampler:
         backend, (fixed, moved) = self.problem.backend, self.centred
@@ -101,7 +104,7 @@ def objective_and_gradients(
     """uᵀ(Σ + γI)⁻¹u, and its gradients for both sets of locations, then both log widths."""
     xp = namespace(points[0])
     n, centre = points[0].shape[0], centre or _centred
-    kernels = [_kernel(*own) for own in zip(points, locations, log_widths, strict=True)]
+    kernels = [_kernel(*arguments) for arguments in zip(points, locations, log_widths, strict=True)]
     centred = [centre(values) for values, _ in kernels]
     statistic, deviations, beta = _solve(centred[0] * centred[1])
     by_product = 2 * (1 - deviations @ beta) * beta.T / n
@@ -118,15 +121,18 @@ def _optimise(problem: Problem, training: HostArray, count: int) -> tuple[list[A
     points, centre = problem.points_at([training] * 2), _centring(problem, training)
     xp = namespace(points[0])
     zero = xp.zeros_like(points[0][0, 0])
-    parameters = [own[:count, :] for own in points] + [zero, zero]
-    momenta = [xp.zeros_like(own) for own in parameters]
+    parameters = [block[:count, :] for block in points] + [zero, zero]
+    momenta = [xp.zeros_like(parameter) for parameter in parameters]
     scales = list(momenta)
     n = points[0].shape[0]
     for step in range(1, _STEPS + 1):
         batch = points
         if n > _ROWS_PER_STEP:
             rows = (step * _ROWS_PER_STEP + np.arange(_ROWS_PER_STEP)) % n
-            batch, centre = [take(own, rows) for own in points], _centring(problem, training[rows])
+            batch, centre = (
+                [take(block, rows) for block in points],
+                _centring(problem, training[rows]),
+            )
         _, gradients = objective_and_gradients(batch, parameters[:2], parameters[2:], centre)
         rate = _LEARNING_RATE * math.sqrt(1 - 0.99**step) / (1 - 0.8**step)
         for i, gradient in enumerate(gradients):
@@ -136,7 +142,9 @@ def _optimise(problem: Problem, training: HostArray, count: int) -> tuple[list[A
             reach = rate / math.sqrt(gradient.shape[1]) if gradient.ndim else rate / 2
             parameters[i] = parameters[i] + reach * momenta[i] / (xp.sqrt(scales[i]) + 1e-12)
         bound = zero + _LOG_WIDTH_RANGE
-        parameters[2:] = [xp.minimum(xp.maximum(own, -bound), bound) for own in parameters[2:]]
+        parameters[2:] = [
+            xp.minimum(xp.maximum(log_width, -bound), bound) for log_width in parameters[2:]
+        ]
     return parameters[:2], parameters[2:]
 
 

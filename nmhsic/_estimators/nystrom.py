@@ -11,8 +11,9 @@ from nmhsic._common.random import stream
 from nmhsic._compute.problem import Problem
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.joint import JointMeans
-from nmhsic._inference.asymptotic.landmarks import joint_limit, joint_resampler, joint_work
-from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._inference.asymptotic.landmarks import landmark_null
+from nmhsic._inference.asymptotic.null import NullDistribution
+from nmhsic._inference.resampling.landmarks import landmark_resampler, landmark_work
 from nmhsic._inference.resampling.resampler import Resampler
 
 
@@ -32,7 +33,7 @@ class Nystrom(Estimator):
 
     @classmethod
     def work(cls, n: int, n_variables: int, request: Request, n_resamples: int) -> float:
-        return joint_work(
+        return landmark_work(
             n, n_variables, request.n_landmarks or cls.default_landmarks(n), n_resamples
         )
 
@@ -47,7 +48,9 @@ class Nystrom(Estimator):
         self.n_landmarks = len(rows)
 
         # The kernel means at the landmarks: a of the joint distribution, b_m of each marginal.
-        means = JointMeans(problem, [rows] * problem.n_variables, rows, bool(request.limit))
+        means = JointMeans(
+            problem, [rows] * problem.n_variables, rows, bool(request.asymptotic_null)
+        )
         self.means, n = means, means.problem.n
         a, c = means.joint, means.independent  # c = ∘_m b_m = ∘_m G_mα_m
 
@@ -61,13 +64,13 @@ class Nystrom(Estimator):
         self.offset = 0.0 if problem.sample.is_grouped else n * (marginal - means.squared_norm(c))
         self.statistic = n * means.squared_norm(a - c) + self.offset
 
-    def limit(self) -> Limit:
-        return joint_limit(self.means, self.offset)
+    def null_distribution(self) -> NullDistribution:
+        return landmark_null(self.means, self.offset)
 
     def resampler(self, null: str) -> Resampler:
         if self.request.redraw_landmarks:
             return self._with_new_landmarks()
-        return joint_resampler(self.means, self.offset)
+        return landmark_resampler(self.means, self.offset)
 
     def _with_new_landmarks(self) -> Resampler:
         """The paper's own permutation test."""

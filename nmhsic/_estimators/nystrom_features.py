@@ -9,10 +9,16 @@ from nmhsic._compute.problem import Problem, require_memory
 from nmhsic._data.sample import Sums
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.landmarks import independent_rows, nystrom_features
-from nmhsic._features.moments import FeatureMap, Moments, is_cheap, sum_features, with_covariances
-from nmhsic._inference.asymptotic.groups import pair_limit_in_groups
+from nmhsic._features.moments import (
+    LandmarkFeatures,
+    Moments,
+    is_cheap,
+    sum_features,
+    with_covariances,
+)
+from nmhsic._inference.asymptotic.groups import pair_null_in_groups
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
-from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._inference.asymptotic.null import NullDistribution
 from nmhsic._inference.resampling.cross_covariance import cross_resampler
 from nmhsic._inference.resampling.resampler import Resampler
 
@@ -43,9 +49,11 @@ class NystromFeatures(Estimator):
         def cross(_: list[Array], centred: list[Array]) -> Sums:
             return {"cross": centred[0] @ centred[1].T}
 
-        cheap = [is_cheap(own, problem.n) for own in maps]
+        cheap = [is_cheap(features, problem.n) for features in maps]
         # If both are large, their cross product already costs as much as their covariances.
-        wanted = [bool(request.limit) and (own or not any(cheap)) for own in cheap]
+        wanted = [
+            bool(request.asymptotic_null) and (is_small or not any(cheap)) for is_small in cheap
+        ]
         if problem.sample.is_grouped:  # without the held rows, the covariance has mean zero
             self.rows = rows = problem.without(self.held_rows)
             self.moments, sums = sum_features(rows, maps, [False, False], cross)
@@ -57,28 +65,34 @@ class NystromFeatures(Estimator):
             covariance = self.moments[0].covariance_with(self.moments[1], sums["cross"])
         self.statistic = self.rows.n * float(np.sum(covariance**2))
 
-    def _feature_maps(self, count: int) -> list[FeatureMap]:
+    def _feature_maps(self, count: int) -> list[LandmarkFeatures]:
         problem = self.problem
         rows = independent_rows(problem, count) if self.held_rows is None else [self.held_rows] * 2
         self.n_landmarks = len(rows[0])
         return nystrom_features(problem, rows)
 
-    def limit(self) -> Limit:
+    def null_distribution(self) -> NullDistribution:
         if self.rows.sample.is_grouped:
-            return pair_limit_in_groups(self.rows, self.moments)
+            return pair_null_in_groups(self.rows, self.moments)
         n, moments = self.problem.n, with_covariances(self.problem, self.moments)
-        weights = np.outer(*(np.linalg.eigvalsh(own.covariance).clip(0) for own in moments))
-        law = ChiSquareMixture.of_squares(weights.ravel())
-        # How the rows with large norms happen to pair up adds variance that the law lacks, and so
-        # does a covariance taken from a subsample. Both matter once the law has many terms.
-        spreads = [own.norm_spread(n) for own in moments]
-        sampling = sum(s * (1 / own.count - 1 / n) for s, own in zip(spreads, moments, strict=True))
-        excess = (math.prod(spreads) / n + sampling) * law.mean**2 / max(law.variance, 1e-300)
-        return Limit(law, [own.kurtosis for own in moments], excess_variance=excess)
+        weights = np.outer(*(np.linalg.eigvalsh(side.covariance).clip(0) for side in moments))
+        mixture = ChiSquareMixture.of_squares(weights.ravel())
+        # How the rows with large norms happen to pair up adds variance that the mixture lacks, and
+        # so does a covariance from a subsample. Both matter once the mixture has many terms.
+        spreads = [side.norm_spread(n) for side in moments]
+        sampling = sum(
+            s * (1 / side.count - 1 / n) for s, side in zip(spreads, moments, strict=True)
+        )
+        excess = (
+            (math.prod(spreads) / n + sampling) * mixture.mean**2 / max(mixture.variance, 1e-300)
+        )
+        return NullDistribution(
+            mixture, [side.kurtosis for side in moments], excess_variance=excess
+        )
 
     def resampler(self, null: str) -> Resampler:
         problem = self.rows
-        needed = problem.backend.itemsize * problem.n * sum(len(own.mean) for own in self.moments)
+        needed = problem.backend.itemsize * problem.n * sum(len(side.mean) for side in self.moments)
         require_memory(problem, needed, "Resampling the features", "fewer `n_landmarks`")
         fixed, moved = map(self._centred_features, self.moments, problem.all_points())
         return cross_resampler(problem, fixed, moved, null, self.held_rows)
@@ -91,7 +105,7 @@ class NystromFeatures(Estimator):
         expansion = None if features.expansion is None else backend.upload(features.expansion.T)
         shape = (moments.count, len(moments.mean))
         table = backend.xp.empty(shape, dtype=backend.dtype, device=backend.like.device)
-        for rows in spans(moments.count, backend.tile // features.size):
+        for rows in spans(moments.count, backend.tile // features.rank):
             centres = raw_means if groups is None else take(raw_means, groups[rows])
             block = as_float64(features.evaluate(points[rows, :])).T - centres
             table[rows, :] = backend.working(block if expansion is None else block @ expansion)

@@ -8,8 +8,9 @@ from nmhsic._compute.problem import Problem
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.joint import JointMeans
 from nmhsic._features.landmarks import independent_rows
-from nmhsic._inference.asymptotic.landmarks import joint_limit, joint_resampler, joint_work
-from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._inference.asymptotic.landmarks import landmark_null
+from nmhsic._inference.asymptotic.null import NullDistribution
+from nmhsic._inference.resampling.landmarks import landmark_resampler, landmark_work
 from nmhsic._inference.resampling.resampler import Resampler
 
 _MOST_DEFAULT_LANDMARKS = 1000
@@ -27,7 +28,7 @@ class Projected(Estimator):
 
     @classmethod
     def work(cls, n: int, n_variables: int, request: Request, n_resamples: int) -> float:
-        return joint_work(
+        return landmark_work(
             n, n_variables, request.n_landmarks or cls.default_landmarks(n), n_resamples
         )
 
@@ -40,11 +41,13 @@ class Projected(Estimator):
             self.held_rows = np.unique(request.landmarks)
             rows = [self.held_rows] * problem.n_variables
         self.n_landmarks = len(rows[0])
-        self.means = means = JointMeans(problem, rows, self.held_rows, bool(request.limit))
+        self.means = means = JointMeans(
+            problem, rows, self.held_rows, bool(request.asymptotic_null)
+        )
         self.statistic = means.problem.n * means.squared_norm(means.joint - means.independent)
 
     def resampler(self, null: str) -> Resampler:
-        return joint_resampler(self.means)
+        return landmark_resampler(self.means)
 
-    def limit(self) -> Limit:
-        return joint_limit(self.means)
+    def null_distribution(self) -> NullDistribution:
+        return landmark_null(self.means)

@@ -84,8 +84,8 @@ class CellSums:
         if len(cells) < math.prod(self.shape):
             return _centred_squares(cells, sums, shares)
         table = sums.reshape(len(sums), -1, *map(len, shares), *sums.shape[2:])
-        for axis, own in enumerate(shares, start=2):
-            along = own.reshape(-1, *[1] * (table.ndim - axis - 1))
+        for axis, level_shares in enumerate(shares, start=2):
+            along = level_shares.reshape(-1, *[1] * (table.ndim - axis - 1))
             table = table - along * table.sum(axis=axis, keepdims=True)
         table = table.reshape(sums.shape)
         return np.einsum("bcij,bcij->bij", table, table)
@@ -101,10 +101,10 @@ def cell_sums(
     xp = backend.xp
     batch, n = codes[0][0].shape if codes else [*left, *right][0].shape[1:]
     a, b = (
-        functools.reduce(tensor_product, own)
-        if own
+        functools.reduce(tensor_product, factors)
+        if factors
         else xp.ones((1, batch, n), dtype=xp.float64, device=backend.like.device)
-        for own in (left, right)
+        for factors in (left, right)
     )
     if not codes:
         sums = xp.permute_dims(a, (1, 0, 2)) @ xp.permute_dims(b, (1, 2, 0))
@@ -113,14 +113,14 @@ def cell_sums(
     shape = tuple(size for _, size in codes)
     cells, count = None, math.prod(shape)
     if keeps_all_cells(count, n):
-        numbers = _cell_numbers([own for own, _ in codes], shape)
+        numbers = _cell_numbers([code for code, _ in codes], shape)
     else:
         kind = np.int64 if count < 2**62 else object
-        numbers = _cell_numbers([to_host(own).astype(kind) for own, _ in codes], shape)
+        numbers = _cell_numbers([to_host(code).astype(kind) for code, _ in codes], shape)
         cells, positions = np.unique(numbers, return_inverse=True)
         numbers, count = backend.upload(positions.reshape(batch, n)), len(cells)
     numbers = numbers + count * xp.arange(batch, device=backend.like.device)[:, None]
-    flat = [xp.reshape(own, (own.shape[0], batch * n)) for own in (a, b)]
+    flat = [xp.reshape(side, (side.shape[0], batch * n)) for side in (a, b)]
     sums = backend.outer_sums(xp.reshape(numbers, (-1,)), batch * count, *flat)
     return CellSums(shape, ((cells, xp.reshape(sums, (batch, count, a.shape[0], b.shape[0]))),))
 
@@ -136,8 +136,8 @@ def tensor_product(first: Array, second: Array) -> Array:
 
 def _cell_numbers(codes: Sequence[Array], shape: Sequence[int]) -> Array:
     numbers = codes[0]
-    for own, size in zip(codes[1:], shape[1:], strict=True):
-        numbers = numbers * size + own
+    for code, size in zip(codes[1:], shape[1:], strict=True):
+        numbers = numbers * size + code
     return numbers
 
 

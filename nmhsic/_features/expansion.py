@@ -90,11 +90,11 @@ class Expansion:
         self.tables = _Table(cells, sums), _Table(cells, sums.transpose(0, 2, 1))
         self.places = cells // _CELLS, cells % _CELLS
         self.marginals = [
-            own.marginal(at) for own, at in zip(self.tables, self.places, strict=True)
+            table.marginal(at) for table, at in zip(self.tables, self.places, strict=True)
         ]
         self.row_means = [
-            own.smoothed(axis.series(), own.cells) / problem.n
-            for own, axis in zip(self.marginals, axes, strict=True)
+            marginal.smoothed(axis.series(), marginal.cells) / problem.n
+            for marginal, axis in zip(self.marginals, axes, strict=True)
         ]
         """In each cell, the coefficients of the Gram matrix's row means."""
 
@@ -104,7 +104,7 @@ class Expansion:
         if problem.n < _FEWEST_ROWS or not is_simple_pair(problem):
             return None
         axes = [_axis(problem, m) for m in range(2)]
-        occupied = len(_sum_by_cell(problem, [_Axis(own.locate, 1) for own in axes])[0])
+        occupied = len(_sum_by_cell(problem, [_Axis(axis.locate, 1) for axis in axes])[0])
         cells = occupied * axes[0].terms * axes[1].terms / _TERMS**2
         fits = 4 * 8 * _TERMS**2 * cells <= problem.backend.max_memory
         return cls(problem, axes) if fits and _PAIRS_PER_CELL * cells < problem.n**2 else None
@@ -113,7 +113,8 @@ class Expansion:
         """The joint, the marginal and the cross term of the V-statistic."""
         n = self.problem.n
         means = [
-            np.sum(own.sums * k) / n for own, k in zip(self.marginals, self.row_means, strict=True)
+            np.sum(marginal.sums * k) / n
+            for marginal, k in zip(self.marginals, self.row_means, strict=True)
         ]
         x, y = (self._row_means_in(m, self.places[m]) for m in range(2))
         cross = np.sum(x[:, None, :] @ self.tables[0].sums @ y[:, :, None]) / n
@@ -122,8 +123,10 @@ class Expansion:
     def pair_means(self) -> PairMeans:
         n, rows, squares = self.problem.n, np.empty((2, self.problem.n)), np.empty(2)
         for m, points in enumerate(self.problem.all_points()):
-            axis, own = self.axes[m], self.marginals[m]
-            squares[m] = np.sum(own.sums * own.smoothed(axis.series(2), own.cells)) / n**2
+            axis, marginal = self.axes[m], self.marginals[m]
+            squares[m] = (
+                np.sum(marginal.sums * marginal.smoothed(axis.series(2), marginal.cells)) / n**2
+            )
             for some in spans(n, self.problem.backend.tile // _TERMS):
                 coefficients = self._row_means_in(m, to_host(axis.locate(points[some, :])))
                 polynomials = to_host(axis.polynomials(points[some, :]))
@@ -136,8 +139,8 @@ class Expansion:
         cells, steps = self.tables[0].cells, (_CELLS, 1)
         series = [axis.series() for axis in self.axes]
         reached = (
-            np.add.outer(cells, step * np.array([*own]))
-            for own, step in zip(series, steps, strict=True)
+            np.add.outer(cells, step * np.array([*distances]))
+            for distances, step in zip(series, steps, strict=True)
         )
         both, total = np.intersect1d(*reached), 0.0
         for some in spans(len(both), _CELLS_AT_ONCE):
@@ -177,8 +180,8 @@ def _sum_by_cell(problem: Problem, axes: Sequence[_Axis]) -> tuple[HostArray, Ho
 
     def summarise(points: list[Array], _: None) -> Sums:
         pairs = list(zip(axes, points, strict=True))
-        codes = [(axis.locate(own)[None, :], _CELLS) for axis, own in pairs]
-        x, y = (axis.polynomials(own)[:, None, :] for axis, own in pairs)
+        codes = [(axis.locate(block)[None, :], _CELLS) for axis, block in pairs]
+        x, y = (axis.polynomials(block)[:, None, :] for axis, block in pairs)
         return {"cells": cell_sums(backend, codes, [x], [y])}
 
     cells, sums = sum_wide_blocks(problem, summarise, _TERMS)["cells"].occupied()

@@ -25,12 +25,12 @@ class JointMeans:
         problem: Problem,
         rows: Sequence[HostArray],
         held_rows: HostArray | None,
-        for_limit: bool,
+        for_null: bool,
     ) -> None:
         self.spans = spans_at(problem, rows)
         if problem.sample.is_grouped:
-            problem, for_limit = problem.without(held_rows), False
-        self.problem, self.held_rows, self.for_limit = problem, held_rows, for_limit
+            problem, for_null = problem.without(held_rows), False
+        self.problem, self.held_rows, self.for_null = problem, held_rows, for_null
         joint_gram: Array = math.prod(span.gram for span in self.spans)
         distinct = _distinct(joint_gram)
         if len(distinct) < len(joint_gram):
@@ -53,17 +53,17 @@ class JointMeans:
         def joint(points: list[Array], _: list[Array]) -> Sums:
             return {"joint": backend.product_sums(kernels, points, landmarks)}
 
-        wanted = [self.for_limit and is_cheap(own, self.problem.n) for own in self.maps]
+        wanted = [self.for_null and is_cheap(features, self.problem.n) for features in self.maps]
         moments, sums = sum_features(problem, self.maps, wanted, joint)
         return moments, sums["joint"]
 
     def _product_of_marginals(self) -> Array:
         """With groups, the mean over the rows of their own group's product."""
         if not self.problem.sample.is_grouped:
-            return math.prod(own.mean for own in self.moments)
+            return math.prod(marginal.mean for marginal in self.moments)
         shares = self.problem.group_sizes / self.problem.n
         return sum(
-            math.prod(own.means_in(some) for own in self.moments) @ shares[some]
+            math.prod(marginal.means_in(some) for marginal in self.moments) @ shares[some]
             for some in spans(len(shares), _GROUPS_AT_ONCE)
         )
 

@@ -13,7 +13,7 @@ from nmhsic._common.arrays import Array, HostArray, as_float64, take, to_host
 from nmhsic._common.random import random_rows, stream
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.problem import Problem, require_memory
-from nmhsic._features.moments import FeatureMap
+from nmhsic._features.moments import LandmarkFeatures
 from nmhsic.kernels._base import FittedKernel
 
 _PIVOT_TOLERANCE = 1e-13
@@ -55,7 +55,7 @@ class Span:
         keep = roots**2 > self.backend.cutoff * roots[0] ** 2
         return (vectors[:, keep] / roots[keep]).T
 
-    def feature_map(self, n: int) -> FeatureMap:
+    def feature_map(self, n: int) -> LandmarkFeatures:
         """The kernel at every landmark. On many rows only the pivots are evaluated."""
         points, gram, expansion = self.points, self.gram, None
         if n >= _FEWEST_ROWS_FOR_PIVOTS and self._low_rank is not None:
@@ -63,9 +63,9 @@ class Span:
             points, gram = take(points, pivots), gram[pivots]
             expansion = np.linalg.solve(factor[pivots].T, factor.T).T
         evaluate = functools.partial(self.backend.gram, self.kernel, points)
-        return FeatureMap(evaluate, gram.mean(axis=1), expansion)
+        return LandmarkFeatures(evaluate, len(gram), gram.mean(axis=1), expansion)
 
-    def orthonormal_map(self, n: int) -> FeatureMap:
+    def orthonormal_map(self, n: int) -> LandmarkFeatures:
         """Coordinates in an orthonormal basis of the span."""
         raw, transform = self.feature_map(n), self.whitener()
         if raw.expansion is None:
@@ -73,8 +73,10 @@ class Span:
         # With few pivots it is cheap to whiten each row, which rounds less than whitening sums.
         transform = transform @ raw.expansion
         matrix = self.backend.upload(transform)
-        return FeatureMap(
-            lambda points: matrix @ as_float64(raw.evaluate(points)), transform @ raw.reference
+        return LandmarkFeatures(
+            lambda points: matrix @ as_float64(raw.evaluate(points)),
+            len(transform),
+            transform @ raw.reference,
         )
 
     def restricted(self, keep: HostArray) -> "Span":
@@ -97,7 +99,7 @@ def spans_at(problem: Problem, rows: Sequence[HostArray]) -> list[Span]:
     return spans
 
 
-def nystrom_features(problem: Problem, rows: list[HostArray]) -> list[FeatureMap]:
+def nystrom_features(problem: Problem, rows: list[HostArray]) -> list[LandmarkFeatures]:
     """Each variable's coordinates in an orthonormal basis of its landmarks' span."""
     return [span.orthonormal_map(problem.n) for span in spans_at(problem, rows)]
 

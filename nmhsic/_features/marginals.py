@@ -117,10 +117,10 @@ def read_marginals(
     table: FeatureTable, ranks: Mapping[int, int], sums: Sums
 ) -> dict[int, Marginal]:
     return {
-        m: _of_indicators(own.shares)
-        if isinstance(own, Indicators)
-        else _of_coordinates(table, m, own, ranks[m], sums)
-        for m, own in table.features.items()
+        m: _of_indicators(features.shares)
+        if isinstance(features, Indicators)
+        else _of_coordinates(table, m, features, ranks[m], sums)
+        for m, features in table.features.items()
     }
 
 

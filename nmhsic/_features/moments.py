@@ -11,6 +11,7 @@ from nmhsic._common.random import random_rows, stream
 from nmhsic._compute.problem import Problem, require_memory
 from nmhsic._data.sample import Sums
 from nmhsic._features.cells import cell_sums
+from nmhsic._features.feature_map import FeatureMap
 
 _POWERS = ("first", "third", "fourth")
 _CHEAP_SIZE = 128
@@ -18,20 +19,14 @@ _ROWS_FOR_COVARIANCE = 20_000
 
 
 @dataclass(frozen=True)
-class FeatureMap:
-    """Features are ``expansion @ evaluate(points)``; only the second factor meets the rows."""
+class LandmarkFeatures(FeatureMap):
+    """The features are ``expansion @ evaluate(points)``. Only the second factor meets the rows."""
 
-    evaluate: Callable[[Array], Array]
-    """From points to raw features, of shape (size, rows)."""
     reference: HostArray
     """Near the raw features' mean. Summing deviations from it saves digits."""
     expansion: HostArray | None = None
     at_landmarks: HostArray | None = None
     """The raw features of the landmarks' own rows, where the expansion may magnify them."""
-
-    @property
-    def size(self) -> int:
-        return len(self.reference)
 
     def expand(self, raw: HostArray) -> HostArray:
         return raw if self.expansion is None else self.expansion @ raw
@@ -41,7 +36,7 @@ class FeatureMap:
 class Moments:
     """Sums of raw features less their reference."""
 
-    features: FeatureMap
+    features: LandmarkFeatures
     count: int
     first: HostArray
     third: HostArray
@@ -99,14 +94,14 @@ class Moments:
         return Moments(self.features, self.count - part.count, *sums, second)
 
 
-def is_cheap(features: FeatureMap, n: int) -> bool:
+def is_cheap(features: LandmarkFeatures, n: int) -> bool:
     """Whether a covariance should come from all rows, in the same pass as the mean."""
-    return features.size <= _CHEAP_SIZE or n <= _ROWS_FOR_COVARIANCE
+    return features.rank <= _CHEAP_SIZE or n <= _ROWS_FOR_COVARIANCE
 
 
 def sum_features(
     problem: Problem,
-    maps: Sequence[FeatureMap],
+    maps: Sequence[LandmarkFeatures],
     with_covariance: Sequence[bool],
     also: Callable[[list[Array], list[Array]], Sums] | None = None,
 ) -> tuple[list[Moments], Sums]:
@@ -116,7 +111,7 @@ def sum_features(
 
     is_grouped, sizes = problem.sample.is_grouped, problem.group_sizes
     if is_grouped:
-        needed = 4 * 8 * len(sizes) * sum(features.size for features in maps)
+        needed = 4 * 8 * len(sizes) * sum(features.rank for features in maps)
         subject = f"Working with {len(sizes):,} groups"
         require_memory(problem, needed, subject, "fewer `n_landmarks`")
 
@@ -135,7 +130,7 @@ def sum_features(
             centred.append(block)
         return sums | (also(points, centred) if also else {})
 
-    totals = problem.sum_blocks(summarise, max(features.size for features in maps))
+    totals = problem.sum_blocks(summarise, max(features.rank for features in maps))
     by_group = [
         totals.pop(("groups", m)).whole()[:, 0].T / np.maximum(sizes, 1) if is_grouped else None
         for m in range(len(maps))
@@ -154,12 +149,12 @@ def with_covariances(
     problem: Problem, moments: Sequence[Moments], held_rows: HostArray | None = None
 ) -> list[Moments]:
     """Where all rows were too dear for a covariance, take the moments from a subsample."""
-    missing = [own.second is None for own in moments]
+    missing = [marginal.second is None for marginal in moments]
     if not any(missing):
         return list(moments)
     rng = stream(problem.seed, "covariance")
     rows = random_rows(rng, problem.n, _ROWS_FOR_COVARIANCE)
     rows = np.setdiff1d(rows, () if held_rows is None else held_rows)
     subsample = problem.restricted([rows] * problem.n_variables)
-    sampled, _ = sum_features(subsample, [own.features for own in moments], missing)
+    sampled, _ = sum_features(subsample, [marginal.features for marginal in moments], missing)
     return [new if old.second is None else old for old, new in zip(moments, sampled, strict=True)]

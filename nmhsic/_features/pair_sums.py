@@ -40,7 +40,7 @@ def pair_means(problem: Problem) -> PairMeans:
     strips = spans(n, math.isqrt(backend.tile // 2))
 
     def at(rows: slice) -> list[Array]:
-        return [own[rows, :] for own in points]
+        return [block[rows, :] for block in points]
 
     def zeros(length: int) -> Array:
         return xp.zeros((len(kernels), length), dtype=xp.float64, device=backend.like.device)
@@ -48,22 +48,22 @@ def pair_means(problem: Problem) -> PairMeans:
     def sum_strip(index: int) -> Sums:
         """The diagonal tile, the tiles left of it, and their mirror images."""
         rows = strips[index]
-        joint, squares, own_sums, _ = backend.pair_sums(kernels, at(rows), at(rows))
+        joint, squares, row_sums, _ = backend.pair_sums(kernels, at(rows), at(rows))
         mirrored = []
         for columns in strips[:index]:
             tile = backend.pair_sums(kernels, at(rows), at(columns))
             joint, squares = joint + 2 * tile[0], squares + 2 * tile[1]
-            own_sums = own_sums + tile[2]
+            row_sums = row_sums + tile[2]
             mirrored.append(tile[3])
         after = zeros(n - rows.stop)
         return {
             "joint": joint,
             "squares": squares,
-            "rows": xp.concat([*mirrored, own_sums, after], axis=1),
+            "rows": xp.concat([*mirrored, row_sums, after], axis=1),
         }
 
     sums = add_sums(backend.runner.map(sum_strip, range(len(strips)), len(strips), "summing pairs"))
-    diagonals = [kernel.diagonal(own) for kernel, own in zip(kernels, points, strict=True)]
+    diagonals = [kernel.diagonal(block) for kernel, block in zip(kernels, points, strict=True)]
     return PairMeans(
         joint=float(to_host(sums["joint"])) / n**2,
         squares=to_host(sums["squares"]) / n**2,

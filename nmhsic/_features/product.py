@@ -31,12 +31,16 @@ class Product:
     @classmethod
     def of(cls, table: FeatureTable) -> "Product":
         features, means = table.features, {}
-        for m, own in features.items():
-            if isinstance(own, Coordinates) and len(features) == 2:
-                means[m] = np.zeros(own.rank)  # the means of a pair cancel
-            elif isinstance(own, Coordinates):
-                means[m] = np.append(to_host(table.centring.means[m]), own.rest)
-        shares = {m: own.shares for m, own in features.items() if isinstance(own, Indicators)}
+        for m, of_variable in features.items():
+            if isinstance(of_variable, Coordinates) and len(features) == 2:
+                means[m] = np.zeros(of_variable.rank)  # the means of a pair cancel
+            elif isinstance(of_variable, Coordinates):
+                means[m] = np.append(to_host(table.centring.means[m]), of_variable.rest)
+        shares = {
+            m: category.shares
+            for m, category in features.items()
+            if isinstance(category, Indicators)
+        }
         return cls(means, shares, table.problem.backend, table.problem.n)
 
     def rounded_if_large(self) -> "Product":
@@ -56,11 +60,11 @@ class Product:
         xp, factors = self.backend.xp, []
         dtype = xp.float32 if self.is_rounded else xp.float64
         for m, mean in self.means.items():
-            own = values[m]
-            if own.shape[0] < len(mean):
-                own = self.backend.concat([own, xp.zeros_like(own[:1, :, :])], dtype)
-                own += xp.astype(self.backend.upload(mean), dtype)[:, None, None]
-            factors.append(own)
+            factor = values[m]
+            if factor.shape[0] < len(mean):
+                factor = self.backend.concat([factor, xp.zeros_like(factor[:1, :, :])], dtype)
+                factor += xp.astype(self.backend.upload(mean), dtype)[:, None, None]
+            factors.append(factor)
         codes = [(values[m], len(shares)) for m, shares in self.shares.items()]
         half = len(factors) // 2
         return {"product": cell_sums(self.backend, codes, factors[:half], factors[half:])}
@@ -69,15 +73,20 @@ class Product:
         """One for each resample of the batch."""
         cells, observed = sums["product"].occupied()
         mean: HostArray = np.ones(1)
-        for own in self.means.values():
-            mean = np.outer(mean, own).ravel()
+        for marginal_mean in self.means.values():
+            mean = np.outer(mean, marginal_mean).ravel()
         pairs = zip(self.shares.values(), sums["product"].codes_of(cells), strict=True)
-        shares = math.prod((own[codes] for own, codes in pairs), start=np.ones(len(cells)))
+        shares = math.prod(
+            (level_shares[codes] for level_shares, codes in pairs), start=np.ones(len(cells))
+        )
         difference = observed.reshape(len(observed), len(cells), -1) - self.n * np.outer(
             shares, mean
         )
         total = np.einsum("bci,bci->b", difference, difference)
         if len(cells) < self.cells:
-            in_empty_cells = math.prod(own @ own for own in self.shares.values()) - shares @ shares
+            in_empty_cells = (
+                math.prod(level_shares @ level_shares for level_shares in self.shares.values())
+                - shares @ shares
+            )
             total += self.n**2 * max(in_empty_cells, 0.0) * (mean @ mean)
         return total / self.n

@@ -62,7 +62,11 @@ class Subsets:
         by_group: bool = False,
     ) -> "Subsets":
         problem = table.problem
-        shares = {m: own.shares for m, own in table.features.items() if isinstance(own, Indicators)}
+        shares = {
+            m: category.shares
+            for m, category in table.features.items()
+            if isinstance(category, Indicators)
+        }
         n_groups = len(problem.group_sizes) if by_group else None
         panels = _arrange(members, list(shares), problem.n_variables)
         return cls(members, ranks, n_groups, shares, problem.backend, problem.n, panels)
@@ -93,6 +97,14 @@ class Subsets:
     @property
     def total_size(self) -> int:
         return sum(map(self.size, self.panels))
+
+    @property
+    def most_cells(self) -> int:
+        return max(map(self.cells, self.panels))
+
+    @property
+    def products_per_row(self) -> float:
+        return sum(self.size(panel) / self.cells(panel) for panel in self.panels)
 
     def size(self, panel: _Panel) -> int:
         """How many sums the panel keeps."""
@@ -145,7 +157,7 @@ class Subsets:
     @functools.cached_property
     def _sides(self) -> tuple[HostArray, HostArray]:
         """The variables that are some panel's left or right, and where their features end."""
-        sides = [own for panel in self.panels for own in (panel.left, panel.right)]
+        sides = [side for panel in self.panels for side in (panel.left, panel.right)]
         used = np.setdiff1d(np.concatenate(sides), [_NOBODY])
         return used, np.cumsum(self._widths(used))
 
@@ -157,8 +169,8 @@ def side_by_side(families: Sequence[Subsets]) -> Summarise:
     def summarise(values: Values, groups: Array | None) -> Sums:
         return {
             (i, key): total
-            for i, own in enumerate(families)
-            for key, total in own.summarise(values, groups).items()
+            for i, family in enumerate(families)
+            for key, total in family.summarise(values, groups).items()
         }
 
     return summarise
@@ -167,18 +179,18 @@ def side_by_side(families: Sequence[Subsets]) -> Summarise:
 def statistics_of(families: Sequence[Subsets], sums: Sums) -> list[HostArray]:
     """From the sums of `side_by_side`."""
     return [
-        own.statistics({key: sums[i, key] for key in range(len(own.panels))})
-        for i, own in enumerate(families)
+        family.statistics({key: sums[i, key] for key in range(len(family.panels))})
+        for i, family in enumerate(families)
     ]
 
 
-def measure(
+def sum_subsets(
     table: FeatureTable, families: Sequence[Subsets]
 ) -> list[tuple[HostArray, dict[int, Marginal]]]:
     """Each family's statistics, and the marginals of its features, in one pass."""
-    distinct = {tuple(own.ranks.items()): own.ranks for own in families}
-    rounded = side_by_side([own.rounded_if_large() for own in families])
-    steps = [rounded, *(marginal_sums(table, own) for own in distinct.values())]
+    distinct = {tuple(family.ranks.items()): family.ranks for family in families}
+    rounded = side_by_side([family.rounded_if_large() for family in families])
+    steps = [rounded, *(marginal_sums(table, ranks) for ranks in distinct.values())]
 
     def summarise(values: Values, groups: Array | None) -> Sums:
         return {key: total for step in steps for key, total in step(values, groups).items()}
@@ -186,8 +198,8 @@ def measure(
     sums = table.sum(summarise)
     marginals = {key: read_marginals(table, ranks, sums) for key, ranks in distinct.items()}
     return [
-        (statistics[0], marginals[tuple(own.ranks.items())])
-        for own, statistics in zip(families, statistics_of(families, sums), strict=True)
+        (statistics[0], marginals[tuple(family.ranks.items())])
+        for family, statistics in zip(families, statistics_of(families, sums), strict=True)
     ]
 
 
@@ -208,11 +220,11 @@ def _arrange(members: HostArray, coded: list[int], n_variables: int) -> tuple[_P
     keys = np.ravel_multi_index(tuple(shared.T + 1), (n_variables + 1,) * members.shape[1])
     by_key = np.argsort(keys, kind="stable")
     panels = []
-    for own in np.split(by_key, np.flatnonzero(np.diff(keys[by_key])) + 1):
-        lefts, rights = np.unique(left[own]), np.unique(right[own])
+    for chosen in np.split(by_key, np.flatnonzero(np.diff(keys[by_key])) + 1):
+        lefts, rights = np.unique(left[chosen]), np.unique(right[chosen])
         if 3 * len(np.intersect1d(lefts, rights)) > 2 * len(both := np.union1d(lefts, rights)):
             lefts = rights = both  # a symmetric product costs half
-        entries = np.searchsorted(lefts, left[own]), np.searchsorted(rights, right[own])
-        common = tuple(m for m in shared[own[0]].tolist() if m != _NOBODY)
-        panels.append(_Panel(common, lefts, rights, own, entries))
+        entries = np.searchsorted(lefts, left[chosen]), np.searchsorted(rights, right[chosen])
+        common = tuple(m for m in shared[chosen[0]].tolist() if m != _NOBODY)
+        panels.append(_Panel(common, lefts, rights, chosen, entries))
     return tuple(panels)

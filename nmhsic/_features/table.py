@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -16,11 +16,11 @@ from nmhsic._data.sample import Sums
 from nmhsic._features.cells import cell_sums
 from nmhsic._features.variable import (
     Coordinates,
-    Features,
+    Directions,
+    PilotRows,
+    VariableFeatures,
     as_coordinates,
-    find_directions,
     indicators,
-    leading_coordinates,
 )
 from nmhsic.kernels._discrete import FittedDiscrete
 
@@ -58,13 +58,34 @@ class Ranks:
     indicators: bool = True
     """Whether larger categories get indicators, or else share that many coordinates."""
 
+    @property
+    def n_landmarks(self) -> int:
+        return max(2 * self.wide, 256)
+
+    def of(self, directions: Directions, is_scalar: bool) -> int:
+        return min(directions.rank_for(self.share), self.scalar if is_scalar else self.wide)
+
+
+RANKS = Ranks(share=0.99, scalar=16, wide=64, contrasts=7)
+"""The ranks for tests of subsets."""
+_LOW_RANK_OF_A_SCALAR = 3
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The one value that most of a variable's rows take."""
+
+    point: Array
+    n_unusual: int
+    """The rows that differ from it."""
+
 
 @dataclass(frozen=True)
 class Centring:
     """What a worker needs to turn points into values. It holds no rows."""
 
     backend: ArrayBackend
-    features: dict[int, Features]
+    features: dict[int, VariableFeatures]
     means: dict[int, Array]
     """Of coordinates, with a column for each group."""
     centred: dict[int, Callable[[Array], Array]] = field(default_factory=dict)
@@ -72,8 +93,8 @@ class Centring:
 
     def values(self, points: Mapping[int, Array], groups: Array | None, batch: int = 1) -> Values:
         xp, values = self.backend.xp, {}
-        for m, own in points.items():
-            value = self.centred.get(m, self.features[m].evaluate)(own)
+        for m, block in points.items():
+            value = self.centred.get(m, self.features[m].evaluate)(block)
             if m in self.means and m not in self.centred:
                 value -= (
                     self.means[m]
@@ -88,13 +109,13 @@ class Centring:
 class FeatureTable:
     problem: Problem
     centring: Centring
-    modes: dict[int, tuple[Array, int]]
-    """For a variable that mostly takes one value: that point, and how many rows differ."""
+    modes: dict[int, Mode]
+    """Only the variables that mostly take one value have one."""
     condensed: dict[int, tuple[HostArray, HostArray]]
     """Centred features at a table's nodes, and weights with which those stand for all rows."""
 
     @property
-    def features(self) -> dict[int, Features]:
+    def features(self) -> dict[int, VariableFeatures]:
         """Constant variables have none."""
         return self.centring.features
 
@@ -104,12 +125,27 @@ class FeatureTable:
     @property
     def ranks(self) -> dict[int, int]:
         """Of the variables whose features are coordinates."""
-        return {m: own.rank for m, own in self.features.items() if isinstance(own, Coordinates)}
+        return {
+            m: features.rank
+            for m, features in self.features.items()
+            if isinstance(features, Coordinates)
+        }
+
+    @property
+    def low_ranks(self) -> dict[int, int]:
+        """The fewer features that count in triples, and within single groups."""
+        return {
+            m: min(rank, _LOW_RANK_OF_A_SCALAR if self.problem.is_scalar(m) else RANKS.contrasts)
+            for m, rank in self.ranks.items()
+        }
+
+    def collected_if_it_fits(self) -> "FeatureTable":
+        return replace(self, problem=self.problem.collected_if_it_fits())
 
     def rarest(self, members: HostArray) -> HostArray:
         """Of each subset, the member that differs from its mode in the fewest rows."""
         unusual = np.full(self.problem.n_variables, np.inf)
-        unusual[list(self.modes)] = [count for _, count in self.modes.values()]
+        unusual[list(self.modes)] = [mode.n_unusual for mode in self.modes.values()]
         return members[np.arange(len(members)), unusual[members].argmin(axis=1)]
 
     def sum(self, summarise: Summarise, variables: Iterable[int] | None = None) -> Sums:
@@ -150,24 +186,34 @@ def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
     """Fit the features, and find their means in one pass."""
     backend, sizes = problem.backend, problem.group_sizes
     features = fit_features(problem, ranks)
-    dense = {m: own for m, own in features.items() if isinstance(own, Coordinates)}
+    dense = {
+        m: of_variable
+        for m, of_variable in features.items()
+        if isinstance(of_variable, Coordinates)
+    }
     modes = {m: mode for m in features if (mode := _mode(problem, m)) is not None}
     if problem.sample.is_grouped:
-        needed = 4 * 8 * len(sizes) * sum(own.rank**2 for own in dense.values())
+        needed = 4 * 8 * len(sizes) * sum(coordinates.rank**2 for coordinates in dense.values())
         require_memory(problem, needed, f"Working with {len(sizes):,} groups", "fewer groups")
-    tables = {m: own.tabulated for m, own in dense.items() if own.tabulated and len(sizes) == 1}
-    condensable = {m: own for m, own in tables.items() if _can_condense(problem, m, dense[m], own)}
+    tables = {
+        m: coordinates.tabulated
+        for m, coordinates in dense.items()
+        if coordinates.tabulated and len(sizes) == 1
+    }
+    condensable = {
+        m: table for m, table in tables.items() if _can_condense(problem, m, dense[m], table)
+    }
     evaluated = [m for m in dense if m not in condensable]
 
     def summarise(points: list[Array], groups: Array | None) -> Sums:
         xp = backend.xp
         sums: Sums = {}
-        for m, own in condensable.items():
+        for m, table in condensable.items():
             inside, sums["missed", m] = points[m], [points[m][:0].copy()]
-            if not own.covers_all:
-                misses = own.misses(inside)
+            if not table.covers_all:
+                misses = table.misses(inside)
                 inside, sums["missed", m] = inside[~misses, 0], [inside[misses]]
-            sums["weights", m] = own.weights(inside)
+            sums["weights", m] = table.weights(inside)
         for m in evaluated:
             values = dense[m].evaluate(points[m])
             if groups is None:
@@ -182,9 +228,9 @@ def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
     width = 4 * max((dense[m].rank for m in evaluated), default=1)
     sums = sum_wide_blocks(problem, summarise, width) if dense or modes else {}
     means, condensed = {}, {}
-    for m, own in condensable.items():
+    for m, table in condensable.items():
         missed, used = np.concatenate(sums["missed", m]), np.flatnonzero(sums["weights", m])
-        values = np.hstack([own.at_nodes[:, used], own(missed)])
+        values = np.hstack([table.at_nodes[:, used], table(missed)])
         weights = np.append(sums["weights", m][used], np.ones(len(missed)))
         means[m] = values @ weights[:, None] / problem.n
         condensed[m] = values - means[m], weights
@@ -192,8 +238,8 @@ def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
         total = sums["total", m]
         total = total.whole()[:, 0].T if problem.sample.is_grouped else to_host(total)[:, None]
         means[m] = backend.upload(np.ascontiguousarray(total / np.maximum(sizes, 1)))
-    counted = {m: (mode, int(to_host(sums["unusual", m]))) for m, mode in modes.items()}
-    centred: dict[int, Any] = {m: own.less(means[m]) for m, own in tables.items()}
+    counted = {m: Mode(mode, int(to_host(sums["unusual", m]))) for m, mode in modes.items()}
+    centred: dict[int, Any] = {m: table.less(means[m]) for m, table in tables.items()}
     return FeatureTable(problem, Centring(backend, features, means, centred), counted, condensed)
 
 
@@ -207,15 +253,15 @@ def _can_condense(problem: Problem, m: int, features: Coordinates, table: "Tabul
     return problem.n * (misses.sum() + 3) / len(misses) <= _MOST_MISSED
 
 
-def fit_features(problem: Problem, ranks: Ranks) -> dict[int, Features]:
-    varying = [m for m, own in enumerate(problem.sample.variables) if not own.is_constant]
+def fit_features(problem: Problem, ranks: Ranks) -> dict[int, VariableFeatures]:
+    varying = [m for m, variable in enumerate(problem.sample.variables) if not variable.is_constant]
     categorical = [m for m in varying if isinstance(problem.kernels[m], FittedDiscrete)]
     # Under groups, each group has its own covariance of each variable's features.
     per_variable = _MOST_GROUP_MOMENTS / len(problem.group_sizes) / len(varying)
     in_groups = int(np.clip(per_variable**0.5, 3, _MOST_RANK_IN_GROUPS))
     is_grouped = problem.sample.is_grouped
 
-    features: dict[int, Features] = {}
+    features: dict[int, VariableFeatures] = {}
     cells = 1
     for m, levels in count_levels(problem.sample, categorical).items():
         features[m] = category = indicators(problem, levels)
@@ -226,20 +272,19 @@ def fit_features(problem: Problem, ranks: Ranks) -> dict[int, Features]:
             cells *= len(category.shares)
 
     numeric = sorted(set(varying) - set(categorical))
-    find = functools.partial(find_directions, problem, n_landmarks=max(2 * ranks.wide, 256))
+    pilots = {m: PilotRows.of(problem, m) for m in numeric}
+    find = functools.partial(PilotRows.directions, n_landmarks=ranks.n_landmarks)
     runner = problem.backend.runner if len(numeric) > _FEW_VARIABLES else Runner()
-    directions = dict(
-        zip(numeric, runner.map(find, numeric, len(numeric), "features"), strict=True)
-    )
-    kept = {}
-    for m, own in directions.items():
-        most = ranks.scalar if problem.is_scalar(m) else ranks.wide
-        kept[m] = min(own.rank_for(ranks.share), most, in_groups if is_grouped else most)
+    found = runner.map(find, pilots.values(), len(numeric), "features")
+    directions = dict(zip(numeric, found, strict=True))
+    kept = {m: ranks.of(directions[m], pilots[m].is_scalar) for m in numeric}
+    if is_grouped:
+        kept = {m: min(rank, in_groups) for m, rank in kept.items()}
     if ranks.trim is not None:
-        variances = {m: own.variances[: kept[m]] for m, own in directions.items()}
+        variances = {m: principal.variances[: kept[m]] for m, principal in directions.items()}
         kept = ranks.trim(variances, min(cells, problem.n))
-    for m, own in directions.items():
-        features[m] = leading_coordinates(problem, m, own, kept[m])
+    for m in numeric:
+        features[m] = pilots[m].coordinates(directions[m], kept[m], problem.n)
     return dict(sorted(features.items()))
 
 

@@ -8,10 +8,14 @@ import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, namespace, to_host
 from nmhsic._common.random import stream
+from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.problem import Problem
 from nmhsic._data.levels import Levels
+from nmhsic._data.sample import Variable
+from nmhsic._features.feature_map import FeatureMap
 from nmhsic._features.landmarks import whitener
-from nmhsic.kernels._radial import FittedRadial
+from nmhsic.kernels._base import FittedKernel
+from nmhsic.kernels._radial import FittedRadial, is_scalar
 
 if TYPE_CHECKING:  # it loads Numba
     from nmhsic._compute.tabulated import Tabulated
@@ -24,23 +28,17 @@ _CLOSEST_LANDMARKS = 0.25
 
 
 @dataclass(frozen=True)
-class Coordinates:
-    """Features as numbers: coordinates along orthonormal directions, the strongest first."""
+class Coordinates(FeatureMap):
+    """Uncentred coordinates along orthonormal directions, the strongest first."""
 
-    evaluate: Callable[[Array], Array]
-    """From points to uncentred features, of shape (rank, rows)."""
     variances: HostArray
     """Roughly each feature's, from the pilot rows."""
     rest: float
     """The length of the kernel mean's part outside these directions."""
-    lost: float = 0.0
-    """Roughly the variance outside them."""
+    squared_mean: float | None = None
+    """The squared length of the whole kernel mean, unless the variable is a category."""
     tabulated: "Tabulated | None" = None
     """The same as ``evaluate``, if that looks them up."""
-
-    @property
-    def rank(self) -> int:
-        return len(self.variances)
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,7 @@ class Indicators:
     shares: HostArray
 
 
-Features: TypeAlias = Coordinates | Indicators
+VariableFeatures: TypeAlias = Coordinates | Indicators
 
 
 @dataclass(frozen=True)
@@ -64,8 +62,6 @@ class Directions:
     """From the kernel's values at the landmarks to each direction's coordinate."""
     variances: HostArray
     means: HostArray
-    total: float
-    """The variance along all directions, including those that the landmarks miss."""
 
     def rank_for(self, share: float) -> int:
         """How many directions hold this share of the variance."""
@@ -73,51 +69,83 @@ class Directions:
         return max(1, int(np.count_nonzero(before < share * self.variances.sum())))
 
 
-def find_directions(problem: Problem, m: int, n_landmarks: int) -> Directions:
-    """From the pilot rows. A scalar places its own landmarks; others take ``n_landmarks`` rows."""
-    backend, kernel, variable = problem.backend, problem.kernels[m], problem.sample.variables[m]
-    points = kernel.encode(problem.pilot[m])
-    if isinstance(kernel, FittedRadial):  # the extremes stand in for values too rare to be drawn
-        points = backend.xp.concat([_extremes(problem, m), points])
-    if problem.is_scalar(m):
-        spacing = _CLOSEST_LANDMARKS * kernel.is_gaussian
-        landmarks = backend.upload(_spread_over(to_host(points)[:, 0], spacing)[:, None])
-    else:
-        landmarks = points[: min(n_landmarks, points.shape[0]), :]
-    gram, values = (
-        to_host(backend.precise_gram(kernel, landmarks, own)) for own in (landmarks, points)
-    )
-    if not np.isfinite(values).all():
-        raise ValueError(f"The kernel of variable {variable.name!r} is not finite.")
-    transform = whitener(gram, _CUTOFF)
-    if not len(transform):  # the kernel is zero
-        transform = np.zeros((1, len(gram)))
-    features = transform @ values
-    mean = features.mean(axis=1)
-    features -= mean[:, None]
-    variances, vectors = np.linalg.eigh(features @ features.T / features.shape[1])
-    rotation = vectors.T[::-1]
-    total = float(to_host(kernel.diagonal(points)).mean() - mean @ mean)
-    return Directions(
-        landmarks, rotation @ transform, variances[::-1].clip(0), rotation @ mean, total
-    )
+@dataclass(frozen=True)
+class PilotRows:
+    """Some random rows of one variable, which are all that its features are fitted to."""
 
+    rows: Array
+    variable: Variable
+    kernel: FittedKernel
+    backend: ArrayBackend
 
-def leading_coordinates(problem: Problem, m: int, directions: Directions, rank: int) -> Coordinates:
-    backend, kernel = problem.backend, problem.kernels[m]
-    weights, landmarks = backend.upload(directions.weights[:rank]), directions.landmarks
+    @classmethod
+    def of(cls, problem: Problem, m: int) -> "PilotRows":
+        return cls(
+            problem.pilot[m], problem.sample.variables[m], problem.kernels[m], problem.backend
+        )
 
-    def directly(points: Array) -> Array:
-        return weights @ backend.precise_gram(kernel, landmarks, points)
+    @property
+    def is_scalar(self) -> bool:
+        return is_scalar(self.kernel, self.variable)
 
-    tabulated = None
-    if problem.is_scalar(m) and kernel.is_gaussian:
-        low, high = to_host(_extremes(problem, m))[:, 0]
-        tabulated = backend.tabulate(directly, low, high, problem.n)
-    rest = float(np.linalg.norm(directions.means[rank:]))
-    variances = directions.variances[:rank]
-    lost = max(directions.total - variances.sum(), 0.0)
-    return Coordinates(tabulated or directly, variances, rest, lost, tabulated)
+    def directions(self, n_landmarks: int) -> Directions:
+        """A scalar places its own landmarks, and any other variable takes ``n_landmarks`` rows."""
+        backend, kernel = self.backend, self.kernel
+        points = kernel.encode(self.rows)
+        if isinstance(kernel, FittedRadial):  # the extremes stand in for values too rare to draw
+            points = backend.xp.concat([self._extremes(), points])
+        if self.is_scalar:
+            spacing = _CLOSEST_LANDMARKS * kernel.is_gaussian
+            landmarks = backend.upload(_spread_over(to_host(points)[:, 0], spacing)[:, None])
+        else:
+            landmarks = points[: min(n_landmarks, points.shape[0]), :]
+        gram = to_host(backend.precise_gram(kernel, landmarks, landmarks))
+        values = to_host(backend.precise_gram(kernel, landmarks, points))
+        if not np.isfinite(values).all():
+            raise ValueError(f"The kernel of variable {self.variable.name!r} is not finite.")
+        transform = whitener(gram, _CUTOFF)
+        if not len(transform):  # the kernel is zero
+            transform = np.zeros((1, len(gram)))
+        features = transform @ values
+        mean = features.mean(axis=1)
+        features -= mean[:, None]
+        variances, vectors = np.linalg.eigh(features @ features.T / features.shape[1])
+        rotation = vectors.T[::-1]
+        return Directions(landmarks, rotation @ transform, variances[::-1].clip(0), rotation @ mean)
+
+    def coordinates(self, directions: Directions, rank: int, n: int) -> Coordinates:
+        """Return the features along the leading directions, ready to be evaluated on n rows."""
+        backend, kernel = self.backend, self.kernel
+        weights, landmarks = backend.upload(directions.weights[:rank]), directions.landmarks
+
+        def directly(points: Array) -> Array:
+            return weights @ backend.precise_gram(kernel, landmarks, points)
+
+        tabulated = None
+        if self.is_scalar and kernel.is_gaussian:
+            low, high = to_host(self._extremes())[:, 0]
+            tabulated = backend.tabulate(directly, low, high, n)
+        rest = float(np.linalg.norm(directions.means[rank:]))
+        means = directions.means
+        return Coordinates(
+            tabulated or directly,
+            rank,
+            directions.variances[:rank],
+            rest,
+            float(means @ means),
+            tabulated,
+        )
+
+    def variance_outside(self, features: Coordinates) -> float:
+        """Estimate the variance that the features miss."""
+        if features.squared_mean is None:
+            return 0.0
+        diagonal = to_host(self.kernel.diagonal(self.kernel.encode(self.rows)))
+        return max(diagonal.mean() - features.squared_mean - features.variances.sum(), 0.0)
+
+    def _extremes(self) -> Array:
+        extremes = np.stack([self.variable.low, self.variable.high])
+        return self.kernel.encode(self.backend.upload(extremes))
 
 
 def indicators(problem: Problem, levels: Levels) -> Indicators:
@@ -140,14 +168,7 @@ def as_coordinates(problem: Problem, category: Indicators, most: int) -> Coordin
         return namespace(points).take(on_device, code(points), axis=1)
 
     variances = table**2 @ shares - (table @ shares) ** 2
-    return Coordinates(evaluate, variances, count**-0.5)
-
-
-def _extremes(problem: Problem, m: int) -> Array:
-    variable = problem.sample.variables[m]
-    return problem.kernels[m].encode(
-        problem.backend.upload(np.stack([variable.low, variable.high]))
-    )
+    return Coordinates(evaluate, len(table), variances, count**-0.5)
 
 
 def _spread_over(values: HostArray, spacing: float) -> HostArray:
@@ -159,8 +180,8 @@ def _spread_over(values: HostArray, spacing: float) -> HostArray:
     else:
         steps = np.arange(_QUANTILES) / _QUANTILES
         chosen = [
-            own[((steps + shift / _QUANTILES) * len(own)).astype(int)]
-            for own, shift in [(ordered, 0.25), (distinct, 0.75)]
+            pool[((steps + shift / _QUANTILES) * len(pool)).astype(int)]
+            for pool, shift in [(ordered, 0.25), (distinct, 0.75)]
         ]
     chosen.append(np.linspace(ordered[0], ordered[-1], _GRID_POINTS))
     points = np.unique(np.concatenate(chosen))

@@ -21,7 +21,7 @@ class BinFeatures:
     kept: float
     """The share of their variance that lies between the bins, and not within them."""
     widening: HostArray
-    """The derivative of each feature's log variance by the log bandwidth."""
+    """W, with which the kernel's derivative by the log bandwidth is fᵀWf′. Its rows are padded."""
     pull: HostArray
     """The influence of a row in each bin on the log bandwidth."""
 
@@ -31,7 +31,7 @@ class BinFeatures:
         count, pull = bins.count, np.zeros(bins.width)
         is_default = kernel is bins.kernel
         if kernel is None:
-            return cls(np.eye(count, bins.width), 1.0, np.zeros(count), pull)
+            return cls(np.eye(count, bins.width), 1.0, np.zeros((count, bins.width)), pull)
         means, shares = bins.means[:count], bins.shares[:count]
         points, roots = kernel.encode(means[:, None]), np.sqrt(shares)
         centring, gram = roots[:, None] * (np.eye(count) - shares), kernel.gram(points, points)
@@ -45,10 +45,10 @@ class BinFeatures:
         within = variances @ (np.gradient(leading, axis=1) * reach) ** 2 @ shares / 12
         kept = 1 / (1 + within / max(variances @ variances, 1e-300))
 
-        widening = np.zeros(len(leading))
+        widening = np.zeros((len(leading), bins.width))
         if is_default:  # its bandwidth was estimated
             dual = centring.T @ vectors / np.sqrt(variances)
-            widening = np.sum(dual * (-2 * gram * np.log(gram.clip(1e-300)) @ dual), axis=0)
+            widening[:, : len(leading)] = dual.T @ (-2 * gram * np.log(gram.clip(1e-300))) @ dual
             pull[:count] = _pull_on_median_gap(
                 points[:, 0], kernel.encode(bins.quantiles)[:, 0], shares
             )

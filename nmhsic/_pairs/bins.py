@@ -79,6 +79,11 @@ class ByColumn:
         stack = self._stacks[self._widths[columns[0]]]
         return stack[self._positions[columns], : self._lengths[columns].max()]
 
+    def square(self, columns: HostArray) -> HostArray:
+        """Pick square matrices, whose rows were padded to the width, without that padding."""
+        stack, length = self._stacks[self._widths[columns[0]]], self._lengths[columns].max()
+        return stack[self._positions[columns], :length, :length]
+
 
 def can_be_binned(variable: Variable) -> bool:
     """Whether the variable is one column, of numbers or of a category with few enough levels."""

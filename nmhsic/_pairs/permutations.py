@@ -7,9 +7,9 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.random import stream
+from nmhsic._inference.resampling.sequential import sequential_counts
 from nmhsic._pairs.score import Score, log_sum
 
-_ENOUGH_TO_STOP = 20
 _FIRST_ROUND = 128
 _CELLS_PER_ROUND = 2**18
 _CELLS_PER_PAIR = 2**23
@@ -20,7 +20,7 @@ _ROWS_PER_CELL_TO_SHUFFLE = 8
 
 
 def affordable_draws(score: Score, n_resamples: int) -> int:
-    """Limit the draws for one pair by the size of its tables, and by nothing else."""
+    """NullDistribution the draws for one pair by the size of its tables, and by nothing else."""
     groups, rows, columns = _occupied(score)
     cells = len(groups) * len(rows) * len(columns)
     return min(n_resamples, max(_CELLS_PER_PAIR // cells, _FEWEST_DRAWS))
@@ -31,8 +31,7 @@ def permutation_pvalue(
 ) -> tuple[float, int]:
     """Return one pair's p-value, and the number of tables that it rests on.
 
-    The draws stop once enough of them have reached the score, which keeps the p-value exact (Besag
-    and Clifford 1991). They depend on the margins and the seed alone.
+    The draws depend on the margins and the seed alone.
     """
     groups, rows, columns = _occupied(score)
     cells = len(groups) * len(rows) * len(columns)
@@ -42,18 +41,15 @@ def permutation_pvalue(
     score = replace(score, x=score.x.trimmed(groups, rows), y=score.y.trimmed(groups, columns))
     x, y = (side.counts[0].astype(np.int64) for side in (score.x, score.y))
     most_at_once = max(_CELLS_PER_ROUND // cells, 1)
-    rng, done, reached = stream(seed, "tables"), 0, 0
-    while done < n_draws:
-        needed = math.ceil(1.2 * _ENOUGH_TO_STOP * done / (reached + 1)) - done
-        count = min(max(needed, _FIRST_ROUND), n_draws - done, most_at_once)
-        _, statistics = score.products(random_tables(x, y, count, rng))
-        reaches = log_sum(score.log_terms(statistics)) >= log_score - 1e-6 * (1 + log_score)
-        running = reached + np.cumsum(reaches)
-        if running[-1] >= _ENOUGH_TO_STOP:
-            done += 1 + int(np.argmax(running >= _ENOUGH_TO_STOP))
-            return _ENOUGH_TO_STOP / done, done - 1
-        done, reached = done + count, int(running[-1])
-    return (1 + reached) / (1 + done), done
+    rng = stream(seed, "tables")
+
+    def draw(_: HostArray, count: int) -> HostArray:
+        statistics = score.products(random_tables(x, y, min(count, most_at_once), rng))[1]
+        log_scores = log_sum(score.log_terms(statistics))
+        return log_scores[:, None] >= log_score - 1e-6 * (1 + log_score)
+
+    (reached,), (used,) = sequential_counts(draw, 1, n_draws, _FIRST_ROUND)
+    return (1 + reached) / (1 + used), used
 
 
 def random_tables(x: HostArray, y: HostArray, count: int, rng: np.random.Generator) -> HostArray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._compute.array import ArrayBackend
+from nmhsic._inference.combining import WEIGHT_OF_POOLED
 from nmhsic._pairs.blocks import BlockNulls, Products, degrees_of_freedom
 from nmhsic._pairs.margins import (
     ALL_BINS,
@@ -34,8 +35,6 @@ _BLOCKS = {
 _BESIDE_A_CATEGORY = {RANK_1: "means", VALUE_1: "means", VALUE_2: "means and spreads"}
 _WEIGHT_OF_ALL_LEVELS = 0.75
 """The rest goes to the common levels of an unordered category, which rare ones would drown."""
-WEIGHT_OF_POOLED = 0.6
-"""Of what the groups have in common, beside the sum of their own statistics."""
 _NAMES = ("trend", "means", "curve", "trend and spread", "means and spreads", "smooth pattern")
 PARTS = tuple(name + where for where in ("", " in each group") for name in (*_NAMES, "whole table"))
 """The kinds of evidence that a report tells apart."""

@@ -36,7 +36,8 @@ class KernelMargin:
 
     @classmethod
     def of(cls, side: Side, features: FeatureStacks, backend: ArrayBackend) -> "KernelMargin":
-        values, widening = features.values[side.columns], features.widening[side.columns]
+        values = features.values[side.columns]
+        widening = features.widening.square(side.columns)
         counts, sizes = side.counts, side.counts.sum(axis=2)
         means = counts @ values.mT * reciprocal(sizes)[..., None]
         centred = values[:, None] - means[..., None]
@@ -61,7 +62,7 @@ class KernelMargin:
             widening=widening[pairs],
             traces=np.einsum("mgkk->mg", sums)[pairs],
             norms=np.sqrt(squares)[pairs],
-            norm_slopes=(_widened(kinds, widening) * reciprocal(squares))[pairs],
+            norm_slopes=(_widened(kinds, widening, backend) * reciprocal(squares))[pairs],
             kept=features.kept[side.columns][pairs, 0],
             pull_spread=np.sqrt(pull_variance)[pairs],
         )
@@ -94,7 +95,7 @@ def measure_strengths(
     of_bandwidths = np.zeros(len(n))
     for side, part, turned in [(x, form, kinds), (y, form.mT, [sums.mT for sums in kinds])]:
         slope = (
-            _widened(turned, side.widening)[pair, kind] * inverse
+            _widened(turned, side.widening, backend)[pair, kind] * inverse
             - raw * side.norm_slopes[pair, kind]
         )
         part[pair, :, side.rank + kind, -1] = -raw[:, None]
@@ -137,10 +138,10 @@ def _kinds(sums: HostArray) -> list[HostArray]:
     return [sums] if sums.shape[1] == 1 else [sums.sum(axis=1, keepdims=True), sums]
 
 
-def _widened(kinds: list[HostArray], widening: HostArray) -> HostArray:
+def _widened(kinds: list[HostArray], widening: HostArray, backend: ArrayBackend) -> HostArray:
     """Differentiate each kind's sum of squares by the log bandwidth of the side along its rows."""
-    rows = (np.einsum("pgab,pgab->pa", sums, sums) for sums in kinds)
-    return np.stack([np.vecdot(squares, widening) for squares in rows], axis=1)
+    forms = (backend.quadratic_forms(sums, widening[:, None]) for sums in kinds)
+    return np.stack([np.einsum("pgb->p", by_column) for by_column in forms], axis=1)
 
 
 def _inner(first: HostArray, second: HostArray) -> HostArray:

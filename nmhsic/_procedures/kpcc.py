@@ -7,14 +7,14 @@ import numpy as np
 from nmhsic._common.arrays import Array, to_host
 from nmhsic._common.checks import check_choice, check_count, check_positive
 from nmhsic._compute.problem import Problem, require_memory
+from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
 from nmhsic._data.sample import MemorySample, Sums
 from nmhsic._estimators.base import Request
 from nmhsic._estimators.nystrom_features import NystromFeatures
 from nmhsic._features.landmarks import independent_rows, nystrom_features
 from nmhsic._features.moments import sum_features
 from nmhsic._procedures.joining import join_variables
-from nmhsic._procedures.options import DEFAULT_MAX_MEMORY, Resources
-from nmhsic._procedures.reading import open_inputs
+from nmhsic._procedures.reading import open_problem, warn_of_dropped_rows
 from nmhsic.kernels import Linear
 from nmhsic.kernels._fitting import KernelArgument
 
@@ -73,21 +73,20 @@ def kpcc(
             raise ValueError('`n_landmarks` applies to "nystrom-features", not to "exact".')
     resources = Resources(workers, max_memory, dtype, progress)
     named = [("y", y), ("z", z), ("given", given)]
-    with open_inputs(named, kernel, nan_policy, rng, resources) as inputs:
-        inputs.warn_of_dropped_rows()
-        sample = inputs.sample
+    with open_problem(named, kernel, nan_policy, rng, resources) as problem:
+        warn_of_dropped_rows(sample := problem.sample)
         if sample.variables[0].is_constant or sample.variables[1].is_constant:
             return 0.0
-        joined = join_variables(inputs, [[0], [2], [2, 1]], side_by_side=Linear)
+        joined = join_variables(problem, [[0], [2], [2, 1]], side_by_side=Linear)
         if estimator == "auto" and sample.n <= _MOST_ROWS_FOR_EXACT and n_landmarks is None:
-            return _exact(joined.problem(work=0, collect=True), epsilon)
+            return _exact(joined.in_memory(), epsilon)
         if estimator != "exact":
             count = n_landmarks or NystromFeatures.default_landmarks(sample.n)
             work = NystromFeatures.work(sample.n, 3, Request(count), 0)
-            return _on_features(joined.problem(work), count, epsilon)
+            return _on_features(joined.for_work(work), count, epsilon)
         if not isinstance(sample, MemorySample):
             raise ValueError('"exact" needs all rows in one place. Use "nystrom-features".')
-        return _exact(joined.problem(work=0), epsilon)
+        return _exact(joined, epsilon)
 
 
 def _exact(problem: Problem, epsilon: float) -> float:
@@ -117,7 +116,7 @@ def _on_features(problem: Problem, count: int, epsilon: float) -> float:
     maps = nystrom_features(problem, independent_rows(problem, count))
     moments, sums = sum_features(problem, maps, [True] * 3, cross)
     covariance = {(a, b): moments[a].covariance_with(moments[b], sums[a, b]) for a, b in pairs}
-    covariance |= {(m, m): own.covariance for m, own in enumerate(moments)}
+    covariance |= {(m, m): marginal.covariance for m, marginal in enumerate(moments)}
     slopes = {
         m: np.linalg.solve(
             covariance[m, m] + epsilon * np.eye(len(covariance[m, m])), covariance[m, _Y]

@@ -39,13 +39,16 @@ def plot_parts(
     ax: Any, title: str, labels: Sequence[str], log_pvalues: Sequence[float], alpha: float
 ) -> Any:
     ax = axes_or_new(ax, (7, 1.6 + 0.4 * len(labels)))
-    lengths = [-own / math.log(10) for own in log_pvalues]
+    lengths = [-log_pvalue / math.log(10) for log_pvalue in log_pvalues]
     bars = ax.barh(range(len(labels)), lengths, color=FILL)
     ax.bar_label(
-        bars, [f"p = {format_pvalue(own)}" for own in log_pvalues], padding=3, fontsize="small"
+        bars,
+        [f"p = {format_pvalue(log_pvalue)}" for log_pvalue in log_pvalues],
+        padding=3,
+        fontsize="small",
     )
     ax.axvline(-math.log10(alpha), color=MUTED, linestyle="--")
-    ax.set_yticks(range(len(labels)), [textwrap.fill(own, 32) for own in labels], **LITERAL)
+    ax.set_yticks(range(len(labels)), [textwrap.fill(label, 32) for label in labels], **LITERAL)
     ax.set(xlim=(0, 1.3 * max(*lengths, 2 * -math.log10(alpha))), ylim=(len(labels) - 0.5, -0.5))
     ax.set_xlabel(f"−log₁₀ p, allowing for all parts (dashed: level {alpha:g})")
     ax.set_title(title, **LITERAL)

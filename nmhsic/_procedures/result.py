@@ -127,10 +127,10 @@ class IndependenceResult:
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, in plain values that strict JSON takes. An infinite one becomes None."""
-        own = {
+        public = {
             field.name: getattr(self, field.name) for field in fields(self) if field.name != "_law"
         }
-        return plain(own | {"comparisons": [result.to_dict() for result in self.comparisons]})
+        return plain(public | {"comparisons": [result.to_dict() for result in self.comparisons]})
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the null distribution and the observed statistic; returns the Matplotlib axes.
@@ -141,9 +141,9 @@ class IndependenceResult:
             f"{textwrap.shorten(', '.join(self.names), 50)}: p = {format_pvalue(self.log_pvalue)}"
         )
         if self.parts:
-            labels = [_describe_part(own) for own in self.parts]
+            labels = [_describe_part(part) for part in self.parts]
             return plot_parts(
-                ax, title, labels, [own["log_pvalue"] for own in self.parts], self.alpha
+                ax, title, labels, [part["log_pvalue"] for part in self.parts], self.alpha
             )
         return plot_null(ax, title, self.statistic, self.critical_value, self._null_histogram())
 
@@ -167,7 +167,7 @@ class IndependenceResult:
     def _describe_parts(self) -> dict[str, str]:
         if not self.parts:
             return {}
-        searched = sorted((own["part"] for own in self.parts), key=_ORDER_OF_PARTS.index)
+        searched = sorted((part["part"] for part in self.parts), key=_ORDER_OF_PARTS.index)
         strongest = _describe_part(self.parts[0]) if self.pvalue < 1 else "none stands out"
         lines = {"strongest": strongest, "searched": ", ".join(searched)}
         if self.parts[0]["part"] in PARTS and self.n_groups:

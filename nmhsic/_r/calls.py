@@ -72,7 +72,7 @@ def open_table(key: str | None = None, **options: Any) -> str:
 
 def test_columns(key: str, positions: list[float]) -> float | None:
     """None if the table is not open."""
-    x, y, *given = (check_count("x`, `y` or `S", own) - 1 for own in positions)
+    x, y, *given = (check_count("x`, `y` or `S", position) - 1 for position in positions)
     return _tables[key].test(x, y, given).pvalue if key in _tables else None
 
 
@@ -136,7 +136,7 @@ def dispatch(name: str, arguments: dict[str, Any]) -> Any:
     """R leaves out an argument by passing NULL."""
     options = {key: value for key, value in arguments.items() if value is not None}
     if "kernel" in options:
-        options["kernel"] = [_kernel(**own) for own in options["kernel"]]
+        options["kernel"] = [_kernel(**description) for description in options["kernel"]]
     if "landmarks" in options:
         options["landmarks"] = options["landmarks"].astype(np.int64) - 1
     if "regressor" in options:
@@ -181,7 +181,7 @@ def _on_device(
     """Text cannot go to a GPU, so code it on the host first."""
     kernels = resolve_kernels(kernel, list(variables))
     named = list(variables.items())
-    sample: Any = read_sample(named, [own._domain for own in kernels], nan_policy, groups)
+    sample: Any = read_sample(named, [kernel._domain for kernel in kernels], nan_policy, groups)
     moved, kernel = {}, list(kernel)
     for m, (variable, array) in enumerate(zip(sample.variables, sample.arrays, strict=False)):
         is_labels = all(levels is not None for levels in variable.levels)
@@ -212,7 +212,7 @@ def _test_fields(result: nmhsic.IndependenceResult) -> dict[str, Any]:
     law = fields.pop("_law")
     summary = (f"{key}: {text}" for key, text in result._describe_parts().items())
     return fields | {
-        "comparisons": [_test_fields(own) for own in result.comparisons],
+        "comparisons": [_test_fields(comparison) for comparison in result.comparisons],
         "parts": list(result.parts),
         "summary": (*summary, *["The p-value is an upper bound."] * result.is_bound),
         "law": law if law and law["weights"].size else None,
@@ -229,8 +229,8 @@ def _graph_fields(graph: nmhsic.causal.Graph) -> dict[str, Any]:
         "rejected": graph.rejected,
         "score": graph.score,
         "noise": graph.noise,
-        "unoriented": tuple(own[2] for own in drawn),
-        "stability": None if graph.stability is None else tuple(own[3] for own in drawn),
+        "unoriented": tuple(edge[2] for edge in drawn),
+        "stability": None if graph.stability is None else tuple(edge[3] for edge in drawn),
         "dependent": list(graph.dependent),
         "test": _test_fields(graph.test),
         "verdict": graph._verdict(),

@@ -45,7 +45,7 @@ def _read(pointer: Any) -> Any:
     elif kind in (rlib.INTSXP, rlib.LGLSXP):
         convert = int if kind == rlib.INTSXP else bool
         numbers = ffi.unpack(rlib.INTEGER(pointer), rlib.Rf_xlength(pointer))
-        items = [np.nan if own == _NA_INTEGER else convert(own) for own in numbers]
+        items = [np.nan if number == _NA_INTEGER else convert(number) for number in numbers]
     else:
         items = list(_wrap(pointer))
     return items[0] if len(items) == 1 else items
@@ -100,7 +100,7 @@ def _write(value: Any) -> Any:
         return _filled(rlib.STRSXP, rlib.SET_STRING_ELT, _text, items)
     if items and isinstance(items[0], bool):
         return _numbers(rlib.LGLSXP, rlib.INTEGER, np.array(items, np.int32))
-    filled = [_NA_REAL if own is None else own for own in items]
+    filled = [_NA_REAL if item is None else item for item in items]
     return _numbers(rlib.REALSXP, rlib.REAL, np.array(filled, np.float64))
 
 

@@ -41,8 +41,8 @@ class Constraints:
                 continue
             required |= edges
             others = set(range(len(table.nodes)))
-            banned = {(own, node) for own in others} | {
-                (node, own) for own in others if len(sources) == 1
+            banned = {(other, node) for other in others} | {
+                (node, other) for other in others if len(sources) == 1
             }
             forbidden |= banned - required
         return Constraints(required, forbidden)
@@ -65,7 +65,7 @@ def read_constraints(table: Table, required: Any, forbidden: Any) -> Constraints
     banned = _read_edges(table, forbidden, "`forbidden`")
     if clash := needed & banned:
         raise ValueError(f"The edge {_spell(table, min(clash))} is both required and forbidden.")
-    causes_only = (node for node, own in table.levels.items() if own > MOST_LEVELS_OF_AN_EFFECT)
+    causes_only = (node for node, count in table.levels.items() if count > MOST_LEVELS_OF_AN_EFFECT)
     return Constraints(needed, banned).without_effects(table, causes_only)
 
 
@@ -133,7 +133,9 @@ def _enumerate(table: Table, constraints: Constraints, complete: bool) -> Iterat
             if edge is None:
                 stack.append((settled + 1, edges, reach))
             elif not reach[edge[1]] >> edge[0] & 1:
-                extended = [own | reach[edge[1]] if own >> edge[0] & 1 else own for own in reach]
+                extended = [
+                    bits | reach[edge[1]] if bits >> edge[0] & 1 else bits for bits in reach
+                ]
                 stack.append((settled + 1, edges | {edge}, extended))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from nmhsic._common.checks import check_count, check_probability
 from nmhsic._common.random import draw_seed
-from nmhsic._common.warnings import collect_doubts
+from nmhsic._common.warnings import collect_unreliable
 from nmhsic._procedures.map.api import dependence_map
 from nmhsic.causal._dags import Edges, read_constraints
 from nmhsic.causal._model import NoiseModel
@@ -103,10 +103,10 @@ def _still_dependent(
     residuals, kernels = model.tested(edges)
     # A named kernel also keeps the map from skipping a column for its name.
     kernel = dict.fromkeys(residuals, "gaussian") | kernels
-    with collect_doubts():
+    with collect_unreliable():
         pairs = dependence_map(residuals, kernel=kernel, **options).to_dict()["subsets"]
-    found = [own["variables"] for own in pairs if own["adjusted_pvalue"] <= options["alpha"]]
+    found = [pair["variables"] for pair in pairs if pair["adjusted_pvalue"] <= options["alpha"]]
     if not found and graph.test.parts:
         found = [graph.test.parts[0]["variables"]]
     labels = {model.table.name(node): label for node, label in enumerate(graph.nodes)}
-    return tuple(tuple(labels[name] for name in own) for own in found or [graph.test.names])
+    return tuple(tuple(labels[name] for name in names) for names in found or [graph.test.names])

@@ -76,8 +76,8 @@ class NoiseModel:
         table, residuals, kernels = self.table, {}, {}
         for node in range(len(table.nodes)):
             parents = parents_of(node, edges)
-            if (own := self.residuals(node, parents)) is not None:
-                residuals[table.name(node)] = own
+            if (found := self.residuals(node, parents)) is not None:
+                residuals[table.name(node)] = found
             if node in table.categorical and not parents:
                 kernels[table.name(node)] = "discrete"
         return residuals, kernels

@@ -49,7 +49,7 @@ def find_relations(
     columns: dict[int, HostArray], standardised: dict[int, HostArray]
 ) -> list[Relation]:
     """Exact sums, to within the columns' rounding, and columns that rise or fall together."""
-    many = {node for node, own in columns.items() if len(np.unique(own)) >= _MANY_VALUES}
+    many = {node for node, column in columns.items() if len(np.unique(column)) >= _MANY_VALUES}
     order = sorted(columns, key=many.__contains__)
     relations: list[Relation] = []
     free: list[int] = []
@@ -58,11 +58,16 @@ def find_relations(
         if node in many and free and len(columns[node]) > 3 * len(columns):
             relation = _sum_of(node, free, standardised)
             rounding = sum(
-                (weight * _step(columns[own]) * np.ptp(standardised[own]) / np.ptp(columns[own]))
+                (
+                    weight
+                    * _step(columns[other])
+                    * np.ptp(standardised[other])
+                    / np.ptp(columns[other])
+                )
                 ** 2
                 / 12
-                for own, weight in relation.weights.items()
-                if own in many and relation.variance < _MOST_ROUNDING
+                for other, weight in relation.weights.items()
+                if other in many and relation.variance < _MOST_ROUNDING
             )
             relation = relation if relation.variance <= max(DETERMINED, 1.5 * rounding) else None
         if relation is None:
@@ -82,7 +87,7 @@ def _sum_of(node: int, others: Sequence[int], standardised: dict[int, HostArray]
     """By least squares, on those of the others that clearly count."""
     target = standardised[node]
     for _ in range(2):
-        design = np.column_stack([standardised[own] for own in others])
+        design = np.column_stack([standardised[other] for other in others])
         inverse = np.linalg.pinv(design.T @ design, hermitian=True)
         slopes = inverse @ (design.T @ target)
         variance = max(float(np.mean((target - design @ slopes) ** 2)), 1e-14)

@@ -7,7 +7,7 @@ from typing import Any
 from nmhsic._common.checks import check_choice, check_count
 from nmhsic._common.random import draw_seed
 from nmhsic._common.runner import with_progress
-from nmhsic._common.warnings import collect_doubts, warn_of_doubt
+from nmhsic._common.warnings import collect_unreliable, warn_unreliable
 from nmhsic.causal._dags import Edges, candidate_graphs, read_constraints
 from nmhsic.causal._model import CLOSE, NoiseModel
 from nmhsic.causal._results import Graph, Ranking
@@ -101,7 +101,7 @@ def rank_dags(
 
     def ranked(rows: Table, progress: bool | None) -> list[tuple[Graph, Edges]]:
         graphs = _test_all(NoiseModel(rows, regressor, noise, seed), candidates, options, progress)
-        return sorted(zip(graphs, candidates, strict=True), key=lambda own: order(own[0]))
+        return sorted(zip(graphs, candidates, strict=True), key=lambda pair: order(pair[0]))
 
     graphs = _with_unoriented([graph for graph, _ in ranked(table, progress)])
     if n_subsamples:
@@ -134,33 +134,33 @@ def _test_all(
 
     for edges in with_progress(candidates, len(candidates), "fitting", progress):
         model.graph_score(edges)  # so that the doubts below are the tests' alone
-    with collect_doubts() as doubts:
+    with collect_unreliable() as doubts:
         graphs = test_all("testing graphs")
     if doubts and is_auto:  # for all graphs, so that their p-values stay comparable
         options |= {"estimator": estimator, "null": "permutation"}
         return test_all("permuting instead")
     if doubts:
-        warn_of_doubt(doubts[0])
+        warn_unreliable(doubts[0])
     return graphs
 
 
 def _with_unoriented(graphs: list[Graph]) -> list[Graph]:
     """An edge is unoriented if a graph that fits about as well has it the other way."""
-    top = max((own.score or 0.0 for own in graphs if not own.rejected), default=math.inf)
+    top = max((graph.score or 0.0 for graph in graphs if not graph.rejected), default=math.inf)
     # One of two equally true graphs is rejected by chance now and then, but seldom by far.
     rivals = [
-        own
-        for own in graphs
-        if (own.score or 0.0) > top - CLOSE and own.pvalue > own.test.alpha / 10
+        graph
+        for graph in graphs
+        if (graph.score or 0.0) > top - CLOSE and graph.pvalue > graph.test.alpha / 10
     ]
-    close = frozenset().union(*(own.edges for own in rivals))
+    close = frozenset().union(*(rival.edges for rival in rivals))
     return [
-        own
-        if own.rejected
+        graph
+        if graph.rejected
         else replace(
-            own, unoriented=frozenset((a, b) for a, b in own.edges & close if (b, a) in close)
+            graph, unoriented=frozenset((a, b) for a, b in graph.edges & close if (b, a) in close)
         )
-        for own in graphs
+        for graph in graphs
     ]
 
 

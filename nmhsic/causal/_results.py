@@ -86,7 +86,7 @@ class Graph:
         return (
             frame
             if self.stability is None
-            else frame.assign(stability=[own[3] for own in self._drawn()])
+            else frame.assign(stability=[edge[3] for edge in self._drawn()])
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -107,7 +107,7 @@ class Graph:
                 }
                 for a, b, unoriented, share in self._drawn()
             ],
-            "dependent": [[labels[node] for node in own] for own in self.dependent],
+            "dependent": [[labels[node] for node in nodes] for nodes in self.dependent],
             **{name: getattr(self, name) for name in ("score", "noise", "rejected")},
             **{name: getattr(self.test, name) for name in _FIELDS_OF_A_TEST},
         }
@@ -138,17 +138,19 @@ class Graph:
 
     def _remarks(self) -> list[str]:
         lines, names = [], list(map(display_name, self.nodes))
-        if unoriented := [f"{names[a]} - {names[b]}" for a, b, own, _ in self._drawn() if own]:
+        if unoriented := [
+            f"{names[a]} - {names[b]}" for a, b, is_open, _ in self._drawn() if is_open
+        ]:
             lines.append(f"The data cannot orient: {', '.join(unoriented)}")
         if self.stability is not None and self.edges:
-            shares = (f"{names[a]} -> {names[b]} {own:.0%}" for a, b, _, own in self._drawn())
+            shares = (f"{names[a]} -> {names[b]} {share:.0%}" for a, b, _, share in self._drawn())
             lines.append(f"Found again in halves of the rows: {', '.join(shares)}")
         return lines
 
     def _advice(self) -> list[str]:
         lines = []
         if self.dependent:
-            named = [" & ".join(map(display_name, own)) for own in self.dependent]
+            named = [" & ".join(map(display_name, nodes)) for nodes in self.dependent]
             more = f" and {len(named) - _MOST_NAMED:,} more" * (len(named) > _MOST_NAMED)
             lines.append(
                 f"Residuals that are still dependent: {', '.join(named[:_MOST_NAMED])}{more}"

@@ -44,7 +44,9 @@ class Search:
 
     def _climbed(self, edges: Edges) -> Edges:
         while True:
-            gain, changed = max(self._moves(edges), key=lambda own: own[0], default=(0.0, edges))
+            gain, changed = max(
+                self._moves(edges), key=lambda scored: scored[0], default=(0.0, edges)
+            )
             if gain < 1e-6:
                 return edges
             edges = changed
@@ -57,8 +59,8 @@ class Search:
             for a, b in itertools.permutations(range(self.count), 2)
             if self._may_add(edges, (a, b)) and a not in reach[b]
         ]
-        for own in (*changed, *self._deletions(edges), *self._reversals(edges)):
-            yield self._gain(edges, own), own
+        for candidate in (*changed, *self._deletions(edges), *self._reversals(edges)):
+            yield self._gain(edges, candidate), candidate
 
     def _may_add(self, edges: Edges, edge: tuple[int, int]) -> bool:
         return edge[0] != edge[1] and edge not in edges and edge not in self.constraints.forbidden
@@ -97,7 +99,7 @@ class Search:
         def pvalue(edge: tuple[int, int]) -> float:
             parents = parents_of(edge[1], edges)
             with_it, without = (
-                self.model.likelihood(edge[1], own) for own in (parents, parents - {edge[0]})
+                self.model.likelihood(edge[1], chosen) for chosen in (parents, parents - {edge[0]})
             )
             return chdtrc(max(with_it[1] - without[1], 1), max(2 * (with_it[0] - without[0]), 0))
 
@@ -117,14 +119,18 @@ class Search:
         for _ in range(_RIVALS_PER_EDGE * len(edges)):
             if not waiting:
                 break
-            own = frozenset(heapq.heappop(waiting)[1])
-            sparser = (rival for rival in self._deletions(own) if self._gain(own, rival) > 0)
-            for rival in (*self._reversals(own), *sparser):
+            candidate = frozenset(heapq.heappop(waiting)[1])
+            sparser = (
+                rival for rival in self._deletions(candidate) if self._gain(candidate, rival) > 0
+            )
+            for rival in (*self._reversals(candidate), *sparser):
                 if rival not in scores and self._gain(edges, rival) > -CLOSE:
                     scores[rival] = self._gain(edges, rival, by_entropy=True)
                     heapq.heappush(waiting, (-scores[rival], sorted(rival)))
         best = max(scores, key=scores.__getitem__)
-        close = frozenset().union(*(own for own in scores if scores[own] > scores[best] - CLOSE))
+        close = frozenset().union(
+            *(candidate for candidate in scores if scores[candidate] > scores[best] - CLOSE)
+        )
         return best, frozenset((a, b) for a, b in best if (b, a) in close)
 
 

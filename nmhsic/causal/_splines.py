@@ -58,7 +58,7 @@ class AdditiveSplines:
         def residuals() -> HostArray:
             pieces = np.split(beta, np.cumsum([len(term.roughness) for term in terms])[:-1])
             fitted = (
-                term.evaluate(slice(None), own) for term, own in zip(terms, pieces, strict=True)
+                term.evaluate(slice(None), piece) for term, piece in zip(terms, pieces, strict=True)
             )
             return self._targets[node] - sum(fitted)
 

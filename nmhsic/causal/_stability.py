@@ -7,7 +7,7 @@ import numpy as np
 
 from nmhsic._common.random import random_rows, stream
 from nmhsic._common.runner import with_progress
-from nmhsic._common.warnings import collect_doubts
+from nmhsic._common.warnings import collect_unreliable
 from nmhsic.causal._table import Table
 
 _MOST_TRIES = 100
@@ -23,9 +23,11 @@ def edge_stability(
     """Halves, because the repeated rows of a bootstrap make the splines overfit."""
     rng, found = stream(seed, "subsamples"), Counter[tuple[int, int]]()
     for _ in with_progress(range(count), count, "subsampling", progress):
-        with collect_doubts():
+        with collect_unreliable():
             found.update(search(_half(table, rng)))
-    return {(table.nodes[a], table.nodes[b]): own / count for (a, b), own in found.most_common()}
+    return {
+        (table.nodes[a], table.nodes[b]): times / count for (a, b), times in found.most_common()
+    }
 
 
 def _half(table: Table, rng: np.random.Generator) -> Table:

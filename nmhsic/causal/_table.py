@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nmhsic._common.arrays import HostArray, on_device_of, to_host
-from nmhsic._common.warnings import warn, warn_of_doubt
+from nmhsic._common.warnings import warn, warn_unreliable
 from nmhsic._data import read_sample
 from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.sample import MemorySample
@@ -39,8 +39,10 @@ class Table:
     @cached_property
     def levels(self) -> dict[int, int]:
         """Of the nodes to which no noise can be added: categories, and numbers with two values."""
-        counts = {node: len(np.unique(own)) for node, own in enumerate(self.columns)}
-        return {node: own for node, own in counts.items() if own == 2 or node in self.categorical}
+        counts = {node: len(np.unique(column)) for node, column in enumerate(self.columns)}
+        return {
+            node: count for node, count in counts.items() if count == 2 or node in self.categorical
+        }
 
     @cached_property
     def relations(self) -> list[Relation]:
@@ -73,10 +75,14 @@ class Table:
         return (codes[:, None] == np.arange(codes.max() + 1)).astype(np.float64)
 
     def only(self, rows: HostArray) -> "Table":
-        return replace(self, columns=[own[rows] for own in self.columns], tame=self.tame[rows])
+        return replace(
+            self, columns=[column[rows] for column in self.columns], tame=self.tame[rows]
+        )
 
     def can_be_fitted(self) -> bool:
-        return bool(self.tame.any()) and all(np.ptp(own[self.tame]) > 0 for own in self.columns)
+        return bool(self.tame.any()) and all(
+            np.ptp(column[self.tame]) > 0 for column in self.columns
+        )
 
 
 def deviation(values: HostArray) -> float:
@@ -101,16 +107,18 @@ def read_table(data: Any, nan_policy: str) -> Table:
     columns = [to_host(array)[:, 0].astype(np.float64) for array in sample.arrays]
     with on_device_of(sample.like):
         warn_of_repeated_rows(sample, lambda m: columns[m][:: max(sample.n // 1000, 1), None])
-    categorical = frozenset(i for i, own in enumerate(sample.variables) if not own.is_numeric)
+    categorical = frozenset(
+        i for i, variable in enumerate(sample.variables) if not variable.is_numeric
+    )
     table = Table(nodes, columns, categorical, sample.n_dropped, np.ones(sample.n, dtype=bool))
-    table = _with_wild_rows(table, [own.offset[0] for own in sample.variables])
+    table = _with_wild_rows(table, [variable.offset[0] for variable in sample.variables])
     for relation in table.relations:
         warn_of_function(table, relation.derived, relation.sources)
     return table
 
 
 def warn_of_function(table: Table, node: int, sources: Iterable[int]) -> None:
-    warn_of_doubt(
+    warn_unreliable(
         f"Column {table.name(node)!r} is a function of {table.listed(sources)}, up to rounding. "
         "What is left of it is not tested, and the directions among them say nothing of causes. "
         "Consider leaving it out."

@@ -75,7 +75,7 @@ def _median_gap(ordered: HostArray) -> tuple[float, bool]:
 
 @functools.lru_cache(maxsize=4)
 def _pairs(n: int) -> tuple[HostArray, ...]:
-    return tuple(np.ascontiguousarray(own) for own in np.tril_indices(n, -1))
+    return tuple(np.ascontiguousarray(indices) for indices in np.tril_indices(n, -1))
 
 
 def _kth_gap(ordered: HostArray, k: int) -> float:

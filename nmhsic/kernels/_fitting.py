@@ -30,12 +30,12 @@ BY_NAME: dict[str, Callable[..., Kernel]] = {
     "discrete": Discrete,
     "precomputed": Precomputed,
 }
-_ROWS_FOR_FITTING = 1000
+ROWS_FOR_FITTING = 1000
 
 
 def resolve_kernels(kernel: KernelArgument, names: Sequence[str]) -> list[Kernel]:
     if isinstance(kernel, Mapping):
-        kernel = {display_name(label): own for label, own in kernel.items()}
+        kernel = {display_name(label): choice for label, choice in kernel.items()}
         if unknown := [name for name in kernel if name not in names]:
             raise ValueError(
                 f"`kernel` names {quoted(unknown)}; the variables are {quoted(names)}."
@@ -62,16 +62,14 @@ class Pilot:
 
     def in_any_order(self, m: int) -> Array:
         """A small sample is its own pilot, which spares the draw."""
-        if isinstance(self.sample, MemorySample) and self.sample.n <= _ROWS_FOR_FITTING:
+        if isinstance(self.sample, MemorySample) and self.sample.n <= ROWS_FOR_FITTING:
             return self.sample.arrays[m]
         return self[m]
 
     @functools.cached_property
     def _rows(self) -> list[Array]:
         rng, sample = stream(self.seed, "bandwidths"), self.sample
-        return sample.take(
-            [random_rows(rng, sample.n, _ROWS_FOR_FITTING) for _ in sample.variables]
-        )
+        return sample.take([random_rows(rng, sample.n, ROWS_FOR_FITTING) for _ in sample.variables])
 
 
 def fit_kernels(pilot: Pilot, kernels: Sequence[Kernel]) -> list[FittedKernel]:

@@ -39,10 +39,12 @@ class FittedProduct(FittedKernel):
 
     def encode(self, rows: Array) -> Array:
         pairs = zip(self.factors, self.columns, strict=True)
-        return side_by_side([factor.encode(take(rows, own, axis=1)) for factor, own in pairs])
+        return side_by_side(
+            [factor.encode(take(rows, columns, axis=1)) for factor, columns in pairs]
+        )
 
     def split(self, points: Array) -> list[Array]:
-        ends = np.cumsum([len(own) for own in self.columns]).tolist()
+        ends = np.cumsum([len(columns) for columns in self.columns]).tolist()
         return [points[:, start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
     def gram(self, left: Array, right: Array) -> Array:
@@ -50,7 +52,9 @@ class FittedProduct(FittedKernel):
         return math.prod(factor.gram(a, b) for factor, a, b in parts)
 
     def rescaled(self, factor: float) -> FittedKernel:
-        return FittedProduct(tuple(own.rescaled(factor) for own in self.factors), self.columns)
+        return FittedProduct(
+            tuple(kernel.rescaled(factor) for kernel in self.factors), self.columns
+        )
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,12 @@ choose_kernels <- function(kernel, bandwidth, count, caller, like_dhsic) {
     if (is.function(name)) return(list(name = "function", f = name))
     if (!is.character(name) || is.na(name)) fail("`kernel` must hold names or functions.")
     is_ours <- name %in% (if (like_dhsic) dhsic_kernels else all_kernels)
-    own <- if (!is_ours) get0(name, caller, mode = "function")
-    if (is.null(own)) built_in_kernel(name, width, like_dhsic) else list(name = "function", f = own)
+    found <- if (!is_ours) get0(name, caller, mode = "function")
+    if (is.null(found)) {
+      built_in_kernel(name, width, like_dhsic)
+    } else {
+      list(name = "function", f = found)
+    }
   }
   if (length(kernel) == 1 && length(bandwidth) == 1) {
     return(rep(list(choose(kernel[[1]], bandwidth[[1]])), count))

@@ -37,7 +37,7 @@ dependence_map <- function(data, order = 2, target = NULL, correction = "holm", 
   if (!is_table(data)) fail("`data` must be a data frame, a matrix or a list.")
   variables <- collect_variables(data, matrix.input = TRUE)
   kernels <- kernels_for(variables, FALSE, kernel, bandwidth, parent.frame(), like_dhsic = FALSE)
-  if (any(vapply(kernels, function(own) own$name == "function", logical(1)))) {
+  if (any(vapply(kernels, function(kernel) kernel$name == "function", logical(1)))) {
     fail("`dependence_map` takes no kernel functions. Use nmhsic.test().")
   }
   if (!is.null(target)) {

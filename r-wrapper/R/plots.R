@@ -168,7 +168,7 @@ plot_strengths <- function(x, order, main, ...) {
 plot_against_target <- function(x, main, ...) {
   table <- as.data.frame(x)
   table <- table[rev(seq_len(min(nrow(table), 30))), ]
-  labels <- shortened(vapply(table$variables, function(own) paste(own[-1], collapse = " & "), ""))
+  labels <- shortened(vapply(table$variables, function(x) paste(x[-1], collapse = " & "), ""))
   labels <- ifelse(is.na(table$shape), labels, paste0(labels, " (", table$shape, ")"))
   margins <- graphics::par(mar = c(5, 1 + 0.45 * max(nchar(labels)), 3, 1))
   on.exit(graphics::par(margins))

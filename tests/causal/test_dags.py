@@ -29,7 +29,7 @@ PAIRS = list(itertools.permutations(range(3), 2))
 @given(st.sets(st.sampled_from([(0, 1), (2, 1), (2, 0)])), st.sets(st.sampled_from(PAIRS)))
 def test_constraints_against_brute_force(required, forbidden):
     forbidden -= required
-    subsets = (frozenset(own) for k in range(4) for own in itertools.combinations(PAIRS, k))
+    subsets = (frozenset(edges) for k in range(4) for edges in itertools.combinations(PAIRS, k))
     expected = {
         edges
         for edges in subsets

@@ -64,7 +64,9 @@ def test_only_normal_noise_hides_the_direction_of_linear_edges(rng, noise):
 def test_a_regressor_that_overfits_adds_no_edges(rng):
     from sklearn.neighbors import KNeighborsRegressor
 
-    table = {name: own for name, own in simulate(rng, 500).items() if name in ("a", "b", "alone")}
+    table = {
+        name: column for name, column in simulate(rng, 500).items() if name in ("a", "b", "alone")
+    }
     graph = discover(table, regressor=KNeighborsRegressor(10), n_resamples=9, rng=0)
     assert graph.edges == {("a", "b")}
 

@@ -50,7 +50,7 @@ def test_location_scale_noise(rng, search, noise, function):
 @pytest.mark.parametrize("unit", [1e-200, 1e200])
 def test_units_do_not_matter(rng, search, unit):
     table = chain(rng, 200)
-    usual, rescaled = search(table), search({name: unit * own for name, own in table.items()})
+    usual, rescaled = search(table), search({name: unit * column for name, column in table.items()})
     assert rescaled.edges == usual.edges
     assert rescaled.pvalue == pytest.approx(usual.pvalue)
 
@@ -71,7 +71,7 @@ def test_the_scale_is_recovered_and_additive_noise_points_to_it(rng):
 
 def test_the_true_graph_with_a_binary_effect_holds_its_level(rng):
     tables = (dict(enumerate(binary_effect(rng, 400))) for _ in range(60))
-    pvalues = [rank_dags(own, [[(0, 1)]], rng=rng).best.pvalue for own in tables]
+    pvalues = [rank_dags(table, [[(0, 1)]], rng=rng).best.pvalue for table in tables]
     naive.assert_level(pvalues, alpha=0.1, conservative=True)
 
 
@@ -129,7 +129,7 @@ def test_a_function_of_other_columns_is_named_and_not_tested(rng, search, derive
     a, b = rng.uniform(-2, 2, size=(2, 400))
     with pytest.warns(UserWarning, match=f"'d' is a function of {', '.join(map(repr, sources))},"):
         graph = search({"a": a, "b": b, "d": derive(a, b)})
-    assert set(map(frozenset, graph.edges)) == {frozenset([own, "d"]) for own in sources}
+    assert set(map(frozenset, graph.edges)) == {frozenset([source, "d"]) for source in sources}
     assert (len(graph.test.names), graph.rejected) == (2, False)
 
 
@@ -167,4 +167,4 @@ def test_an_edge_near_its_threshold_is_unstable(rng):
 def test_a_few_rows_are_not_taken_for_a_function(rng, recwarn):
     for _ in range(5):
         discover(rng.normal(size=(8, 3)), n_resamples=1, rng=0)
-    assert not [own for own in recwarn if "function of" in str(own.message)]
+    assert not [warning for warning in recwarn if "function of" in str(warning.message)]

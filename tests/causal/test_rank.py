@@ -126,8 +126,8 @@ def test_categories_as_effects_do_not_push_a_table_over_the_limit(rng, monkeypat
 
 def test_the_two_orders(chain):
     chain = chain.assign(c=np.random.default_rng(0).permutation(chain.c))
-    by_fit, by_pvalue = (rank_dags(chain, rank_by=own, rng=0) for own in ("fit", "pvalue"))
-    frame, accepted = by_fit.to_dataframe(), sum(not own.rejected for own in by_fit)
+    by_fit, by_pvalue = (rank_dags(chain, rank_by=order, rng=0) for order in ("fit", "pvalue"))
+    frame, accepted = by_fit.to_dataframe(), sum(not graph.rejected for graph in by_fit)
     assert accepted > 2
     assert not frame.rejected[:accepted].any()
     assert frame.score[:accepted].is_monotonic_decreasing
@@ -142,7 +142,7 @@ def test_the_score_is_the_penalised_normal_likelihood(rng):
     site = np.arange(300) % 4
     table = {"site": pd.Categorical(site), "y": y + site, "x": x}
     with_edge, empty = rank_dags(table, [[("site", "y")], []], rng=0)
-    within = np.mean([y[site == own].var() for own in range(4)])
+    within = np.mean([y[site == level].var() for level in range(4)])
     gain = 150 * np.log(np.var(y + site) / within) - 3 / 2 - np.log(2 * 300**0.5)
     assert with_edge.score - empty.score == pytest.approx(gain)
 

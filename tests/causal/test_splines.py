@@ -18,7 +18,7 @@ def test_with_a_knot_at_every_value_it_is_the_smoothing_spline_of_least_gcv(rng)
     means = y.reshape(10, 5).mean(axis=1)
 
     def fit(penalty):
-        columns = [make_smoothing_spline(values, own, lam=penalty)(values) for own in np.eye(10)]
+        columns = [make_smoothing_spline(values, unit, lam=penalty)(values) for unit in np.eye(10)]
         smoother = np.transpose(columns)
         errors = y - (smoother @ means)[index]
         return errors @ errors / (50 - np.trace(smoother)) ** 2, errors

@@ -79,7 +79,9 @@ def record(folder):
         },
         "maps": maps(),
         "reports": {name: repr(value) for name, value in stored.items()},
-        "dicts": {name: own.to_dict() for name, own in stored.items() if hasattr(own, "to_dict")},
+        "dicts": {
+            name: value.to_dict() for name, value in stored.items() if hasattr(value, "to_dict")
+        },
     }
     (folder / "output.json").write_text(json.dumps(output) + "\n", encoding="utf-8")
 

@@ -26,7 +26,7 @@ def test_fused_primitives_match_the_array_api(seed, variables):
     names, widths = zip(*variables, strict=True)
     problem = problem_of(*(x.round(1) for x in dependent(rng, 37, widths)), kernel=names)
     kernels, points = problem.kernels, problem.all_points()
-    few, orders = [own[:13] for own in points], random_orders(rng, 3, len(names), 37)
+    few, orders = [block[:13] for block in points], random_orders(rng, 3, len(names), 37)
 
     def outputs(backend):
         features = backend.gram(kernels[0], few[0], points[0])
@@ -82,7 +82,7 @@ def test_global_random_state_is_untouched(rng):
 def test_categories_among_numbers_stay_in_the_fused_loop(rng, monkeypatch):
     labels = rng.choice(list("abc"), (2, 50))
     problem = problem_of(rng.normal(size=50), labels[0], {"x": rng.normal(size=50), "f": labels[1]})
-    arguments = problem.kernels, problem.all_points(), [own[:9] for own in problem.all_points()]
+    arguments = problem.kernels, problem.all_points(), [block[:9] for block in problem.all_points()]
     expected = REFERENCE.product_sums(*arguments)
     monkeypatch.delattr(FusedBackend, "gram")
     monkeypatch.delattr(ArrayBackend, "gram")

@@ -76,8 +76,8 @@ def test_data_is_read_with_its_own_card_current(rng, monkeypatch, call):
     monkeypatch.setattr(kind, "__enter__", stepping(1), raising=False)
     monkeypatch.setattr(kind, "__exit__", stepping(-1), raising=False)
     stand_in = SimpleNamespace(**vars(array_api_compat))
-    stand_in.is_cupy_array = lambda own: isinstance(getattr(own, "device", None), kind)
-    stand_in.to_device = lambda own, _: array_api_strict.asarray(own, device=kind())
+    stand_in.is_cupy_array = lambda array: isinstance(getattr(array, "device", None), kind)
+    stand_in.to_device = lambda array, _: array_api_strict.asarray(array, device=kind())
     monkeypatch.setattr(arrays, "compat", stand_in)
     for name in ("min", "max", "nonzero", "unique_counts"):
         monkeypatch.setattr(array_api_strict, name, watched(getattr(array_api_strict, name)))
@@ -286,9 +286,9 @@ def test_libraries_are_looked_for_before_any_worker_runs(rng, monkeypatch):
 def test_overlapping_calls_leave_the_blas_limit_to_any_thread():
     def threads():
         return {
-            own["num_threads"]
-            for own in threadpoolctl.threadpool_info()
-            if own["user_api"] == "blas"
+            library["num_threads"]
+            for library in threadpoolctl.threadpool_info()
+            if library["user_api"] == "blas"
         }
 
     def limited():

@@ -96,9 +96,9 @@ def test_only_the_wanted_columns_are_read(rng, tmp_path, monkeypatch):
 
     monkeypatch.setattr(pq.ParquetFile, "read", counted)
     for call in [
-        lambda own: independence_test(own[["c1", "c2", "c3"]], rng=0),
-        lambda own: independence_test(own["c1"], own["c2"], groups=own["g"], rng=0),
-        lambda own: conditional_test(own["c1"], own["c2"], given=own[["c3"]], rng=0),
+        lambda table: independence_test(table[["c1", "c2", "c3"]], rng=0),
+        lambda table: independence_test(table["c1"], table["c2"], groups=table["g"], rng=0),
+        lambda table: conditional_test(table["c1"], table["c2"], given=table[["c3"]], rng=0),
     ]:
         assert call(lazy).pvalue == pytest.approx(call(table).pvalue, rel=1e-4)
     assert set(widths) == {3}
@@ -139,13 +139,15 @@ def test_what_needs_all_rows_is_refused(rng, options, message):
 @pytest.mark.parametrize("fits", [True, False])
 @pytest.mark.parametrize("others", [0, 4])
 def test_rare_events_are_permuted(rng, monkeypatch, fits, others):
-    monkeypatch.setattr(Problem, "fits_in_memory", property(lambda own: fits or own.is_in_memory))
+    monkeypatch.setattr(
+        Problem, "fits_in_memory", property(lambda problem: fits or problem.is_in_memory)
+    )
     table = np.column_stack([np.zeros((20_000, 2)), rng.normal(size=(20_000, others))])
     table[:20, 0] = table[18:38, 1] = 1
     options = {"kernel": "gaussian", "n_resamples": 99, "rng": 0}
     result = independence_test(da.from_array(table, chunks=7000), **options)
     assert_same(result, independence_test(table, **options))
-    assert "permutation" in {result.null, *(own["null"] for own in result.parts)}
+    assert "permutation" in {result.null, *(part["null"] for part in result.parts)}
 
 
 def test_what_cannot_be_permuted_is_answered_with_a_warning(rng):

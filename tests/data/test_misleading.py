@@ -14,8 +14,9 @@ import xarray as xr
 import nmhsic
 from benchmarks.datasets import PACKAGES, real_table
 from nmhsic import NmhsicWarning, hsic, independence_test
-from nmhsic._procedures.options import Resources
-from nmhsic._procedures.reading import open_inputs
+from nmhsic._compute.resources import Resources
+from nmhsic._data.repeats import warn_of_repeated_rows
+from nmhsic._procedures.reading import open_problem
 from tests import naive
 from tests.helpers import peak_bytes
 
@@ -73,10 +74,13 @@ def test_repeated_rows_wherever_they_are_stored(rng, on_backend, n):
 def test_copies_are_found_across_blocks_in_little_memory(rng):
     x, y = np.tile(rng.normal(size=(2, 2 * 10**6)), 2)
     with (
-        open_inputs([("x", x), ("y", y)], None, "raise", 0, Resources()) as inputs,
+        open_problem([("x", x), ("y", y)], None, "raise", 0, Resources()) as problem,
         pytest.warns(NmhsicWarning, match="50% of the rows repeat"),
     ):
-        assert peak_bytes(inputs.warn_of_repeated_rows) < len(x) / 2
+        assert (
+            peak_bytes(lambda: warn_of_repeated_rows(problem.sample, problem.pilot.in_any_order))
+            < len(x) / 2
+        )
 
 
 @pytest.mark.parametrize("name", [*PACKAGES, "weather.txt", "sachs.tsv", "million_song_1176.csv"])
@@ -86,8 +90,8 @@ def test_real_tables_pass_in_silence(name, request, recwarn):
     else:
         path = request.getfixturevalue("shared") / "data" / name
         table = pd.read_csv(path, sep={".txt": " ", ".tsv": "\t", ".csv": ","}[path.suffix])
-    with open_inputs(list(table.items()), None, "raise", 0, Resources()) as inputs:
-        inputs.warn_of_repeated_rows()
+    with open_problem(list(table.items()), None, "raise", 0, Resources()) as problem:
+        warn_of_repeated_rows(problem.sample, problem.pilot.in_any_order)
     assert not recwarn.list
 
 
@@ -96,7 +100,7 @@ def test_minus_a_distance_is_a_kernel_of_the_exact_test_alone():
         return -np.abs(a[:, None] - b)
 
     for variables in [(X, Y), (X, Y, OTHER)]:
-        grams = [minus_distance(own, own) for own in variables]
+        grams = [minus_distance(variable, variable) for variable in variables]
         expected = pytest.approx(naive.v_statistic(grams))
         assert hsic(*variables, kernel=minus_distance, estimator="exact") == expected
         assert hsic(*grams, kernel="precomputed", estimator="exact") == expected
@@ -113,7 +117,7 @@ def test_a_constant_but_for_rounding(kind):
 
 
 def test_rows_labelled_in_another_order_are_refused():
-    x, y = (xr.DataArray(own, coords={"time": np.arange(300)}) for own in (X, Y))
+    x, y = (xr.DataArray(values, coords={"time": np.arange(300)}) for values in (X, Y))
     assert hsic(x, y) == hsic(X, Y)
     for pair in [
         (x, y[::-1]),
@@ -171,6 +175,6 @@ def test_every_result_converts_to_strict_json():
     ]
     with pytest.warns(NmhsicWarning):
         results.append(nmhsic.theory.error_bound(X, Y))
-    found = [json.loads(json.dumps(own.to_dict(), allow_nan=False)) for own in results]
+    found = [json.loads(json.dumps(result.to_dict(), allow_nan=False)) for result in results]
     assert found[0]["comparisons"][0]["resamples"] == results[0].comparisons[0].resamples.tolist()
     assert (found[0]["critical_value"], found[2]["given"]) == (None, ["z"])

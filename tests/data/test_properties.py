@@ -162,7 +162,7 @@ def oddities(draw):
 def column_names(table):
     if not isinstance(table, dict):
         return []
-    return [*table, *(name for own in table.values() for name in column_names(own))]
+    return [*table, *(name for value in table.values() for name in column_names(value))]
 
 
 @pytest.mark.parametrize("call", CALLS)

@@ -140,7 +140,7 @@ class TestLimits:
             ]
         )
         problem = problem_of(*map(on_backend, data), kernel="linear")
-        law = Exact(problem, Request(limit="spectral")).limit().law
+        law = Exact(problem, Request(asymptotic_null="spectral")).null_distribution().mixture
         assert law.weights == pytest.approx(
             np.linalg.eigvalsh(influences.T @ influences / 40)[::-1]
         )

@@ -50,11 +50,11 @@ def test_more_cells_than_an_integer_can_number():
 )
 def test_the_spectral_law_is_the_permutation_law(rng, kinds):
     columns, kernels = mixed_columns(rng, 2500, kinds)
-    estimator = Features(problem_of(*columns, kernel=kernels), Request(limit="spectral"))
+    estimator = Features(problem_of(*columns, kernel=kernels), Request(asymptotic_null="spectral"))
     options = {"estimator": "features", "kernel": kernels, "n_resamples": 600, "rng": 0}
     resamples = independence_test(*columns, null="permutation", **options).resamples
     for alpha in (0.05, 0.5):
-        error = np.mean(resamples > estimator.limit().law.isf(alpha)) - alpha
+        error = np.mean(resamples > estimator.null_distribution().mixture.isf(alpha)) - alpha
         assert abs(error) < 4 * math.sqrt(alpha * (1 - alpha) / 600)
 
 

@@ -98,14 +98,18 @@ def test_projected_spectral_weights(rng, on_backend):
     data = dependent(rng, 600, (3, 3, 3))
     problem = problem_of(*map(on_backend, data))
     rows = landmarks.independent_rows(problem, 12)
-    values = [naive.gaussian(x)[own] for x, own in zip(data, rows, strict=True)]
-    seconds = [own @ own.T / 600 for own in values]
-    outers = [np.outer(own.mean(axis=1), own.mean(axis=1)) for own in values]
+    values = [naive.gaussian(x)[chosen] for x, chosen in zip(data, rows, strict=True)]
+    seconds = [features @ features.T / 600 for features in values]
+    outers = [np.outer(features.mean(axis=1), features.mean(axis=1)) for features in values]
     singles = sum(math.prod([*outers[:m], seconds[m], *outers[m + 1 :]]) for m in range(3))
     covariance = math.prod(seconds) - singles + 2 * math.prod(outers)
-    joint = math.prod(own[:, r] for own, r in zip(values, rows, strict=True))
+    joint = math.prod(features[:, r] for features, r in zip(values, rows, strict=True))
     expected = np.sort(np.linalg.eigvals(np.linalg.solve(joint, covariance)).real)[::-1]
-    law = ESTIMATORS["projected"](problem, Request(12, limit="spectral")).limit().law
+    law = (
+        ESTIMATORS["projected"](problem, Request(12, asymptotic_null="spectral"))
+        .null_distribution()
+        .law
+    )
     assert law.weights == pytest.approx(expected, rel=1e-7)
 
 

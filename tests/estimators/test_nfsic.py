@@ -15,7 +15,7 @@ def objective(data, parameters):
         np.exp(-cdist(x, v, "sqeuclidean") / (2 * np.exp(log_width) ** 2))
         for x, v, log_width in zip(data, locations, parameters[9:], strict=True)
     ]
-    products = np.prod([own - own.mean(axis=0) for own in kernels], axis=0)
+    products = np.prod([kernel - kernel.mean(axis=0) for kernel in kernels], axis=0)
     mean = products.mean(axis=0)
     return mean @ np.linalg.inv(np.cov(products.T, bias=True) + 1e-5 * np.eye(3)) @ mean
 
@@ -25,10 +25,10 @@ def test_objective_and_gradients(rng, on_backend):
     value, gradients = nfsic.objective_and_gradients(
         [on_backend(x) for x in data],
         [on_backend(flat[:6].reshape(3, 2)), on_backend(flat[6:9].reshape(3, 1))],
-        [on_backend(np.array(own)) for own in flat[9:]],
+        [on_backend(np.array(value)) for value in flat[9:]],
     )
     assert to_host(value) == pytest.approx(objective(data, flat), rel=1e-10)
-    numerical = optimize.approx_fprime(flat, lambda own: objective(data, own))
+    numerical = optimize.approx_fprime(flat, lambda parameters: objective(data, parameters))
     assert np.concatenate([to_host(g).ravel() for g in gradients]) == pytest.approx(
         numerical, abs=1e-6
     )

@@ -1,14 +1,17 @@
 import numpy as np
 import pytest
 
-from nmhsic._features.moments import FeatureMap, sum_features
+from nmhsic._features.moments import LandmarkFeatures, sum_features
 from tests.helpers import problem_of
 
 
 def test_moments_do_not_depend_on_the_reference(rng, on_backend):
     x = rng.exponential(size=(700, 3))
     problem = problem_of(on_backend(x), on_backend(x), kernel="linear", max_memory=10**4)
-    maps = [FeatureMap(lambda points: 1.0 * points.T, np.full(3, own)) for own in (0.0, 5.0)]
+    maps = [
+        LandmarkFeatures(lambda points: 1.0 * points.T, 3, np.full(3, reference))
+        for reference in (0.0, 5.0)
+    ]
     norms = np.sum((x - x.mean(axis=0)) ** 2, axis=1)
     for moments in sum_features(problem, maps, [True, True])[0]:
         assert moments.mean == pytest.approx(x.mean(axis=0))

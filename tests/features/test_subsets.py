@@ -25,7 +25,11 @@ NEARLY_ALL = Ranks(share=1 - 1e-9, scalar=48, wide=64, contrasts=3)
 
 def statistics_of(problem, members, by_group=False):
     table = build_table(problem, NEARLY_ALL)
-    ranks = {m: own.rank for m, own in table.features.items() if isinstance(own, Coordinates)}
+    ranks = {
+        m: features.rank
+        for m, features in table.features.items()
+        if isinstance(features, Coordinates)
+    }
     subsets = Subsets.of(table, np.array(members), ranks, by_group)
     return subsets.statistics(table.sum(subsets.summarise))[0]
 
@@ -38,7 +42,7 @@ def test_pairs_and_triples_match_the_gram_matrices(rng, on_backend, monkeypatch,
     columns, kernels = mixed_columns(rng, 700, [0, 40, 0, 3, 9, 25])
     problem = problem_of(*map(on_backend, columns), kernel=kernels, max_memory=10**6)
     members, grams = list(itertools.combinations(range(6), order)), grams_of(columns, kernels)
-    expected = [naive.interaction([grams[m] for m in own]) for own in members]
+    expected = [naive.interaction([grams[m] for m in subset]) for subset in members]
     assert statistics_of(problem, members) == pytest.approx(expected, rel=1e-4)
 
 
@@ -49,7 +53,7 @@ def test_any_choice_of_subsets(seed, kinds):
     every = list(itertools.combinations(range(len(kinds)), int(rng.integers(2, 4))))
     members = [every[i] for i in rng.permutation(len(every))[: rng.integers(1, len(every) + 1)]]
     grams = grams_of(columns, kernels)
-    expected = [naive.interaction([grams[m] for m in own]) for own in members]
+    expected = [naive.interaction([grams[m] for m in subset]) for subset in members]
     found = statistics_of(problem_of(*columns, kernel=kernels), members)
     assert found == pytest.approx(expected, rel=1e-4)
 
@@ -60,10 +64,10 @@ def test_within_groups(rng, on_backend, by_group, order):
     columns, kernels = mixed_columns(rng, 90, [0, 5, 0, 2])
     groups = rng.integers(7, size=90)
     problem = problem_of(*map(on_backend, columns), kernel=kernels, groups=on_backend(groups))
-    grams = [naive.centred_in_groups(own, groups) for own in grams_of(columns, kernels)]
+    grams = [naive.centred_in_groups(gram, groups) for gram in grams_of(columns, kernels)]
     counted = groups[:, None] == groups if by_group else 1
     members = list(itertools.combinations(range(4), order))
-    expected = [np.sum(counted * math.prod(grams[m] for m in own)) / 90 for own in members]
+    expected = [np.sum(counted * math.prod(grams[m] for m in subset)) / 90 for subset in members]
     assert statistics_of(problem, members, by_group) == pytest.approx(expected, rel=1e-4)
 
 
@@ -74,7 +78,9 @@ def test_the_table_matches_direct_evaluation_inside_and_outside(rng, draw):
     fused = problem_of(*x)
     direct = type(fused)(**vars(fused) | {"backend": ArrayBackend(**vars(fused.backend))})
     points = fused.all_points()[0]
-    values = [build_table(own, NEARLY_ALL).features[0].evaluate(points) for own in (fused, direct)]
+    values = [
+        build_table(problem, NEARLY_ALL).features[0].evaluate(points) for problem in (fused, direct)
+    ]
     assert not np.array_equal(*values)
     np.testing.assert_allclose(
         values[0].T @ values[0][:, :500], values[1].T @ values[1][:, :500], atol=1e-6

@@ -16,11 +16,11 @@ from tests.helpers import dependent, problem_of
 
 def test_pvalue_and_critical_value_follow_dhsic():
     resamples = np.arange(1.0, 100.0)
-    assert Replicates(95.5, resamples, 1e-9).pvalues()[0] == 0.05
-    assert Replicates(95.5, resamples, 1e-9).critical_value(0.05) == 95
-    assert Replicates(95 + 1e-12, resamples, 1e-9).pvalues()[0] == 0.06
-    assert Replicates(95 + 1e-12, resamples, 1e-9).critical_value(0.05) == 96
-    assert Replicates(0.0, resamples, 1e-9).critical_value(0.001) == math.inf
+    assert Replicates("permutation", 95.5, resamples, 1e-9).pvalues()[0] == 0.05
+    assert Replicates("permutation", 95.5, resamples, 1e-9).critical_value(0.05) == 95
+    assert Replicates("permutation", 95 + 1e-12, resamples, 1e-9).pvalues()[0] == 0.06
+    assert Replicates("permutation", 95 + 1e-12, resamples, 1e-9).critical_value(0.05) == 96
+    assert Replicates("permutation", 0.0, resamples, 1e-9).critical_value(0.001) == math.inf
 
 
 @pytest.mark.parametrize("estimator", ["exact", "projected", "nystrom-features"])
@@ -63,11 +63,13 @@ def test_aggregation_ranks_the_smallest_pvalue(rng):
         independence_test(*data, kernel=[Gaussian(a), Gaussian(b)], n_resamples=199, rng=4)
         for a, b in grid
     ]
-    ranks = [stats.rankdata(-np.append(own.statistic, own.resamples), "max") for own in singles]
+    ranks = [
+        stats.rankdata(-np.append(single.statistic, single.resamples), "max") for single in singles
+    ]
     smallest = np.min(ranks, axis=0)
     result = independence_test(*data, kernel=Gaussian(1), aggregate=grid, n_resamples=199, rng=4)
     assert result.pvalue == np.mean(smallest <= smallest[0])
-    assert result.bandwidths == min(singles, key=lambda own: own.pvalue).bandwidths
+    assert result.bandwidths == min(singles, key=lambda single: single.pvalue).bandwidths
     assert (result.statistic > result.critical_value) == (result.pvalue <= 0.05)
 
 
@@ -76,5 +78,5 @@ def test_stopping_early_gives_besag_and_cliffords_pvalue(rng, batch):
     problem = problem_of(*rng.normal(size=(2, 30)))
     resampler = Resampler(lambda orders: orders[:, 0, 0] * 1.0, 27.0, 0.0, cost=1, batch=batch)
     everything = replicate(problem, resampler, "permutation", 499).resamples
-    tenth = np.flatnonzero(everything >= 27)[9] + 1
-    assert replicate(problem, resampler, "permutation", 499, enough=10).pvalues()[0] == 10 / tenth
+    twentieth = np.flatnonzero(everything >= 27)[19] + 1
+    assert replicate(problem, resampler, "permutation", 499, True).pvalues()[0] == 20 / twentieth

@@ -8,16 +8,17 @@ import pytest
 from scipy import stats
 
 from nmhsic._common.arrays import to_host
-from nmhsic._inference.resampling.features import _Lander, move_unusual_rows, shuffle_all_rows
+from nmhsic._features.table import RANKS
+from nmhsic._inference.resampling.features import _RowSampler, move_unusual_rows, shuffle_all_rows
 from nmhsic._inference.resampling.replicates import replicate
-from nmhsic._procedures.joint.parts import RANKS, find_parts, highest_score
+from nmhsic._procedures.joint.parts import find_parts, max_t
 from tests import naive
 from tests.helpers import grams_of, mixed_columns, problem_of
 
 
 def parts_of(*columns, **options):
-    table, parts = find_parts(problem_of(*columns, **options), interactions=True)
-    return table, {part.name: part for part in parts}
+    parts = find_parts(problem_of(*columns, **options), interactions=True)
+    return parts[0].tests.table, {part.name: part for part in parts}
 
 
 @pytest.mark.parametrize(
@@ -33,32 +34,34 @@ def parts_of(*columns, **options):
 )
 def test_the_moments_are_those_of_all_permutations(name, groups):
     columns = [
-        np.array(own)[:, None]
-        for own in ([0, 0, 1, 2, 1, 0], [0, 1, 1, 1, 0, 1], [2, 0, 0, 1, 1, 2])
+        np.array(values)[:, None]
+        for values in ([0, 0, 1, 2, 1, 0], [0, 1, 1, 1, 0, 1], [2, 0, 0, 1, 1, 2])
     ]
-    laws = parts_of(*columns, kernel="discrete", groups=groups)[1][name].laws
+    laws = parts_of(*columns, kernel="discrete", groups=groups)[1][name].tests.nulls
     labels = np.array(groups or [0] * 6)
-    grams = [naive.centred_in_groups(own, labels) for own in grams_of(columns, ["discrete"] * 3)]
+    grams = [naive.centred_in_groups(gram, labels) for gram in grams_of(columns, ["discrete"] * 3)]
     orders = [
-        list(own) for own in itertools.permutations(range(6)) if (labels[list(own)] == labels).all()
+        list(order)
+        for order in itertools.permutations(range(6))
+        if (labels[list(order)] == labels).all()
     ]
     first, *others = laws.members[0]
     weighed = grams[first] * (labels[:, None] == labels if "each" in name else 1) / 6
-    moved = [np.array([grams[m][np.ix_(own, own)].ravel() for own in orders]) for m in others]
+    moved = [np.array([grams[m][np.ix_(order, order)].ravel() for order in orders]) for m in others]
     values = (
         moved[0] @ weighed.ravel() if len(moved) == 1 else (moved[0] * weighed.ravel()) @ moved[1].T
     )
-    law = laws.law(0)
+    law = laws[0].mixture
     assert (law.mean, law.variance) == pytest.approx((values.mean(), values.var()))
 
 
 def test_the_moments_of_indicators_are_those_of_their_coordinates(rng, monkeypatch):
     columns, kernels = mixed_columns(rng, 300, [8, 8, 0])
-    dense = parts_of(*columns, kernel=kernels)[1]["pairs"].laws
+    dense = parts_of(*columns, kernel=kernels)[1]["pairs"].tests.nulls
     monkeypatch.setattr(
         "nmhsic._procedures.joint.parts.RANKS", type(RANKS)(**vars(RANKS) | {"contrasts": 0})
     )
-    coded = parts_of(*columns, kernel=kernels)[1]["pairs"].laws
+    coded = parts_of(*columns, kernel=kernels)[1]["pairs"].tests.nulls
     assert coded.marginals[0].covariances is None
     for field in ("mean", "variance", "dof", "events"):
         assert getattr(coded, field) == pytest.approx(getattr(dense, field))
@@ -69,14 +72,18 @@ def test_the_tails_are_those_of_permutations(rng, groups):
     columns, kernels = mixed_columns(rng, 1500, [0, 4, 0])
     table, parts = parts_of(*columns, kernel=kernels, groups=groups)
     for part in parts.values():
-        part = part if part.is_sum else part.only(np.arange(len(part.subsets)) == 0)
-        resampler = shuffle_all_rows(table, highest_score([part]))
+        part = part if part.is_sum else part.only(np.arange(len(part.tests)) == 0)
+        resampler = shuffle_all_rows(table, max_t([part]))
         scores = replicate(table.problem, resampler, "permutation", 600).resamples
         for alpha in (0.05, 0.5):
             if part.is_sum:
-                critical = part.laws.mean * part.laws.law_of_sum().isf(alpha) / len(part.subsets)
+                critical = (
+                    part.tests.nulls.mean
+                    * part.tests.nulls.of_sum().mixture.isf(alpha)
+                    / len(part.tests)
+                )
             else:
-                critical = np.array([part.laws.law(0).isf(alpha)])
+                critical = np.array([part.tests.nulls[0].mixture.isf(alpha)])
             error = np.mean(scores > part.scores(critical)) - alpha
             assert abs(error) < 4 * math.sqrt(alpha * (1 - alpha) / 600), part.name
 
@@ -89,16 +96,16 @@ def test_moving_the_unusual_rows_is_a_permutation(rng, on_backend, groups):
     columns[2] = (columns[2] > 1.2) * 1.0
     labels = None if groups is None else on_backend(groups)
     table, parts = parts_of(*map(on_backend, columns), kernel=kernels, groups=labels)
-    statistic = highest_score(list(parts.values()))
+    statistic = max_t(list(parts.values()))
     sparse, dense = move_unusual_rows(table, statistic, [2, 0]), shuffle_all_rows(table, statistic)
     assert sparse.observed == pytest.approx(dense.observed)
 
     rows, _, chosen = drawn = sparse.draw(rng, 3)
     for b, value in enumerate(to_host(sparse.evaluate(drawn))):
         orders = np.tile(np.arange(120), (4, 1))
-        for m, own in zip([2, 0], chosen[:, b], strict=True):
-            unusual, landed = np.flatnonzero(columns[m]), rows[b, own > 0]
-            orders[m, landed] = unusual[own[own > 0] - 1]
+        for m, choices in zip([2, 0], chosen[:, b], strict=True):
+            unusual, landed = np.flatnonzero(columns[m]), rows[b, choices > 0]
+            orders[m, landed] = unusual[choices[choices > 0] - 1]
             for group in range(1 if groups is None else 4):
                 inside = np.flatnonzero(np.ones(120) if groups is None else groups == group)
                 orders[m, np.setdiff1d(inside, landed)] = np.setdiff1d(inside, unusual)
@@ -108,9 +115,9 @@ def test_moving_the_unusual_rows_is_a_permutation(rng, on_backend, groups):
 
 def test_unusual_values_land_uniformly_within_their_groups(rng):
     groups = np.array([0] * 8 + [1] * 3)[rng.permutation(11)]
-    homes = np.array([1, 0, 1, 0])  # rare in one group, and not in the other
-    landed = np.array([_Lander(11, groups).rows(rng, 4, homes) for _ in range(6000)])
-    assert (groups[landed] == homes).all()
+    their_groups = np.array([1, 0, 1, 0])  # rare in one group, and not in the other
+    landed = np.array([_RowSampler(11, groups).rows(rng, 4, their_groups) for _ in range(6000)])
+    assert (groups[landed] == their_groups).all()
     counts = np.unique(landed, axis=0, return_counts=True)[1]
     assert len(counts) == 8 * 7 * 3 * 2
     assert stats.chisquare(counts).pvalue > 0.001

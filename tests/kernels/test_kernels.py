@@ -36,13 +36,13 @@ GRAMS = {
 @pytest.mark.parametrize("kernel", GRAMS, ids=lambda kernel: type(kernel).__name__)
 @pytest.mark.parametrize("width", [2, 11])
 def test_every_kernel_with_every_estimator(rng, on_backend, kernel, width):
-    x, y = (np.round(own) for own in dependent(rng, 50, (width, 3), strength=1))
+    x, y = (np.round(variable) for variable in dependent(rng, 50, (width, 3), strength=1))
     grams, rows = [GRAMS[kernel](x), naive.gaussian(y)], np.arange(0, 50, 5)
     data = on_backend(grams[0] if kernel == Precomputed() else x), on_backend(y)
     expected = {
         "nystrom": naive.nystrom_lemma(grams, rows),
         "projected": naive.projected(grams, [rows, rows]),
-        "nystrom-features": naive.v_statistic([naive.nystrom_gram(own, rows) for own in grams]),
+        "nystrom-features": naive.v_statistic([naive.nystrom_gram(gram, rows) for gram in grams]),
     }
     assert hsic(*data, kernel=[kernel, None]) == pytest.approx(naive.v_statistic(grams), rel=1e-9)
     for name, value in expected.items():

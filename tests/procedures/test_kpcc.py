@@ -33,7 +33,7 @@ def test_conditional_independence_is_near_zero_also_on_dask(rng):
     options = {"n_landmarks": 60, "rng": 0}
     value = kpcc(y, z, given=x, **options)
     assert value < 0.01 < 0.1 < kpcc(y + z, z, given=x, **options)
-    y, z, x = (da.from_array(own, chunks=7000) for own in (y, z, x))
+    y, z, x = (da.from_array(array, chunks=7000) for array in (y, z, x))
     assert kpcc(y, z, given=x, **options) == pytest.approx(value, rel=1e-7)
 
 

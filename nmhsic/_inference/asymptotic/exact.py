@@ -9,10 +9,10 @@ from nmhsic._common.arrays import Array, HostArray, to_host
 from nmhsic._compute.problem import Problem
 from nmhsic._features.pair_sums import PairMeans
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
-from nmhsic._inference.asymptotic.null import Limit
+from nmhsic._inference.asymptotic.null import NullDistribution
 
 
-def gamma_limit(problem: Problem, pairs: PairMeans) -> Limit:
+def gamma_null(problem: Problem, pairs: PairMeans) -> NullDistribution:
     n, count = problem.n, problem.n_variables
     if n < 4 * count - 2:
         raise ValueError(
@@ -22,10 +22,10 @@ def gamma_limit(problem: Problem, pairs: PairMeans) -> Limit:
     mean, variance = _limiting_moments(pairs)
     variance *= math.prod((n - 2 * count - j) / (n - j) for j in range(2 * count - 2))
     variance *= n**2 / ((n - 2 * count + 2) * (n - 2 * count + 1))
-    return _measured(pairs, ChiSquareMixture.gamma(mean, variance))
+    return _with_diagnostics(pairs, ChiSquareMixture.gamma(mean, variance), "gamma")
 
 
-def spectral_limit(problem: Problem, pairs: PairMeans) -> Limit:
+def spectral_null(problem: Problem, pairs: PairMeans) -> NullDistribution:
     """The weights are the eigenvalues of the Gram matrix of the rows' influence functions."""
     n, backend = problem.n, problem.backend
     # The influence function of row i is the product over variables of φ_m(x^i), less its terms
@@ -50,7 +50,7 @@ def spectral_limit(problem: Problem, pairs: PairMeans) -> Limit:
     one_sided = constant_linear - joint_constant - joint_linear
     influence = joint + constant + linear + one_sided + one_sided.T
     weights = to_host(backend.xp.linalg.eigvalsh(influence)) / n
-    return _measured(pairs, ChiSquareMixture.of_squares(weights))
+    return _with_diagnostics(pairs, ChiSquareMixture.of_squares(weights), "spectral")
 
 
 def _product_and_swaps(usual: Sequence[float], other: Sequence[float]) -> tuple[float, ...]:
@@ -80,12 +80,14 @@ def _limiting_moments(pairs: PairMeans) -> tuple[float, float]:
     return mean, _limiting_variance(e, pairs.squares, _mean_squares(pairs.rows))
 
 
-def _measured(pairs: PairMeans, law: ChiSquareMixture) -> Limit:
+def _with_diagnostics(pairs: PairMeans, mixture: ChiSquareMixture, name: str) -> NullDistribution:
     norms = pairs.diagonals - 2 * pairs.rows + pairs.means[:, None]
     kurtoses = _mean_squares(norms) / np.maximum((pairs.diagonal_means - pairs.means) ** 2, 1e-300)
     mean, spread = _permutation_moments(pairs)
-    error = law.mean - mean + 1.645 * (math.sqrt(law.variance) - spread)
-    return Limit(law, kurtoses.tolist(), error=error / max(spread, 1e-300))
+    error = mixture.mean - mean + 1.645 * (math.sqrt(mixture.variance) - spread)
+    return NullDistribution(
+        mixture, kurtoses.tolist(), error=error / max(spread, 1e-300), name=name
+    )
 
 
 def _permutation_moments(pairs: PairMeans) -> tuple[float, float]:

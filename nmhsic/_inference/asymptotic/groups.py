@@ -15,7 +15,7 @@ from nmhsic._compute.problem import Problem
 from nmhsic._features.joint import JointMeans
 from nmhsic._features.moments import Moments
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
-from nmhsic._inference.asymptotic.null import Limit, share_near_landmarks
+from nmhsic._inference.asymptotic.null import NullDistribution, share_near_landmarks
 from nmhsic._inference.asymptotic.subsets import inflation
 
 _ROWS = 20_000
@@ -26,7 +26,7 @@ _WORTH_OF_A_ROW = 1 / 4
 """A covariance from the rows as they are paired needs more of them than one from the marginals."""
 
 
-def joint_limit_in_groups(means: JointMeans) -> Limit:
+def landmark_null_in_groups(means: JointMeans) -> NullDistribution:
     covariance, squares, norms = np.zeros(1), np.zeros(1), []
     for centred, centres, sizes in _blocks(means.problem, means.moments):
         # Expanding ∘(μ + f), collect the terms with each number of factors f.
@@ -40,34 +40,40 @@ def joint_limit_in_groups(means: JointMeans) -> Limit:
     all_norms = np.concatenate(norms, axis=1)
     count = all_norms.shape[1]
     weights = np.linalg.eigvalsh(means.whitener @ covariance @ means.whitener.T) / count
-    relative = all_norms.mean(axis=1) / [max(own.mean @ own.mean, 1e-300) for own in means.moments]
+    relative = all_norms.mean(axis=1) / [
+        max(marginal.mean @ marginal.mean, 1e-300) for marginal in means.moments
+    ]
     neighbours = count * share_near_landmarks(means.independent, squares / count)
     return _measured(
         means.problem, ChiSquareMixture.of_squares(weights), all_norms, relative, neighbours
     )
 
 
-def pair_limit_in_groups(problem: Problem, moments: Sequence[Moments]) -> Limit:
+def pair_null_in_groups(problem: Problem, moments: Sequence[Moments]) -> NullDistribution:
     """For the cross-covariance of two variables' features."""
     blocks = [
         (x * np.sqrt(inflation(sizes, 2)), y) for (x, y), _, sizes in _blocks(problem, moments)
     ]
-    x, y = (np.concatenate(own, axis=1) for own in zip(*blocks, strict=True))
+    x, y = (np.concatenate(pieces, axis=1) for pieces in zip(*blocks, strict=True))
     count = x.shape[1]
-    a, b = (np.linalg.eigh(own @ own.T)[1][:, -_LEADING_FEATURES:].T @ own for own in (x, y))
+    a, b = (np.linalg.eigh(side @ side.T)[1][:, -_LEADING_FEATURES:].T @ side for side in (x, y))
     products = ((a[:, None, some] * b[None, :, some]) for some in spans(count, 8 * _ROWS_PER_BLOCK))
-    flat = (own.reshape(-1, own.shape[2]) for own in products)
-    law = ChiSquareMixture.of_squares(np.linalg.eigvalsh(sum(own @ own.T for own in flat)) / count)
+    flat = (product.reshape(-1, product.shape[2]) for product in products)
+    mixture = ChiSquareMixture.of_squares(
+        np.linalg.eigvalsh(sum(product @ product.T for product in flat)) / count
+    )
 
     # The other products add their mean, and the variance that pairs of rows show.
     norms = np.array([np.sum(x * x, axis=0), np.sum(y * y, axis=0)])
     half = min(count // 2, _ROWS_FOR_REMAINDER)
     whole, leading = (
-        np.mean(math.prod(own[:, :half].T @ own[:, half : 2 * half] for own in pair) ** 2)
+        np.mean(math.prod(side[:, :half].T @ side[:, half : 2 * half] for side in pair) ** 2)
         for pair in ((x, y), (a, b))
     )
-    law = law.completed(np.mean(norms[0] * norms[1]), law.variance + 2 * max(whole - leading, 0.0))
-    return _measured(problem, law, norms, np.ones(2), None)
+    mixture = mixture.completed(
+        np.mean(norms[0] * norms[1]), mixture.variance + 2 * max(whole - leading, 0.0)
+    )
+    return _measured(problem, mixture, norms, np.ones(2), None)
 
 
 def _blocks(
@@ -78,21 +84,22 @@ def _blocks(
     subsample = problem.restricted([rows] * problem.n_variables)
     points, groups = subsample.all_points(), np.asarray(subsample.all_groups())
     for some in spans(len(rows), _ROWS_PER_BLOCK):
-        centres = [own.means_in(groups[some]) for own in moments]
+        centres = [marginal.means_in(groups[some]) for marginal in moments]
         centred = [
-            own.features.expand(to_host(as_float64(own.features.evaluate(x[some, :])))) - centre
-            for own, x, centre in zip(moments, points, centres, strict=True)
+            marginal.features.expand(to_host(as_float64(marginal.features.evaluate(x[some, :]))))
+            - centre
+            for marginal, x, centre in zip(moments, points, centres, strict=True)
         ]
         yield centred, centres, problem.group_sizes[groups[some]]
 
 
 def _measured(
     problem: Problem,
-    law: ChiSquareMixture,
+    mixture: ChiSquareMixture,
     norms: HostArray,
     weights: HostArray,
     neighbours: float | None,
-) -> Limit:
+) -> NullDistribution:
     count, typical = norms.shape[1], norms.mean(axis=1)
     # A variable that its group determines, or too rare to be drawn, is left with rounding.
     kurtoses = np.where(
@@ -100,10 +107,10 @@ def _measured(
     )
     leading = np.argsort(weights)[-2:]
     noise = np.prod(kurtoses[leading]) * (2 / count - 1 / problem.n)
-    excess = float(noise * law.mean**2 / max(law.variance, 1e-300))
+    excess = float(noise * mixture.mean**2 / max(mixture.variance, 1e-300))
     rows = _WORTH_OF_A_ROW * count
-    return Limit(
-        law,
+    return NullDistribution(
+        mixture,
         kurtoses.tolist(),
         weights.tolist(),
         rows,

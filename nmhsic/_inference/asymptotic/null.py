@@ -1,41 +1,133 @@
-"""A large-sample law, with the measurements from which `_testing.doubts` judges it."""
+"""A large-sample null distribution, and whether it can be trusted on the sample at hand.
 
+`make calibrate` measures the level on each side of the thresholds here.
+"""
+
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from statistics import NormalDist
 
 import numpy as np
 
 from nmhsic._common.arrays import HostArray
+from nmhsic._data.sample import Sample
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
+from nmhsic._inference.evidence import Evidence
+
+MOST_VARIABLES = 10
+FEWEST_EVENTS = 25
+_FEWEST_EVENTS_IF_ERROR_IS_KNOWN = 10
+_MOST_EXCESS_VARIANCE = 0.05
+"""It would move a level of 5% to about 5.4%."""
+_MOST_SKEW = 0.1
+"""It would move a level of 1% to about 1.2%."""
+_LARGEST_ERROR = 0.2
+"""It would move a level of 5% to about 3% or 7%."""
+_SMALLEST_LEVEL = 0.001
+MOST_EXCESS_LEVEL = 0.2
 
 
 @dataclass(frozen=True)
-class Limit:
-    """The measurements depend on the marginals alone, so acting on them cannot bias a test."""
+class NullDistribution:
+    """The diagnostics depend on the marginals alone, so acting on them cannot bias a test."""
 
-    law: ChiSquareMixture
+    mixture: ChiSquareMixture
     kurtoses: Sequence[float] | None = None
     """Of each variable's features. A value seen in a share p of the rows makes it 1/p."""
     weights: Sequence[float] | None = None
     """How much each variable's features vary, relative to their mean; alike if not given."""
     rows: float | None = None
-    """What the rows behind the law are worth, if less than n."""
+    """What the rows behind the mixture are worth, if less than n."""
     events: tuple[float, float] | None = None
-    """The coincidences of rows that drive the statistic, and its degrees of freedom."""
+    """The expected coincidences of rows that drive the statistic, and its degrees of freedom."""
     neighbours: float | None = None
     """The rows near a typical landmark."""
     excess_variance: float = 0.0
-    """What rows of uneven weight add to the statistic's variance, as a share of the law's."""
+    """What rows of uneven weight add to the statistic's variance, as a share of the mixture's."""
     skew: float = 0.0
-    """The skewness that the statistic has beyond the law's."""
+    """The skewness that the statistic has beyond the mixture's."""
     error: float | None = None
-    """Of the law's 95% point, in standard deviations, where the permutations' moments are known."""
+    """The error of the 95% point in standard deviations, if the permutations' moments are known."""
     caveat: str | None = None
-    """A weakness that no measurement could rule out."""
+    """A weakness that no diagnostic could rule out."""
+    name: str = "spectral"
+
+    def evidence(self, statistic: float, alpha: float | None = None) -> Evidence:
+        """Test a statistic. Given a level, also find the critical value."""
+        found = Evidence.of_log(self.mixture.log_sf(statistic), self.name)
+        if alpha is None:
+            return found
+        return replace(found, critical_value=self.mixture.isf(alpha), mixture=self.mixture)
+
+    def weakness(self, sample: Sample) -> str | None:
+        """Say why p-values down to 0.001 may be inaccurate on this sample, if they may."""
+        if self.caveat:
+            return self.caveat
+        if len(sample.variables) > MOST_VARIABLES:
+            return f"there are more than {MOST_VARIABLES} variables"
+        if names := self._pair_with_too_few_events(sample):
+            return f"too few rows drive the statistic of {names[0]!r} and {names[1]!r}"
+        if self.events:
+            events, dof = np.array(self.events)[:, None]
+            if not are_reliable(events, dof, _SMALLEST_LEVEL)[0]:
+                causes = "rare events or many categories"
+                return f"too few rows drive the statistic, as happens with {causes}"
+        # For discrete kernels this is the rule that a chi-square test needs enough rows per cell.
+        if self.neighbours is not None and self.neighbours < FEWEST_EVENTS:
+            return "too few rows lie near each landmark"
+        if self.excess_variance > _MOST_EXCESS_VARIANCE:
+            return "some rows weigh too much, as happens with many columns or categories"
+        if self.skew > _MOST_SKEW or abs(self.error or 0.0) > _LARGEST_ERROR:
+            return "there are too few rows for so many variables or columns"
+        return None
+
+    def _pair_with_too_few_events(self, sample: Sample) -> list[str] | None:
+        if (kurtoses := self.kurtoses) is None:
+            return None
+        varying = [m for m, variable in enumerate(sample.variables) if not variable.is_constant]
+        # A rare event does no harm beside two variables that outweigh it.
+        weights = self.weights or [1.0] * len(kurtoses)
+        pairs = {
+            (a, b): (weights[a] * weights[b]) ** 2 for a, b in itertools.combinations(varying, 2)
+        }
+        total = sum(pairs.values())
+        needs = {
+            (a, b): kurtoses[a] * kurtoses[b] * (weight / total if total else 1.0)
+            for (a, b), weight in pairs.items()
+            if weight >= 1e-12 * total
+        }
+        needed = max(needs.values()) * len(pairs) if self.weights is None else sum(needs.values())
+        fewest = FEWEST_EVENTS if self.error is None else _FEWEST_EVENTS_IF_ERROR_IS_KNOWN
+        if (self.rows or sample.n) >= fewest * needed:
+            return None
+        return [sample.variables[m].name for m in max(needs, key=needs.__getitem__)]
+
+
+def are_reliable(events: HostArray, dof: HostArray, level: float) -> HostArray:
+    """Say which of some nulls, each with its exact mean and variance, can be read at this level.
+
+    The best are accepted while their errors together raise the level of all by at most a fifth.
+    """
+    errors = tail_errors(events, dof, -NormalDist().inv_cdf(level / 2))
+    order = np.argsort(errors, kind="stable")
+    accepted = np.empty(len(errors), dtype=bool)
+    accepted[order] = np.cumsum(errors[order]) <= MOST_EXCESS_LEVEL * len(errors)
+    return accepted & (errors <= 1)
+
+
+def tail_errors(events: HostArray, dof: HostArray, z: HostArray | float) -> HostArray:
+    """Estimate the relative error of a tail as small as a normal distribution's beyond ±z.
+
+    A mixture of chi-squares lacks the skew of a count of events. By the Edgeworth series, the error
+    that follows grows fast with the depth of the tail.
+    """
+    errors = (z**3 / 4 + z**6 / 65 / np.sqrt(dof)) / events
+    return np.where(events >= FEWEST_EVENTS, errors, np.inf)
 
 
 def share_near_landmarks(means: HostArray, squares: HostArray) -> float:
-    """Of the rows, from the mean and the mean square of the product kernel at each landmark."""
+    """Estimate that share of the rows, from the kernel's mean and mean square at each landmark."""
     reached = (squares > 0) & (means != 0)
     if not reached.any():
         return 0.0

@@ -1,4 +1,4 @@
-"""The large-sample law of a `Product`, which is a sum of interactions that are not orthogonal."""
+"""The asymptotic null of a `Product`, which is a sum of interactions that are not orthogonal."""
 
 import itertools
 import math
@@ -11,42 +11,48 @@ from nmhsic._features.marginals import Marginal
 from nmhsic._features.product import Product
 from nmhsic._inference.asymptotic.landmarks import interaction_covariance
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
-from nmhsic._inference.asymptotic.null import Limit
-from nmhsic._inference.asymptotic.subsets import SubsetLaws
+from nmhsic._inference.asymptotic.null import NullDistribution
+from nmhsic._inference.asymptotic.subsets import SubsetNulls
 
 _LEADING_TERMS = 256
 
 
-def product_limit(product: Product, marginals: Mapping[int, Marginal], sizes: HostArray) -> Limit:
+def product_null(
+    product: Product, marginals: Mapping[int, Marginal], sizes: HostArray
+) -> NullDistribution:
     if len(marginals) == 2:
-        pair = SubsetLaws.of(np.array([list(marginals)]), marginals, sizes)
+        pair = SubsetNulls.of(np.array([list(marginals)]), marginals, sizes)
         if not pair.variance[0]:
-            return Limit(ChiSquareMixture.of_squares(np.empty(0)))
-        return Limit(pair.law(0), events=(pair.events[0], pair.dof[0]))
+            return NullDistribution(ChiSquareMixture.of_squares(np.empty(0)))
+        return pair[0]
 
-    leading = {m: _leading_moments(product, m, own) for m, own in marginals.items()}
-    overlaps = {m: _overlaps(product, m, own) for m, own in marginals.items()}
+    leading = {m: _leading_moments(product, m, marginal) for m, marginal in marginals.items()}
+    overlaps = {m: _overlaps(product, m, marginal) for m, marginal in marginals.items()}
     subsets, means, variances, events, dof = [], [], [], [], []
     for order in range(2, len(marginals) + 1):
-        laws = SubsetLaws.of(
+        nulls = SubsetNulls.of(
             np.array(list(itertools.combinations(marginals, order))), marginals, sizes
         )
-        for i, members in enumerate(laws.members.tolist()):
-            others = math.prod(own[0] ** 0.5 for m, own in overlaps.items() if m not in members)
+        for i, members in enumerate(nulls.members.tolist()):
+            others = math.prod(
+                overlap[0] ** 0.5 for m, overlap in overlaps.items() if m not in members
+            )
             subsets.append(members)
-            means.append(laws.mean[i] * others)
-            variances.append(laws.variance[i] * others**2)
-        events += laws.events.tolist()
-        dof += laws.dof.tolist()
+            means.append(nulls.mean[i] * others)
+            variances.append(nulls.variance[i] * others**2)
+        events += nulls.events.tolist()
+        dof += nulls.dof.tolist()
     variance = sum(variances) + 4 * sum(
-        math.prod(own[(m in first) + (m in second)] for m, own in overlaps.items())
+        math.prod(overlap[(m in first) + (m in second)] for m, overlap in overlaps.items())
         for first, second in itertools.combinations(subsets, 2)
     )
     if not sum(variances) > 0:
-        return Limit(ChiSquareMixture.of_squares(np.empty(0)))
+        return NullDistribution(ChiSquareMixture.of_squares(np.empty(0)))
     shares = np.array(variances) / sum(variances)
-    law = _leading_law(list(leading.values())).completed(sum(means), variance)
-    return Limit(law, events=(1 / (shares**1.5 @ np.reciprocal(events)), shares @ dof))
+    mixture = _leading_law(list(leading.values())).completed(sum(means), variance)
+    return NullDistribution(
+        mixture, events=(1 / (shares**1.5 @ np.reciprocal(events)), shares @ dof)
+    )
 
 
 def _overlaps(product: Product, m: int, marginal: Marginal) -> tuple[float, float, float]:
@@ -78,5 +84,8 @@ def _leading_law(moments: list[tuple[HostArray, HostArray]]) -> ChiSquareMixture
         largest = np.argsort(products)[-_LEADING_TERMS:]
         sizes = products[largest]
         indices = np.vstack([indices[:, largest // len(mean)], largest % len(mean)])
-    chosen = [(mean[i], own[np.ix_(i, i)]) for (mean, own), i in zip(moments, indices, strict=True)]
+    chosen = [
+        (mean[i], covariance[np.ix_(i, i)])
+        for (mean, covariance), i in zip(moments, indices, strict=True)
+    ]
     return ChiSquareMixture.of_squares(np.linalg.eigvalsh(interaction_covariance(chosen)[0]))

@@ -1,6 +1,6 @@
 """The laws of interaction statistics when each variable's rows are permuted within groups.
 
-A law has the shape of its large-sample limit, and the permutations' exact mean and variance.
+A mixture has the shape of its large-sample limit, and the permutations' exact mean and variance.
 """
 
 import functools
@@ -14,6 +14,7 @@ from nmhsic._common.arrays import HostArray, spans
 from nmhsic._common.runner import Runner
 from nmhsic._features.marginals import Marginal
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
+from nmhsic._inference.asymptotic.null import NullDistribution
 from nmhsic._inference.asymptotic.saddlepoint import log_tails
 
 _VALUES_AT_ONCE = 2**20
@@ -26,7 +27,7 @@ _PATTERNS = ((1, 1), (2, 4), (2, 1), (2, 2), (3, 2), (3, 4), (4, 1))
 
 
 @dataclass(frozen=True)
-class SubsetLaws:
+class SubsetNulls:
     """Every array has an entry for each subset."""
 
     members: HostArray
@@ -34,10 +35,10 @@ class SubsetLaws:
     sizes: HostArray
     by_group: bool
     mean: HostArray
-    own_variance: HostArray
+    within_variance: HostArray
     """The sum of the groups' own statistics' variances."""
     variance: HostArray
-    """Exact, but for a statistic pooled over groups; there `exact_variance` is."""
+    """Exact, but for a statistic pooled over groups; there `exact_variances` is."""
     skewness: HostArray
     """Roughly."""
     events: HostArray
@@ -51,72 +52,80 @@ class SubsetLaws:
         marginals: Mapping[int, Marginal],
         sizes: HostArray,
         by_group: bool = False,
-    ) -> "SubsetLaws":
+    ) -> "SubsetNulls":
         n, positions = float(sizes.sum()), np.searchsorted(list(marginals), members)
 
         def product(values: Sequence[float]) -> HostArray:
             return np.prod(np.array(values)[positions], axis=1)
 
-        mean, own_variance, squared_means = _group_moments(
+        mean, within_variance, squared_means = _group_moments(
             positions, list(marginals.values()), sizes
         )
         spectra = [
-            own.spectrum / own.spectrum.sum() if own.varies else np.ones(1)
-            for own in marginals.values()
+            marginal.spectrum / marginal.spectrum.sum() if marginal.varies else np.ones(1)
+            for marginal in marginals.values()
         ]
-        dof = 1 / product([np.sum(own**2) for own in spectra])
-        skewness = 8**0.5 * product([np.sum(own**3) for own in spectra]) * dof**1.5
-        variance, rows = own_variance, n - int(np.count_nonzero(sizes))
+        dof = 1 / product([np.sum(spectrum**2) for spectrum in spectra])
+        skewness = 8**0.5 * product([np.sum(spectrum**3) for spectrum in spectra]) * dof**1.5
+        variance, rows = within_variance, n - int(np.count_nonzero(sizes))
         if by_group:
             copies = mean**2 / np.maximum(squared_means, 1e-300)
             dof, skewness = dof * copies, skewness / np.sqrt(copies).clip(1)
             rows = math.sqrt(np.sum(np.maximum(sizes - 1.0, 0) ** 2))
         elif len(sizes) > 1:
-            variance = own_variance + 2 * (mean**2 - squared_means).clip(0) / dof
+            variance = within_variance + 2 * (mean**2 - squared_means).clip(0) / dof
         events = max(rows, 1) / product(
-            [max(own.skew, own.kurtosis - 1, 1.0) for own in marginals.values()]
+            [max(marginal.skew, marginal.kurtosis - 1, 1.0) for marginal in marginals.values()]
         )
         skewness = skewness + 2**0.5 / np.sqrt(events * (events + 2**0.5))
         # What no permutation can change is left with rounding for its variance.
         variance = np.where(variance > 1e-13 * squared_means + 1e-300, variance, 0.0)
-        moments = mean / n, own_variance / n**2, variance / n**2
+        moments = mean / n, within_variance / n**2, variance / n**2
         return cls(members, marginals, sizes, by_group, *moments, skewness, events, dof)
 
-    def only(self, chosen: HostArray) -> "SubsetLaws":
-        arrays = self.mean, self.own_variance, self.variance, self.skewness, self.events, self.dof
-        return SubsetLaws(
+    def only(self, chosen: HostArray) -> "SubsetNulls":
+        arrays = (
+            self.mean,
+            self.within_variance,
+            self.variance,
+            self.skewness,
+            self.events,
+            self.dof,
+        )
+        return SubsetNulls(
             self.members[chosen],
             self.marginals,
             self.sizes,
             self.by_group,
-            *(own[chosen] for own in arrays),
+            *(array[chosen] for array in arrays),
         )
 
-    def surprise(self, statistics: HostArray) -> HostArray:
+    def deviances(self, statistics: HostArray) -> HostArray:
         """Roughly −log p, at a small fraction of the cost. It only ever ranks."""
-        return _surprise((statistics - self.mean) / np.sqrt(self.variance), self.skewness)
+        return _gamma_deviance((statistics - self.mean) / np.sqrt(self.variance), self.skewness)
 
-    def surprise_of_sum(self, statistics: HostArray) -> HostArray:
+    def deviance_of_sum(self, statistics: HostArray) -> HostArray:
         """Likewise, for the sum of the statistics, each scaled to mean 1."""
         variances = self.variance / self.mean**2
         excess = (np.sum(statistics / self.mean, axis=-1) - len(self.mean)) / variances.sum() ** 0.5
-        return _surprise(excess, self.skewness @ variances**1.5 / variances.sum() ** 1.5)
+        return _gamma_deviance(excess, self.skewness @ variances**1.5 / variances.sum() ** 1.5)
 
-    def law(self, i: int) -> ChiSquareMixture:
+    def __getitem__(self, i: int) -> NullDistribution:
         marginals = [self.marginals[m] for m in self.members[i]]
         if len(self.sizes) == 1:
-            shape = ChiSquareMixture.of_products([own.spectrum for own in marginals])
+            shape = ChiSquareMixture.of_products([marginal.spectrum for marginal in marginals])
         elif self.by_group:
             shape = ChiSquareMixture.of_squares(self._weights_by_group(marginals))
         else:
             shape = ChiSquareMixture.of_squares(np.linalg.eigvalsh(self._pooled_covariance(i)))
-        return shape.matched(self.mean[i], self.exact_variance(i))
+        mixture = shape.matched(self.mean[i], self.exact_variances(np.array([i]))[0])
+        return NullDistribution(mixture, events=(self.events[i], self.dof[i]))
 
     def log_pvalues(self, statistics: HostArray, runner: Runner) -> HostArray:
-        """Of every pair, by its own law."""
+        """Of every pair, by its own mixture."""
         if len(self.sizes) > 1:
-            return np.array([self.law(i).log_sf(own) for i, own in enumerate(statistics)])
-        terms = np.array([_few_terms(own.spectrum) for own in self.marginals.values()])
+            return np.array([self[i].mixture.log_sf(value) for i, value in enumerate(statistics)])
+        terms = np.array([_few_terms(marginal.spectrum) for marginal in self.marginals.values()])
         terms = np.ascontiguousarray(terms.transpose(1, 2, 0))
         first, second = np.searchsorted(list(self.marginals), self.members).T
         excess = (statistics - self.mean) / np.sqrt(self.variance)
@@ -129,7 +138,7 @@ class SubsetLaws:
         batches = spans(len(excess), _TAILS_AT_ONCE)
         return np.concatenate([excess[:0], *runner.map(tails, batches, len(batches), "p-values")])
 
-    def law_of_sum(self) -> ChiSquareMixture:
+    def of_sum(self) -> NullDistribution:
         """For pairs, whose statistics are uncorrelated under permutations."""
         count = len(self.mean)
         weights, dof = [], []
@@ -140,19 +149,19 @@ class SubsetLaws:
             dof.append(np.outer(a.dof, b.dof).ravel())
         repeats = np.concatenate(dof) * count / len(dof)
         shape = ChiSquareMixture.of_squares(np.concatenate(weights), repeats=repeats)
-        variances = self.variance
-        if len(self.sizes) > 1:
-            variances = np.array([self.exact_variance(i) for i in range(count)])
-        return shape.matched(count, float(np.sum(variances / self.mean**2)))
+        variance = float(np.sum(self.exact_variances(np.arange(count)) / self.mean**2))
+        return NullDistribution(shape.matched(count, variance))
 
-    def exact_variance(self, i: int) -> float:
+    def exact_variances(self, chosen: HostArray) -> HostArray:
         if self.by_group or len(self.sizes) == 1:
-            return float(self.variance[i])
-        squares = math.prod(self.marginals[m].squares for m in self.members[i])
-        between = np.sum(self._pooled_covariance(i) ** 2) - np.sum(
-            self._group_weights() ** 2 * squares
-        )
-        return float(self.own_variance[i] + 2 * max(between, 0.0))
+            return self.variance[chosen]
+        between = np.zeros(len(chosen))
+        for k, i in enumerate(chosen.tolist()):
+            squares = math.prod(self.marginals[m].squares for m in self.members[i])
+            between[k] = (
+                np.sum(self._pooled_covariance(i) ** 2) - self._group_weights() ** 2 @ squares
+            )
+        return self.within_variance[chosen] + 2 * between.clip(0)
 
     def _group_weights(self) -> HostArray:
         return self.sizes * inflation(self.sizes, self.members.shape[1]) / self.sizes.sum()
@@ -161,22 +170,22 @@ class SubsetLaws:
         """Σ_g w_g ⊗_m C_gm, the covariance of the sum over all rows, over n."""
         *earlier, last = (np.asarray(self.marginals[m].covariances) for m in self.members[i])
         weights, total = self._group_weights(), np.zeros(1)
-        size = math.prod(own.shape[1] for own in earlier)
+        size = math.prod(covariances.shape[1] for covariances in earlier)
         for some in spans(len(weights), _VALUES_AT_ONCE // size**2):
             left = weights[some, None, None]
-            for own in earlier:
-                left = np.einsum("gab,gcd->gacbd", left, own[some])
+            for covariances in earlier:
+                left = np.einsum("gab,gcd->gacbd", left, covariances[some])
                 left = left.reshape(len(left), left.shape[1] * left.shape[2], -1)
             total = total + np.tensordot(left, last[some], axes=(0, 0))
         return total.transpose(0, 2, 1, 3).reshape(size * last.shape[1], -1)
 
     def _weights_by_group(self, marginals: Sequence[Marginal]) -> HostArray:
         weights = self._group_weights()
-        masses = weights * math.prod(own.traces for own in marginals)
+        masses = weights * math.prod(marginal.traces for marginal in marginals)
         largest = np.argsort(masses)[-_GROUPS_FOR_SHAPE:]
         products = weights[largest, None]
-        for own in marginals:
-            spectra = np.linalg.eigvalsh(np.asarray(own.covariances)[largest]).clip(0)
+        for marginal in marginals:
+            spectra = np.linalg.eigvalsh(np.asarray(marginal.covariances)[largest]).clip(0)
             products = (products[:, :, None] * spectra[:, None, :]).reshape(len(largest), -1)
         return products.ravel()
 
@@ -193,8 +202,8 @@ def _few_terms(spectrum: HostArray) -> HostArray:
     return np.array([[*leading, weight], [*[1.0] * len(leading), rest.sum() / (weight or 1.0)]])
 
 
-def _surprise(excess: HostArray, skewness: HostArray) -> HostArray:
-    """The deviance of a gamma law, from standard deviations above its mean."""
+def _gamma_deviance(excess: HostArray, skewness: HostArray) -> HostArray:
+    """The deviance of a gamma mixture, from standard deviations above its mean."""
     u = skewness * excess.clip(0) / 2
     return 4 / skewness**2 * (u - np.log1p(u)) + excess.clip(None, 0)
 
@@ -211,8 +220,12 @@ def _group_moments(
     falling = np.cumprod([np.maximum(n - j, 0) for j in range(4)], axis=0)
     counts = falling[[0, 1, *(distinct - 1 for distinct, _ in _PATTERNS)]]
     averages = []
-    for own in marginals:
-        trace, diagonal, squares = n * own.traces, n * own.fourths, n**2 * own.squares
+    for marginal in marginals:
+        trace, diagonal, squares = (
+            n * marginal.traces,
+            n * marginal.fourths,
+            n**2 * marginal.squares,
+        )
         totals = [
             trace,  # ii
             -trace,  # ij

@@ -22,7 +22,7 @@ def cross_resampler(
     held_cross: Array = 0.0
     if held_rows is not None and not problem.sample.is_grouped:
         held_cross = as_float64(take(fixed, held_rows).T @ take(moved, held_rows))
-        fixed, moved = (take(own, problem.free_rows(held_rows)) for own in (fixed, moved))
+        fixed, moved = (take(side, problem.free_rows(held_rows)) for side in (fixed, moved))
     width, n_free = max(fixed.shape[1], moved.shape[1], 1), fixed.shape[0]
     blocks = spans(n_free, max(backend.tile // width, 256))
 
@@ -62,8 +62,8 @@ def shift_at_once(problem: Problem, fixed: Array, moved: Array) -> Resampler:
     # Where n has a large prime factor, padding with zeros and folding back is quicker.
     length = n if next_fast_len(n, real=True) == n else next_fast_len(2 * n, real=True)
     first, second = (
-        [xp.fft.rfft(as_float64(own[a, :]), n=length) for a in range(own.shape[0])]
-        for own in (fixed, moved)
+        [xp.fft.rfft(as_float64(side[a, :]), n=length) for a in range(side.shape[0])]
+        for side in (fixed, moved)
     )
 
     def squares(spectrum: Array) -> Array:
@@ -86,7 +86,7 @@ def shift_at_once(problem: Problem, fixed: Array, moved: Array) -> Resampler:
 
 
 def _tolerance(problem: Problem, fixed: Array, moved: Array, observed: float) -> float:
-    norms = (float(to_host(problem.backend.xp.linalg.vector_norm(own))) for own in (fixed, moved))
+    norms = (float(to_host(problem.backend.xp.linalg.vector_norm(side))) for side in (fixed, moved))
     return norm_tolerance(
         problem.n, observed, problem.backend.rounding * math.prod(norms) / problem.n
     )

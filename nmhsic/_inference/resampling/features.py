@@ -8,6 +8,7 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, spans, take, to_host
 from nmhsic._compute.problem import require_memory
 from nmhsic._data.sample import Sums, add_sums
+from nmhsic._features.subsets import Subsets
 from nmhsic._features.table import FeatureTable, Summarise, sum_wide_blocks
 from nmhsic._inference.resampling.resampler import Resampler
 
@@ -28,6 +29,18 @@ class Statistic:
     """The most combinations of codes in one of them."""
     tolerance: Callable[[Array], Array]
     """How far rounding can move a value."""
+
+    @classmethod
+    def of_subsets(cls, subsets: Subsets) -> "Statistic":
+        """Give a value for each subset."""
+        return cls(
+            subsets.variables,
+            subsets.summarise,
+            subsets.statistics,
+            subsets.total_size,
+            subsets.most_cells,
+            tolerance=lambda values: 1e-7 * values + 1e-12,
+        )
 
 
 def shuffle_all_rows(
@@ -54,16 +67,16 @@ def shuffle_all_rows(
             orders = full
         indices = backend.upload(orders)
 
-        def in_place(own: Array, rows: slice) -> Array:
-            shape = (*own.shape[:-2], batch, rows.stop - rows.start)
-            return xp.broadcast_to(own[..., rows], shape)
+        def in_place(array: Array, rows: slice) -> Array:
+            shape = (*array.shape[:-2], batch, rows.stop - rows.start)
+            return xp.broadcast_to(array[..., rows], shape)
 
         def summarise(rows: slice) -> Sums:
             moved = {
-                m: backend.gather_columns(own[..., 0, :], indices[:, moving.index(m), rows])
+                m: backend.gather_columns(array[..., 0, :], indices[:, moving.index(m), rows])
                 if m in moving
-                else in_place(own, rows)
-                for m, own in values.items()
+                else in_place(array, rows)
+                for m, array in values.items()
             }
             return statistic.summarise(moved, None if codes is None else in_place(codes, rows))
 
@@ -90,7 +103,7 @@ def move_unusual_rows(table: FeatureTable, statistic: Statistic, rare: Sequence[
     the few rows where an unusual value lands. That is exact, at a cost that does not grow with n.
     """
     problem, backend, centring = table.problem, table.problem.backend, table.centring
-    xp, modes = backend.xp, {m: table.modes[m][0] for m in rare}
+    xp, modes = backend.xp, {m: table.modes[m].point for m in rare}
     variables = [m for m in statistic.variables if m in table.features]
     summarise = statistic.summarise
 
@@ -103,24 +116,28 @@ def move_unusual_rows(table: FeatureTable, statistic: Statistic, rare: Sequence[
         return summarise(centring.values(points, groups, batch), rows)
 
     def survey(points: list[Array], groups: Array | None) -> Sums:
-        own = {m: points[m] for m in variables}
+        block = {m: points[m] for m in variables}
         unusual = {}
         for m, mode in modes.items():
             rows = xp.nonzero(xp.any(points[m] != mode, axis=1))[0]
             where = [] if groups is None else [xp.take(groups, rows)]
             unusual["points", m], unusual["groups", m] = [xp.take(points[m], rows, axis=0)], where
-        as_given = {("given", key): total for key, total in sums_at(own, groups, 1, False).items()}
-        return sums_at(own, groups, 1, True) | as_given | unusual
+        as_given = {
+            ("given", key): total for key, total in sums_at(block, groups, 1, False).items()
+        }
+        return sums_at(block, groups, 1, True) | as_given | unusual
 
     sums = sum_wide_blocks(problem, survey, table.width(variables))
     choices = {m: xp.concat([modes[m], *sums.pop(("points", m))]) for m in rare}
-    homes = [to_host(xp.concat(own)) if (own := sums.pop(("groups", m))) else None for m in rare]
+    their_groups = [
+        to_host(xp.concat(pieces)) if (pieces := sums.pop(("groups", m))) else None for m in rare
+    ]
     counts = [choices[m].shape[0] - 1 for m in rare]
     given = {
         key[1]: sums.pop(key) for key in list(sums) if isinstance(key, tuple) and key[0] == "given"
     }
     observed = statistic.finish(given)[0]
-    lander = _Lander(problem.n, problem.all_groups())
+    sampler = _RowSampler(problem.n, problem.all_groups())
     size = sum(counts)
     batch = _batch_size(table, statistic, size)
 
@@ -129,11 +146,14 @@ def move_unusual_rows(table: FeatureTable, statistic: Statistic, rare: Sequence[
         rows = np.zeros((count, size), dtype=np.int64)
         chosen = np.zeros((len(rare), count, size), dtype=np.int64)
         for b in range(count):
-            landed = [lander.rows(rng, *own) for own in zip(counts, homes, strict=True)]
+            landed = [
+                sampler.rows(rng, *arguments)
+                for arguments in zip(counts, their_groups, strict=True)
+            ]
             distinct, slots = np.unique(np.concatenate(landed), return_inverse=True)
             rows[b, : len(distinct)] = distinct
-            for j, own in enumerate(np.split(slots, np.cumsum(counts)[:-1])):
-                chosen[j, b, own] = 1 + np.arange(len(own))
+            for j, of_variable in enumerate(np.split(slots, np.cumsum(counts)[:-1])):
+                chosen[j, b, of_variable] = 1 + np.arange(len(of_variable))
         nowhere = rows[0, :1]
         wanted = [
             rows.ravel() if m in variables and m not in rare else nowhere
@@ -145,17 +165,19 @@ def move_unusual_rows(table: FeatureTable, statistic: Statistic, rare: Sequence[
         rows, points, chosen = drawn
         values = []
         for some in spans(len(rows), batch):
-            own = {
+            block = {
                 m: points[m][some.start * size : some.stop * size, :]
                 for m in variables
                 if m not in rare
             }
-            own |= {m: take(choices[m], chosen[j, some].ravel()) for j, m in enumerate(rare)}
+            block |= {m: take(choices[m], chosen[j, some].ravel()) for j, m in enumerate(rare)}
             groups = (
-                None if lander.groups is None else backend.upload(lander.groups[rows[some].ravel()])
+                None
+                if sampler.groups is None
+                else backend.upload(sampler.groups[rows[some].ravel()])
             )
             new, old = (
-                sums_at(own, groups, some.stop - some.start, usual) for usual in (False, True)
+                sums_at(block, groups, some.stop - some.start, usual) for usual in (False, True)
             )
             values.append(statistic.finish({key: sums[key] + new[key] + -old[key] for key in sums}))
         return backend.upload(np.concatenate(values))
@@ -176,13 +198,13 @@ def can_move_unusual_rows(table: FeatureTable, rare: Sequence[int]) -> bool:
     problem = table.problem
     if any(m not in table.modes for m in rare):
         return False
-    unusual = sum(table.modes[m][1] for m in rare)
+    unusual = sum(table.modes[m].n_unusual for m in rare)
     if not problem.is_in_memory:
         return unusual <= problem.n and not problem.sample.is_grouped
     return _COST_OF_A_MOVE * unusual <= problem.n
 
 
-class _Lander:
+class _RowSampler:
     """Draws the distinct rows on which a variable's unusual values land, each within its group."""
 
     def __init__(self, n: int, groups: HostArray | None) -> None:
@@ -192,24 +214,28 @@ class _Lander:
             self.sizes = np.bincount(groups)
             self.starts = np.cumsum(self.sizes) - self.sizes
 
-    def rows(self, rng: np.random.Generator, count: int, homes: HostArray | None) -> HostArray:
-        if homes is None:
+    def rows(
+        self, rng: np.random.Generator, count: int, their_groups: HostArray | None
+    ) -> HostArray:
+        if their_groups is None:
             return rng.choice(self.n, count, replace=False)
         # Shuffle the groups in which the values are not rare after all.
-        is_crowded = 4 * np.bincount(homes, minlength=len(self.sizes)) > self.sizes
-        slots = np.flatnonzero(is_crowded[homes])
-        slots = slots[np.argsort(homes[slots], kind="stable")]
+        is_crowded = 4 * np.bincount(their_groups, minlength=len(self.sizes)) > self.sizes
+        slots = np.flatnonzero(is_crowded[their_groups])
+        slots = slots[np.argsort(their_groups[slots], kind="stable")]
         sizes = self.sizes[is_crowded]
         group, offsets = np.repeat(np.flatnonzero(is_crowded), sizes), np.cumsum(sizes) - sizes
         places = self.starts[group] + np.arange(len(group)) - np.repeat(offsets, sizes)
         places = places[np.argsort(2 * group + rng.random(len(group)))]
-        turn = np.arange(len(slots)) - np.searchsorted(homes[slots], homes[slots])
+        turn = np.arange(len(slots)) - np.searchsorted(their_groups[slots], their_groups[slots])
         landed = np.empty(count, dtype=np.int64)
-        landed[slots] = places[np.searchsorted(group, homes[slots]) + turn]
+        landed[slots] = places[np.searchsorted(group, their_groups[slots]) + turn]
         # Elsewhere draw again until all differ. That favours no row, so it is uniform.
-        again = np.flatnonzero(~is_crowded[homes])
+        again = np.flatnonzero(~is_crowded[their_groups])
         while len(again):
-            landed[again] = self.starts[homes[again]] + rng.integers(self.sizes[homes[again]])
+            landed[again] = self.starts[their_groups[again]] + rng.integers(
+                self.sizes[their_groups[again]]
+            )
             again = np.delete(np.arange(count), np.unique(landed, return_index=True)[1])
         return self.by_group[landed]
 

@@ -2,18 +2,20 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, spans, to_host
+from nmhsic._common.arrays import HostArray, spans, to_host
 from nmhsic._common.random import stream
 from nmhsic._compute.problem import Problem
+from nmhsic._inference.evidence import Evidence
 from nmhsic._inference.resampling.resampler import Resampler
 from nmhsic._inference.resampling.schemes import SCHEMES, Layout
-from nmhsic._procedures.joint.nulls.outcome import Outcome
+from nmhsic._inference.resampling.sequential import ENOUGH_TO_STOP, sequential_counts
 
+MOST_ROWS_FOR_PERMUTATIONS = 2000
+"""Up to here, permuting all the rows is cheap."""
 _WORK_PER_BATCH = 3e7
 """A few hundredths of a second: short enough for Ctrl-C, and for threads to share evenly."""
 _INDICES_PER_BATCH = 2**20
@@ -23,6 +25,7 @@ _BYTES_PER_INDEX = 256
 
 @dataclass(frozen=True)
 class Replicates:
+    null: str
     observed: float
     resamples: HostArray
     tolerance: float
@@ -45,35 +48,34 @@ class Replicates:
         rank = math.ceil(round((1 - alpha) * (len(self.resamples) + 1), 8)) + ties
         return math.inf if rank > len(self.resamples) else float(np.sort(self.resamples)[rank - 1])
 
+    def evidence(self, alpha: float) -> Evidence:
+        found = Evidence.of_rank(self.pvalue_of(self.observed), self.null, len(self.resamples))
+        return replace(found, critical_value=self.critical_value(alpha), resamples=self.resamples)
+
 
 def replicate(
-    problem: Problem, resampler: Resampler, null: str, n_resamples: int, enough: int | None = None
+    problem: Problem, resampler: Resampler, null: str, n_resamples: int, stops_early: bool = False
 ) -> Replicates:
-    """Stops early at the L-th resample if it is the ``enough``-th to reach the observed statistic.
+    """Resample one statistic. It may stop once the result is clearly not significant."""
+    rng, rounds = stream(problem.seed, "resamples"), []
 
-    Then p = enough/L is exact (Besag and Clifford 1991), which is the usual p-value of the
-    resamples before that one.
-    """
-    backend, statistics, reached = problem.backend, [], 0
-    for batch in resample(problem, resampler, null, n_resamples, stream(problem.seed, "resamples")):
-        statistics.append(batch)
-        if enough:
-            reached += int(np.sum(to_host(batch) >= resampler.observed - resampler.tolerance))
-            if reached >= enough:
-                break
-    resamples = to_host(backend.xp.concat(statistics))
-    if not np.isfinite(resamples).all():
-        raise ValueError("A resampled statistic is not finite. Check the kernels' values.")
-    if enough and reached >= enough:  # at that very resample, so that the batches do not matter
-        reaching = np.flatnonzero(resamples >= resampler.observed - resampler.tolerance)
-        resamples = resamples[: reaching[enough - 1]]
-    return Replicates(resampler.observed, resamples, resampler.tolerance, resampler.held_rows)
+    def draw(_: HostArray | None, count: int) -> HostArray:
+        rounds.append(resample(problem, resampler, null, count, rng))
+        return rounds[-1][:, None] >= resampler.observed - resampler.tolerance
+
+    if stops_early:
+        first_round = max(2 * ENOUGH_TO_STOP, resampler.batch or 0)
+        n_resamples = int(sequential_counts(draw, 1, n_resamples, first_round)[1][0])
+    else:
+        draw(None, n_resamples)
+    resamples = np.concatenate(rounds)[:n_resamples]
+    return Replicates(null, resampler.observed, resamples, resampler.tolerance, resampler.held_rows)
 
 
 def resample(
     problem: Problem, resampler: Resampler, null: str, count: int, rng: np.random.Generator
-) -> Iterator[Array]:
-    """Batches of resampled statistics, in the order of their draws."""
+) -> HostArray:
+    """Return ``count`` resampled statistics, in the order of their draws."""
     backend = problem.backend
     draw = resampler.draw or functools.partial(SCHEMES[null], _layout(problem, resampler))
     indices = min(_INDICES_PER_BATCH, backend.max_memory // _BYTES_PER_INDEX)
@@ -83,12 +85,11 @@ def resample(
     batches = spans(count, resampler.batch or size)
     draws = (draw(rng, batch.stop - batch.start) for batch in batches)
     runner = backend.runner if problem.is_in_memory else replace(backend.runner, workers=1)
-    return runner.map(resampler.evaluate, draws, len(batches), "resampling")
-
-
-def resampling_outcome(replicates: Replicates, alpha: float) -> Outcome:
-    log_pvalue = math.log(pvalue := float(replicates.pvalues()[0]))
-    return Outcome(pvalue, log_pvalue, replicates.critical_value(alpha), replicates.resamples)
+    statistics = runner.map(resampler.evaluate, draws, len(batches), "resampling")
+    resamples = to_host(backend.xp.concat(list(statistics)))
+    if not np.isfinite(resamples).all():
+        raise ValueError("A resampled statistic is not finite. Check the kernels' values.")
+    return resamples
 
 
 def _layout(problem: Problem, resampler: Resampler) -> Layout:

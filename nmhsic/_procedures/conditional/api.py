@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
+from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.sample import Variable
 from nmhsic._data.tables import name_columns, name_variables
 from nmhsic._procedures.conditional.procedure import Conditioner
-from nmhsic._procedures.joint.plan import ENOUGH_ROWS_FOR_PAIRS
-from nmhsic._procedures.options import DEFAULT_MAX_MEMORY, NullOptions, Resources
-from nmhsic._procedures.reading import open_inputs
+from nmhsic._procedures.joint.options import Options
+from nmhsic._procedures.reading import ENOUGH_ROWS_FOR_PAIRS, open_problem
 from nmhsic._procedures.result import IndependenceResult
 from nmhsic.kernels import Discrete
 from nmhsic.kernels._base import FittedKernel, Kernel
@@ -74,23 +75,25 @@ def conditional_test(
     >>> nmhsic.conditional_test(x, y, given=z, rng=0).pvalue > 0.05
     True
     """
-    options = NullOptions(n_resamples=n_resamples, alpha=alpha)
+    options = Options(n_resamples=n_resamples, alpha=alpha)
     resources = Resources(workers, max_memory, progress=progress)
     tested, columns = name_variables(variables), name_columns(given, "z")
     kernels = _kernels(kernel, [name for name, _ in tested], [name for name, _ in columns])
     named = tested + columns
-    with open_inputs(
+    with open_problem(
         named, kernels, nan_policy, rng, resources, None, ENOUGH_ROWS_FOR_PAIRS, checks_units=False
-    ) as inputs:
-        inputs.warn_of_repeated_rows()
-        return Conditioner(inputs, options).test(range(len(tested)), range(len(tested), len(named)))
+    ) as problem:
+        warn_of_repeated_rows(problem.sample, problem.pilot.in_any_order)
+        return Conditioner(problem, options).test(
+            range(len(tested)), range(len(tested), len(named))
+        )
 
 
 def _kernels(kernel: KernelArgument, tested: Sequence[str], given: Sequence[str]) -> list[Kernel]:
     if not isinstance(kernel, Mapping):
         return [*resolve_kernels(kernel, tested), *[_Given()] * len(given)]
     kernels = resolve_kernels(kernel, [*tested, *given])
-    for name, own in zip(given, kernels[len(tested) :], strict=True):
-        if own not in (Default(), Discrete()):
+    for name, choice in zip(given, kernels[len(tested) :], strict=True):
+        if choice not in (Default(), Discrete()):
             raise ValueError(f'The given column {name!r} takes no kernel but "discrete".')
     return kernels

@@ -32,7 +32,8 @@ class Curves:
         slopes = np.zeros(table.shape)
         slopes[:, :-1] = (table[:, 1:] - table[:, :-1]) / (nodes[1:] - nodes[:-1])
         return cls(
-            backend, *(backend.upload(np.ascontiguousarray(own)) for own in (nodes, table, slopes))
+            backend,
+            *(backend.upload(np.ascontiguousarray(array)) for array in (nodes, table, slopes)),
         )
 
     def __len__(self) -> int:
@@ -125,6 +126,6 @@ def _probabilities(count: int, tail: float) -> HostArray:
     """Spaced halfway between evenly and as a grid on a normal variable, which favours the tails."""
     reach = -NormalDist().inv_cdf(tail)
     scores = np.linspace(-reach, reach, 201)
-    shares = np.array([NormalDist().cdf(own) for own in scores])
+    shares = np.array([NormalDist().cdf(score) for score in scores])
     steps = shares + scores / (2 * reach)
     return np.interp(np.linspace(steps[0], steps[-1], count), steps, shares)

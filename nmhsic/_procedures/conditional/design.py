@@ -67,8 +67,8 @@ class Candidates:
 
     def __add__(self, other: "Candidates") -> "Candidates":
         always = np.append(self.always, other.always + self.size)
-        groups = self.groups + [own + self.size for own in other.groups]
-        finest = self.finest + tuple(own + self.size for own in other.finest)
+        groups = self.groups + [group + self.size for group in other.groups]
+        finest = self.finest + tuple(group + self.size for group in other.finest)
         return Candidates(self.size + other.size, always, groups, finest)
 
     @classmethod
@@ -105,7 +105,7 @@ class Design:
         depth = int(np.clip(math.sqrt(budget), 1, _MOST_LEADING)) * (
             len(terms) <= _MOST_COLUMNS_FOR_PRODUCTS
         )
-        leading = [min(own.size, 2 * depth if own.is_category else depth) for own in terms]
+        leading = [min(term.size, 2 * depth if term.is_category else depth) for term in terms]
         wanted = (6 if len(terms) <= _FEW_COLUMNS else 3) * math.sqrt(n)
         count = min(2 ** int(math.log2(wanted)), _MOST_LANDMARKS, rows[0].shape[0])
         coordinates, landmarks = _coordinates(terms, rows), None
@@ -139,10 +139,10 @@ class Design:
     def evaluate(self, columns: Sequence[Array], count: int | None = None) -> Array:
         """Of shape (functions, rows). The bumps come last, and ``count`` may cut them short."""
         xp = self.backend.xp
-        pieces = [term.curves(own) for term, own in zip(self.terms, columns, strict=True)]
-        leading = [own[:size, None, :] for own, size in zip(pieces, self.leading, strict=True)]
+        pieces = [term.curves(column) for term, column in zip(self.terms, columns, strict=True)]
+        leading = [piece[:size, None, :] for piece, size in zip(pieces, self.leading, strict=True)]
         pieces += [tensor_product(leading[a], leading[b])[:, 0, :] for a, b in self._pairs]
-        wanted = None if count is None else count - sum(own.shape[0] for own in pieces)
+        wanted = None if count is None else count - sum(piece.shape[0] for piece in pieces)
         if self.landmarks is not None and (wanted is None or wanted > 0):
             points, landmarks = _coordinates(self.terms, columns).T, self.landmarks[:wanted, :]
             kernel = FittedRadial(math.inf, scale=1.0, centre=0.0, reach=100.0)
@@ -169,7 +169,7 @@ def count_curves(n: int, n_columns: int) -> int:
 
 def _coordinates(terms: Sequence[Term], columns: Sequence[Array]) -> Array:
     pairs = zip(terms, columns, strict=True)
-    return namespace(columns[0]).concat([term.coordinates(own) for term, own in pairs])
+    return namespace(columns[0]).concat([term.coordinates(column) for term, column in pairs])
 
 
 def _weights(coordinates: Array) -> Array:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nmhsic._common.arrays import HostArray
-from nmhsic._common.warnings import warn_of_doubt
+from nmhsic._common.warnings import warn_unreliable
 from nmhsic._procedures.conditional.design import MOST_INDICATORS
 from nmhsic._procedures.conditional.regression import Regression
 from nmhsic._procedures.conditional.residuals import Residual
@@ -21,12 +21,12 @@ _MOST_BIAS = 2.0
 
 def about_fits(regression: Regression, residuals: Sequence[Residual], is_cut_short: bool) -> None:
     n, variables = regression.problem.n, regression.problem.sample.variables
-    for own in residuals:
-        if own.share_left < _NEARLY_DETERMINED:
-            _warn_of_function(variables[own.position].name)
+    for residual in residuals:
+        if residual.share_left < _NEARLY_DETERMINED:
+            _warn_of_function(variables[residual.position].name)
     count = len(regression.given.positions)
     if is_cut_short or regression.rows < max(_ROWS_PER_COLUMN * count, _FEWEST_ROWS):
-        warn_of_doubt(
+        warn_unreliable(
             f"{n:,} rows are too few to fit the effect of {count} given "
             f"column{'s' * (count > 1)} well, so the test may reject too often."
         )
@@ -37,7 +37,7 @@ def about_fits(regression: Regression, residuals: Sequence[Residual], is_cut_sho
         beyond[-1] = 2  # the bumps close in more slowly than one column's curves
     for a, b in itertools.combinations(residuals, 2):
         if math.sqrt(n) * beyond @ np.sqrt(a.fit.fine_shares * b.fit.fine_shares) > _MOST_BIAS:
-            warn_of_doubt(
+            warn_unreliable(
                 f"Variables {variables[a.position].name!r} and {variables[b.position].name!r} "
                 "both change with the given columns more sharply than the fit can follow, so the "
                 "test may reject too often."
@@ -47,7 +47,7 @@ def about_fits(regression: Regression, residuals: Sequence[Residual], is_cut_sho
 
 def about_levels(name: str, count: int) -> None:
     if count > MOST_INDICATORS + 1:
-        warn_of_doubt(
+        warn_unreliable(
             f"Only the {MOST_INDICATORS} commonest levels of {name!r} are told apart, so the test "
             "may reject too often. Join it to the largest given category."
         )
@@ -65,7 +65,7 @@ def about_groups(name: str, rows: HostArray, given: Sequence[HostArray]) -> None
 
 
 def _warn_of_function(name: str) -> None:
-    warn_of_doubt(
+    warn_unreliable(
         f"Variable {name!r} is a function of the given columns, or nearly so. Little of it is left "
         "to test but the error of the fit, so do not rely on this p-value."
     )

@@ -1,10 +1,16 @@
-"""The second regression, and the statistics of the products of what it leaves of the features."""
+"""The second regression, and the statistics of the products of what it leaves of the features.
+
+With one feature for each variable this is the generalised covariance measure of Shah and Peters
+(2020). With several it resembles RCoT (Strobl, Zhang and Visweswaran 2019), which shrinks its fits.
+"""
 
 import functools
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,7 +18,10 @@ from nmhsic._common.arrays import Array, HostArray, namespace, to_host
 from nmhsic._data.sample import Sums
 from nmhsic._features.cells import tensor_product
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
+from nmhsic._inference.asymptotic.null import NullDistribution
 from nmhsic._inference.asymptotic.subsets import inflation
+from nmhsic._inference.combining import bonferroni
+from nmhsic._inference.evidence import Evidence
 from nmhsic._procedures.conditional.design import NOTHING, Candidates
 from nmhsic._procedures.conditional.regression import Regression, sum_rows
 from nmhsic._procedures.conditional.residuals import Residual
@@ -25,25 +34,44 @@ _ORDERS = {PAIRS: 2, VARYING: 2, "triples": 3, "quadruples": 4}
 _MOST_FEATURES = {PAIRS: 32, VARYING: 2, "triples": 4, "quadruples": 3}
 _FEWEST_EVENTS = 100
 
-
-@dataclass(frozen=True)
-class Measured:
-    """n‖mean P‖² for the rows P of products of some variables' residual features."""
-
-    part: str
-    members: tuple[int, ...]
-    statistic: float
-    law: ChiSquareMixture
+_Subset: TypeAlias = tuple[str, tuple[int, ...]]
+"""A part's name, and the positions of some variables."""
 
 
-def measure(regression: Regression, residuals: Sequence[Residual]) -> tuple[list[Measured], Fit]:
-    """Two passes."""
+def judge_products(
+    regression: Regression, residuals: Mapping[int, Residual], alpha: float
+) -> tuple[float, list[Evidence], bool]:
+    """Return the pairs' statistic, each part's evidence, and whether the fit was cut short.
+
+    The keys of ``residuals`` are the variables' positions in the report. The parts are combined by
+    Bonferroni's rule, with weights fixed by the number of variables.
+    """
+    tests, fit = sum_products(regression, list(residuals.values()))
+    positions, parts = list(residuals), Counter(part for part, _ in tests)
+    total, evidence = sum(WEIGHTS[part] for part in parts), []
+    for (part, members), (statistic, null) in tests.items():
+        share = WEIGHTS[part] / total / parts[part]
+        is_reported = part == PAIRS and len(residuals) == 2
+        found = null.evidence(statistic, alpha * share if is_reported else None)
+        found = replace(found, part=part, members=tuple(positions[m] for m in members))
+        evidence.append(bonferroni(found, share))
+    of_pairs = sum(statistic for (part, _), (statistic, _) in tests.items() if part == PAIRS)
+    return of_pairs, evidence, fit.is_cut_short
+
+
+def sum_products(
+    regression: Regression, residuals: Sequence[Residual]
+) -> tuple[dict[_Subset, tuple[float, NullDistribution]], Fit]:
+    """Return each subset's statistic and null, and the second fit, after two passes.
+
+    A statistic is n‖mean P‖², for the rows P of products of the members' residual features.
+    """
     given, problem = regression.given, regression.problem
-    backend, widths = problem.backend, [own.rank for own in residuals]
+    backend, widths = problem.backend, [residual.features.rank for residual in residuals]
 
     def curves_and_features(arrays: list[Array], design: Array) -> tuple[list[Array], Array]:
-        found = [own.evaluate(arrays, design, given.codes(arrays)) for own in residuals]
-        curves = [own for some, _ in found for own in some]
+        found = [residual.evaluate(arrays, design, given.codes(arrays)) for residual in residuals]
+        curves = [basis for some, _ in found for basis in some]
         return curves, namespace(design).concat([features for _, features in found])
 
     def more(arrays: list[Array], design: Array) -> Array:
@@ -51,12 +79,12 @@ def measure(regression: Regression, residuals: Sequence[Residual]) -> tuple[list
         return namespace(design).concat([*curves, features])
 
     # The indexes' curves come first, so that unused bumps at the end need not be evaluated.
-    own, size = regression.candidates, regression.candidates.size
+    of_design, size = regression.candidates, regression.candidates.size
     indexes = sum(
         (Candidates.doubling(len(c), 2) for r in residuals for _, c in r.indexes), NOTHING
     )
     used = np.unique(np.concatenate([r.fit.chosen for r in residuals]))
-    candidates = indexes + Candidates(size, used, own.groups)
+    candidates = indexes + Candidates(size, used, of_design.groups)
     order = np.r_[
         size : size + indexes.size, :size, candidates.size : candidates.size + sum(widths)
     ]
@@ -92,17 +120,17 @@ def measure(regression: Regression, residuals: Sequence[Residual]) -> tuple[list
     sums = sum_rows(problem, summarise, candidates.size + max(widths) ** 2)
     # The inflations already allow for the levels' means.
     freedom = max(regression.rows - fit.rank, 1) / (regression.rows + (not given.absorbed))
-    measured = []
+    tests = {}
     for part, members in subsets:
         total, second, norms = (
             to_host(sums[part, members, key]) for key in ("total", "second", "norms")
         )
-        law = _law(second / problem.n, norms / problem.n, problem.n, freedom)
-        measured.append(Measured(part, members, float(total @ total) / problem.n, law))
-    return measured, fit
+        mixture = _law(second / problem.n, norms / problem.n, problem.n, freedom)
+        tests[part, members] = float(total @ total) / problem.n, NullDistribution(mixture)
+    return tests, fit
 
 
-def _subsets(count: int) -> list[tuple[str, tuple[int, ...]]]:
+def _subsets(count: int) -> list[_Subset]:
     return [
         (part, members)
         for part, order in _ORDERS.items()
@@ -116,15 +144,16 @@ def _law(covariance: HostArray, norms: HostArray, n: int, freedom: float) -> Chi
 
     Fitting shrinks the residuals' products by more than it shrinks their sum, by ``freedom``.
     """
-    law = ChiSquareMixture.of_squares(np.linalg.eigvalsh(covariance) / freedom)
-    if not law.weights.size:
-        return law
+    mixture = ChiSquareMixture.of_squares(np.linalg.eigvalsh(covariance) / freedom)
+    if not mixture.weights.size:
+        return mixture
     squares, fourths = norms[:, :-1]
     if n < _FEWEST_EVENTS * np.prod(fourths / squares**2):
         # Rare events that happen not to coincide would make the covariance far too small.
-        growth = max(np.prod(squares) / freedom / law.mean, 1.0)
-        return law.matched(growth * law.mean, growth**2 * law.variance)
+        growth = max(np.prod(squares) / freedom / mixture.mean, 1.0)
+        return mixture.matched(growth * mixture.mean, growth**2 * mixture.variance)
     # Each row's product with itself adds a constant to the statistic, and no variance.
-    return law.matched(
-        law.mean, max(law.variance - 2 * norms[1, -1] / n / freedom**2, law.variance / 100)
+    return mixture.matched(
+        mixture.mean,
+        max(mixture.variance - 2 * norms[1, -1] / n / freedom**2, mixture.variance / 100),
     )

@@ -86,13 +86,13 @@ class Regression:
         self.sizes = given.sizes if given.absorbed else np.array([self.n])
         self.rows = self.n - len(given.sizes)
         """The degrees of freedom."""
-        self._own: Products | None = None
+        self._of_design: Products | None = None
 
     def products_with(
         self, evaluate: Callable[[list[Array], Array], Array], width: int
     ) -> Products:
         """Of the design and more functions, which ``evaluate`` makes of the arrays and it."""
-        given, backend, is_first = self.given, self.problem.backend, self._own is None
+        given, backend, is_first = self.given, self.problem.backend, self._of_design is None
         size = self.candidates.size + width
         needed = 8 * size * (8 * size + 6 * len(given.sizes))
         require_memory(self.problem, needed, "The regressions", "fewer given columns or levels")
@@ -103,16 +103,16 @@ class Regression:
             total = functools.partial(_totals, backend, codes, len(given.sizes))
             sums: Sums = {"cross": design @ more.T, "more": more @ more.T, "totals": total(more)}
             return sums | (
-                {"own": design @ design.T, "own totals": total(design)} if is_first else {}
+                {"design": design @ design.T, "design totals": total(design)} if is_first else {}
             )
 
-        sums = add_sums(sum_rows(own, summarise, size) for own in self._pieces())
-        own = self._own = self._own or Products(
-            to_host(sums["own"]), sums["own totals"].whole()[:, 0]
+        sums = add_sums(sum_rows(piece, summarise, size) for piece in self._pieces())
+        of_design = self._of_design = self._of_design or Products(
+            to_host(sums["design"]), sums["design totals"].whole()[:, 0]
         )
         cross = to_host(sums["cross"])
-        gram = np.block([[own.gram, cross], [cross.T, to_host(sums["more"])]])
-        return Products(gram, np.hstack([own.totals, sums["totals"].whole()[:, 0]]))
+        gram = np.block([[of_design.gram, cross], [cross.T, to_host(sums["more"])]])
+        return Products(gram, np.hstack([of_design.totals, sums["totals"].whole()[:, 0]]))
 
     def fit(
         self, products: Products, candidates: Candidates, widths: Sequence[int]
@@ -123,7 +123,7 @@ class Regression:
         fit = fit_selected(gram, scales, candidates, widths, self.rows)
         slopes = fit.coefficients
         intercepts = means[:, candidates.size :].T - slopes @ means[:, : slopes.shape[1]].T
-        on_device = (backend.upload(np.ascontiguousarray(own)) for own in (slopes, intercepts))
+        on_device = (backend.upload(np.ascontiguousarray(array)) for array in (slopes, intercepts))
         return fit, Predictor(backend, *on_device)
 
     def _pieces(self) -> Iterator[Problem]:

@@ -10,14 +10,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, namespace, to_host
+from nmhsic._common.arrays import Array, HostArray, namespace, take, to_host
+from nmhsic._common.random import random_rows, stream
 from nmhsic._compute.problem import Problem
-from nmhsic._data.sample import MemorySample, Variable
+from nmhsic._data.sample import Variable
+from nmhsic._features.feature_map import FeatureMap
 from nmhsic._features.table import Ranks, fit_features
+from nmhsic._features.variable import Coordinates, PilotRows
 from nmhsic._procedures.conditional.curves import Curves, Spread
 from nmhsic._procedures.conditional.regression import Predictor, Products, Regression
 from nmhsic._procedures.conditional.selection import Fit
-from nmhsic.kernels._fitting import Pilot, fit_kernels
+from nmhsic.kernels._base import FittedKernel
+from nmhsic.kernels._fitting import ROWS_FOR_FITTING
 from nmhsic.kernels._product import Default
 
 _RANKS = Ranks(share=0.999, scalar=4, wide=32, contrasts=31, indicators=False)
@@ -28,8 +32,8 @@ _LARGEST_ATOM = 1 / 3
 _MOST_INDEXES = 2
 _CURVES_OF_AN_INDEX = 16
 
-Features = Callable[[Array], Array]
-"""From a variable's rows to an array of shape (rank, rows)."""
+Form = Callable[[Array], Array]
+"""From a variable's rows to the targets of the regression, of shape (targets, rows)."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ class Tested:
 
     position: int
     variable: Variable
-    forms: Sequence[Features]
+    forms: Sequence[Form]
     """What may be regressed: its columns' scales, or its features if nothing can be taken off."""
     width: int
 
@@ -67,17 +71,13 @@ class Tested:
         }
         # Subtracting from a few common values would only turn them into functions of z.
         if not spreads or (variable.width == 1 and _is_lumpy(spreads[0])):
-            sample = problem.sample.regroup([[m]])
-            alone = replace(
-                problem,
-                sample=sample,
-                kernels=[problem.kernels[m]],
-                pilot=Pilot(sample, problem.seed),
-            )
-            features, rank = _features(alone)
-            return cls(m, variable, [features], rank)
+            alone = problem.select([m])
+            coordinates = fit_features(alone, _RANKS)[0]
+            assert isinstance(coordinates, Coordinates)  # these ranks allow no indicators
+            features = _of_unit_variance(coordinates, alone.kernels[0])
+            return cls(m, variable, [features.evaluate], features.rank)
         forms = [_scale(problem, spreads, Spread.line)]
-        if not all(own.is_bell_like for own in spreads.values()):
+        if not all(spread.is_bell_like for spread in spreads.values()):
             forms.append(_scale(problem, spreads, Spread.normal_scores))
         return cls(m, variable, forms, len(spreads))
 
@@ -87,11 +87,10 @@ class Residual:
     """It holds no rows."""
 
     position: int
-    form: Features
+    form: Form
     fit: Fit
     predictor: Predictor
-    features: Features
-    rank: int
+    features: FeatureMap
     indexes: Sequence[tuple[int, Curves]]
     """Curves of some fitted values, on which the features' means may still depend."""
     share_left: float
@@ -101,8 +100,22 @@ class Residual:
     ) -> tuple[list[Array], Array]:
         """The indexes' curves, and the features."""
         fitted = self.predictor(design, codes)
-        features = self.features(_less(self.form, arrays[self.position], fitted))
+        features = self.features.evaluate(_less(self.form, arrays[self.position], fitted))
         return [curves(fitted[j, :]) for j, curves in self.indexes], features
+
+
+class Residuals:
+    """The residuals of one regression, which are found once for each variable that is asked for."""
+
+    def __init__(self, regression: Regression, rows: list[Array]) -> None:
+        self.regression, self._rows = regression, rows
+        self._found: dict[int, Residual] = {}
+
+    def of(self, variables: Sequence[Tested]) -> list[Residual]:
+        if new := [tested for tested in variables if tested.position not in self._found]:
+            for residual in find_residuals(self.regression, new, self._rows):
+                self._found[residual.position] = residual
+        return [self._found[tested.position] for tested in variables]
 
 
 def find_residuals(
@@ -112,17 +125,17 @@ def find_residuals(
     given, size = regression.given, regression.candidates.size
 
     def targets(arrays: list[Array], design: Array) -> Array:
-        forms = [form(arrays[own.position]) for own in variables for form in own.forms]
+        forms = [form(arrays[tested.position]) for tested in variables for form in tested.forms]
         return namespace(design).concat(forms)
 
-    widths = [own.width for own in variables for _ in own.forms]
+    widths = [tested.width for tested in variables for _ in tested.forms]
     products = regression.products_with(targets, sum(widths))
     pieces = iter(np.split(size + np.arange(sum(widths)), np.cumsum(widths)[:-1]))
     design, codes = given.design.evaluate(given.columns(rows)), given.codes(rows)
     found = []
-    for own in variables:
-        options = [products.only(np.append(np.arange(size), next(pieces))) for _ in own.forms]
-        found.append(_residual(regression, own, options, rows[own.position], design, codes))
+    for tested in variables:
+        options = [products.only(np.append(np.arange(size), next(pieces))) for _ in tested.forms]
+        found.append(_residual(regression, tested, options, rows[tested.position], design, codes))
     return found
 
 
@@ -135,7 +148,7 @@ def _residual(
     codes: Array | None,
 ) -> Residual:
     problem, width = regression.problem, tested.width
-    fits = [regression.fit(own, regression.candidates, [width]) for own in options]
+    fits = [regression.fit(option, regression.candidates, [width]) for option in options]
     best = min(range(len(fits)), key=lambda i: _deviance(tested.forms[i], fits[i][0], regression.n))
     form, (fit, predictor), products = tested.forms[best], fits[best], options[best]
     totals = (
@@ -143,11 +156,9 @@ def _residual(
         - products.totals[:, -width:].sum(axis=0) ** 2 / regression.n
     )
     fitted = predictor(design, codes)
-    features, rank = form, width
+    features = FeatureMap(form, width)
     if isinstance(form, Scale):
-        features, rank = _residual_features(
-            problem, tested.variable, _less(form, rows, fitted), form
-        )
+        features = _residual_features(problem, tested.variable, _less(form, rows, fitted), form)
     indexes = [
         (
             j,
@@ -164,16 +175,16 @@ def _residual(
         * regression.n
         / max(regression.rows - fit.rank, 1)
     )
-    return Residual(tested.position, form, fit, predictor, features, rank, indexes, share_left)
+    return Residual(tested.position, form, fit, predictor, features, indexes, share_left)
 
 
-def _deviance(form: Features, fit: Fit, n: int) -> float:
+def _deviance(form: Form, fit: Fit, n: int) -> float:
     """Per row, under normal noise on this scale."""
     slopes = form.log_slopes if isinstance(form, Scale) else 0.0
     return float(np.sum(np.log(fit.unexplained + 1e-300) - 2 * slopes + 2 * fit.rank / n))
 
 
-def _less(form: Features, rows: Array, fitted: Array) -> Array:
+def _less(form: Form, rows: Array, fitted: Array) -> Array:
     """The variable's rows, with the numeric columns replaced by their residuals."""
     if not isinstance(form, Scale):
         return rows
@@ -188,25 +199,27 @@ def _less(form: Features, rows: Array, fitted: Array) -> Array:
 
 def _residual_features(
     problem: Problem, variable: Variable, rows: Array, form: Scale
-) -> tuple[Features, int]:
-    """Every column counts alike, whatever its units."""
+) -> FeatureMap:
+    """Fit features to some rows of residuals, in which every column counts alike."""
     values, units = to_host(rows), np.ones(rows.shape[1])
     units[form.columns] = values[:, form.columns].std(axis=0).clip(1e-9)
     values, on_device = values / units, problem.backend.upload(units)
     low, high = values.min(axis=0), values.max(axis=0)
     variable = replace(variable, low=low, high=np.where(low < high, high, high + 1))
-    sample = MemorySample((variable,), len(values), 0, [rows / on_device])
-    pilot = Pilot(sample, problem.seed)
-    kernels = [own.rescaled(_WIDENING) for own in fit_kernels(pilot, [Default()])]
-    features, rank = _features(replace(problem, sample=sample, kernels=kernels, pilot=pilot))
-    return (lambda own: features(own / on_device)), rank
+    drawn = random_rows(stream(problem.seed, "bandwidths"), len(values), ROWS_FOR_FITTING)
+    scaled = take(rows / on_device, drawn)
+    kernel = Default()._fit(variable, scaled)
+    pilot = PilotRows(scaled, variable, kernel.rescaled(_WIDENING), problem.backend)
+    directions = pilot.directions(_RANKS.n_landmarks)
+    coordinates = pilot.coordinates(directions, _RANKS.of(directions, pilot.is_scalar), len(values))
+    features = _of_unit_variance(coordinates, pilot.kernel)
+    return FeatureMap(lambda block: features.evaluate(block / on_device), features.rank)
 
 
-def _features(alone: Problem) -> tuple[Features, int]:
-    """Scaled to a total variance of about 1."""
-    found: Array = fit_features(alone, _RANKS)[0]
-    kernel, unit = alone.kernels[0], math.sqrt(found.variances.sum()) or 1.0
-    return (lambda rows: found.evaluate(kernel.encode(rows)) / unit), found.rank
+def _of_unit_variance(features: Coordinates, kernel: FittedKernel) -> FeatureMap:
+    """Return a map from rows, rather than encoded points, with a total variance of about 1."""
+    unit = math.sqrt(features.variances.sum()) or 1.0
+    return FeatureMap(lambda rows: features.evaluate(kernel.encode(rows)) / unit, features.rank)
 
 
 def _is_lumpy(spread: Spread) -> bool:

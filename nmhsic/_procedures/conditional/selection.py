@@ -55,8 +55,8 @@ class _Projection:
         return whole - self.loadings[rows] @ self.loadings[columns].swapaxes(-1, -2)
 
     def unexplained(self, positions: HostArray) -> HostArray:
-        own = self.loadings[positions]
-        return np.maximum(self.gram[positions, positions] - np.vecdot(own, own), 0)
+        loadings = self.loadings[positions]
+        return np.maximum(self.gram[positions, positions] - np.vecdot(loadings, loadings), 0)
 
     def needs(self, positions: HostArray, targets: HostArray) -> float:
         """How much more would be unexplained without these functions."""
@@ -97,7 +97,8 @@ def fit_selected(
     projection, is_cut_short = _Projection(gram / units / units[:, None]), False
     projection.add(candidates.always)
     tiers = [
-        np.array(list(own)) for _, own in itertools.groupby(sorted(candidates.groups, key=len), len)
+        np.array(list(alike))
+        for _, alike in itertools.groupby(sorted(candidates.groups, key=len), len)
     ]
     chance = float(np.clip(_SHARE_TO_WASTE * rows / first, 0.02, 0.5))
     least_score, unchanged = -NormalDist().inv_cdf(chance), 0
@@ -119,8 +120,8 @@ def fit_selected(
     ]
     unexplained = projection.unexplained(targets)
     shares = [
-        projection.needs(own, targets) / max(unexplained.sum(), 1e-300) - len(own) / rows
-        for own in (some[projection.is_chosen[some]] for some in candidates.finest)
+        projection.needs(group, targets) / max(unexplained.sum(), 1e-300) - len(group) / rows
+        for group in (some[projection.is_chosen[some]] for some in candidates.finest)
     ]
     return Fit(
         chosen, projection.rank, coefficients, unexplained, is_cut_short, np.maximum(shares, 0)
@@ -131,9 +132,9 @@ def _scores(
     projection: _Projection, tier: HostArray, targets: HostArray, widths: Sequence[int], rows: int
 ) -> HostArray:
     """For each group, how surprisingly much it explains of the variable that it explains best."""
-    own, cross = projection.left(tier, tier), projection.left(tier, targets)
-    inverse = np.linalg.inv(own + 10 * _COLLINEAR * np.eye(tier.shape[1]))
-    freedom = np.maximum((inverse * own).sum(axis=(1, 2))[:, None], 0.5)
+    within, cross = projection.left(tier, tier), projection.left(tier, targets)
+    inverse = np.linalg.inv(within + 10 * _COLLINEAR * np.eye(tier.shape[1]))
+    freedom = np.maximum((inverse * within).sum(axis=(1, 2))[:, None], 0.5)
     starts = np.cumsum(widths) - widths
     gain = np.add.reduceat(np.sum(cross * (inverse @ cross), axis=1), starts, axis=1)
     left = projection.unexplained(targets) + 1e-13 * rows

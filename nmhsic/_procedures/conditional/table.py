@@ -7,12 +7,18 @@ from dataclasses import replace
 from typing import Any
 
 from nmhsic._common.arrays import namespace
+from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
+from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.sample import MemorySample
 from nmhsic._data.tables import name_variables, split_table
 from nmhsic._procedures.conditional.procedure import Conditioner
-from nmhsic._procedures.joint.plan import ENOUGH_ROWS_FOR_PAIRS
-from nmhsic._procedures.options import DEFAULT_MAX_MEMORY, NullOptions, Resources
-from nmhsic._procedures.reading import computing, open_inputs
+from nmhsic._procedures.joint.options import Options
+from nmhsic._procedures.reading import (
+    ENOUGH_ROWS_FOR_PAIRS,
+    computing,
+    open_problem,
+    warn_of_dropped_rows,
+)
 from nmhsic._procedures.result import IndependenceResult
 from nmhsic.kernels._fitting import KernelArgument, Pilot
 
@@ -36,26 +42,27 @@ class TableTests:
         max_memory: int = DEFAULT_MAX_MEMORY,
     ) -> None:
         self.labels = [label for label, _ in split_table(table)]
-        self._options, self._token = NullOptions(n_resamples=n_resamples), uuid.uuid4()
+        # A search may use a level below any that permutations could reach.
+        self._options = Options(n_resamples=n_resamples, prefers_asymptotic=True)
+        self._token = uuid.uuid4()
         named, resources = name_variables([table]), Resources(workers, max_memory, progress=False)
-        with open_inputs(
+        with open_problem(
             named, kernel, nan_policy, rng, resources, None, ENOUGH_ROWS_FOR_PAIRS
-        ) as inputs:
-            inputs.warn_of_dropped_rows()
-            inputs.warn_of_repeated_rows()
-        sample = inputs.sample
+        ) as problem:
+            warn_of_dropped_rows(problem.sample)
+            warn_of_repeated_rows(problem.sample, problem.pilot.in_any_order)
+        sample = problem.sample
         for variable in sample.variables:
             if variable.width > 1:
                 raise ValueError(f"Column {variable.name!r} has {variable.width} columns, not one.")
         if isinstance(sample, MemorySample):  # the table may change between two tests
-            copies = [namespace(own).asarray(own, copy=True) for own in sample.arrays]
+            copies = [namespace(array).asarray(array, copy=True) for array in sample.arrays]
             sample = replace(sample, arrays=copies)
-        self._inputs = replace(inputs, sample=sample, pilot=Pilot(sample, inputs.seed))
+        self._problem = replace(problem, sample=sample, pilot=Pilot(sample, problem.seed))
         self._start()
 
     def _start(self) -> None:
-        # A search may use a level below any that permutations could reach.
-        self._conditioner = Conditioner(self._inputs, self._options, prefers_laws=True)
+        self._conditioner = Conditioner(self._problem, self._options)
         self._results: dict[Any, IndependenceResult] = {}
 
     def position(self, label: Hashable) -> int:
@@ -71,13 +78,13 @@ class TableTests:
         if x == y or {*tested} & {*given}:
             raise ValueError("The two tested columns must differ, and must not be given too.")
         if (tested, given) not in self._results:
-            with computing(self._inputs.sample):
+            with computing(self._problem.sample):
                 result = self._conditioner.test(tested, given)
             self._results[tested, given] = replace(result, resamples=None)
         return self._results[tested, given]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        kept = ("labels", "_options", "_token", "_inputs")
+        kept = ("labels", "_options", "_token", "_problem")
         return _receive, ({name: vars(self)[name] for name in kept},)
 
 

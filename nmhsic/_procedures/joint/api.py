@@ -1,81 +1,31 @@
-"""The two main functions."""
+"""The public test of joint independence."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
-from nmhsic._common.checks import check_flag
+from numpy.typing import ArrayLike
+
+from nmhsic._common.options import FloatType, NanPolicy, Seed
+from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
+from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.tables import name_variables
-from nmhsic._procedures.estimate import estimate_hsic
+from nmhsic._procedures.joint.options import EstimatorName, NullName, Options
 from nmhsic._procedures.joint.pairwise import pairwise_test
-from nmhsic._procedures.joint.plan import ENOUGH_ROWS_FOR_PAIRS, wants_interactions
+from nmhsic._procedures.joint.plan import needs_few_rows
 from nmhsic._procedures.joint.procedure import joint_test
-from nmhsic._procedures.options import DEFAULT_MAX_MEMORY, EstimatorOptions, NullOptions, Resources
-from nmhsic._procedures.reading import open_inputs
+from nmhsic._procedures.reading import ENOUGH_ROWS_FOR_PAIRS, open_problem
 from nmhsic._procedures.result import IndependenceResult
 from nmhsic.kernels._fitting import KernelArgument
 
 
-def hsic(
-    *variables: Any,
-    estimator: str = "auto",
-    kernel: KernelArgument = None,
-    n_landmarks: int | None = None,
-    landmarks: Any = None,
-    return_bandwidths: bool = False,
-    nan_policy: str = "raise",
-    rng: Any = None,
-    workers: int | None = None,
-    max_memory: int = DEFAULT_MAX_MEMORY,
-    dtype: Any = "float64",
-    progress: bool | None = None,
-) -> Any:
-    """Estimate the squared Hilbert-Schmidt independence criterion of two or more variables.
-
-    It is zero exactly when the variables are jointly independent. An estimate is seldom zero,
-    so use `independence_test` to decide.
-
-    Parameters
-    ----------
-    *variables : array_like or table
-        As for `independence_test`.
-    estimator : str
-        As for `independence_test`, except ``"nfsic"``.
-        ``"auto"`` is exact while n²M ≤ 2·10⁸ and no landmarks are asked for, and otherwise
-        ``"nystrom"`` with at most 2,000 landmarks (fewer above 10 variables).
-    return_bandwidths : bool
-        Whether to return a pair: the estimate, and each variable's bandwidth or None.
-    kernel, n_landmarks, landmarks, nan_policy, rng, workers, max_memory, dtype, progress
-        As for `independence_test`.
-
-    Returns
-    -------
-    float
-        The squared HSIC. Only ``"incomplete"``, which is unbiased, can be negative.
-
-    Examples
-    --------
-    >>> import nmhsic
-    >>> round(nmhsic.hsic(["a", "a", "b", "b"], [True, True, False, False], kernel="discrete"), 9)
-    0.25
-    """
-    check_flag("return_bandwidths", return_bandwidths)
-    options = EstimatorOptions(estimator, n_landmarks, landmarks)
-    resources = Resources(workers, max_memory, dtype, progress)
-    named, is_exact = name_variables(variables), estimator == "exact"
-    with open_inputs(named, kernel, nan_policy, rng, resources, is_exact=is_exact) as inputs:
-        inputs.warn_of_dropped_rows()
-        value = estimate_hsic(inputs, options)
-    return (value, tuple(own.bandwidth for own in inputs.fitted)) if return_bandwidths else value
-
-
 def independence_test(
     *variables: Any,
-    estimator: str = "auto",
-    null: str = "auto",
+    estimator: EstimatorName = "auto",
+    null: NullName = "auto",
     kernel: KernelArgument = None,
     n_landmarks: int | None = None,
-    landmarks: Any = None,
+    landmarks: ArrayLike | None = None,
     n_resamples: int = 999,
     alpha: float = 0.05,
     interactions: bool | None = None,
@@ -83,11 +33,11 @@ def independence_test(
     aggregate: bool | Sequence[float | Sequence[float]] = False,
     pairwise: bool = False,
     redraw_landmarks: bool = False,
-    nan_policy: str = "raise",
-    rng: Any = None,
+    nan_policy: NanPolicy = "raise",
+    rng: Seed = None,
     workers: int | None = None,
     max_memory: int = DEFAULT_MAX_MEMORY,
-    dtype: Any = "float64",
+    dtype: FloatType = "float64",
     progress: bool | None = None,
 ) -> IndependenceResult:
     """Test whether two or more variables are jointly independent.
@@ -158,6 +108,39 @@ def independence_test(
     Returns
     -------
     IndependenceResult
+        The p-value, the evidence behind it, and the settings that were used.
+
+    Raises
+    ------
+    ValueError
+        If a variable cannot be used, or the options do not go together. The message says why.
+    MemoryError
+        If the test cannot keep within ``max_memory``.
+
+    Warns
+    -----
+    NmhsicWarning
+        If the p-value may be inaccurate, or the data looks as if it had been misread.
+
+    See Also
+    --------
+    dependence_map : Find which columns are dependent.
+    conditional_test : Test independence given other variables.
+    hsic : Estimate the statistic without testing it.
+
+    Notes
+    -----
+    The rows must be independent draws, unless you pass ``groups`` or ``null="shift"``. The
+    statistic is that of Pfister and others (2018), and ``"nystrom"`` is the estimator of Kalinke
+    and Szabó (2023). The manual gives the rules behind ``"auto"`` and the measured level.
+
+    References
+    ----------
+    Pfister, N., Bühlmann, P., Schölkopf, B. and Peters, J. (2018). Kernel-based tests for joint
+    independence. *Journal of the Royal Statistical Society B* 80, 5–31.
+
+    Kalinke, F. and Szabó, Z. (2023). Nyström M-Hilbert-Schmidt independence criterion.
+    *Conference on Uncertainty in Artificial Intelligence*, 1005–1015.
 
     Examples
     --------
@@ -169,19 +152,25 @@ def independence_test(
     >>> result.pvalue, result.estimator, result.null
     (0.001, 'exact', 'permutation')
     """
-    options = EstimatorOptions(estimator, n_landmarks, landmarks)
-    test = NullOptions(
-        null, n_resamples, alpha, pairwise, aggregate, redraw_landmarks, interactions
+    options = Options(
+        estimator=estimator,
+        null=null,
+        n_landmarks=n_landmarks,
+        landmarks=landmarks,
+        n_resamples=n_resamples,
+        alpha=alpha,
+        interactions=interactions,
+        aggregate=aggregate,
+        pairwise=pairwise,
+        redraw_landmarks=redraw_landmarks,
     )
     resources = Resources(workers, max_memory, dtype, progress)
     named = name_variables(variables)
-    run = pairwise_test if pairwise and len(named) > 2 else joint_test
-    enough_rows = (
-        ENOUGH_ROWS_FOR_PAIRS if wants_interactions(len(named), options, test) else math.inf
-    )
+    enough_rows = ENOUGH_ROWS_FOR_PAIRS if needs_few_rows(len(named), options) else math.inf
     is_exact = estimator == "exact" and not interactions and groups is None
-    with open_inputs(
+    with open_problem(
         named, kernel, nan_policy, rng, resources, groups, enough_rows, is_exact=is_exact
-    ) as inputs:
-        inputs.warn_of_repeated_rows()
-        return run(inputs, options, test)
+    ) as problem:
+        warn_of_repeated_rows(problem.sample, problem.pilot.in_any_order)
+        run = pairwise_test if pairwise and len(named) > 2 else joint_test
+        return run(problem, options)

@@ -1,198 +1,182 @@
 """The plain test combined with tests of subsets, for `interactions` and for groups."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._common.warnings import warn_of_doubt
+from nmhsic._estimators.base import Estimator
 from nmhsic._features.table import FeatureTable
-from nmhsic._inference.resampling.features import can_move_unusual_rows, shuffle_all_rows
-from nmhsic._inference.resampling.replicates import replicate
-from nmhsic._procedures.joint import doubts
-from nmhsic._procedures.joint.adaptive import CountedPairs, count_pairs
-from nmhsic._procedures.joint.findings import (
-    Finding,
-    by_bound,
-    by_highest_score,
-    by_law,
-    by_permutations,
-    enough_to_stop,
+from nmhsic._inference.asymptotic.null import are_reliable
+from nmhsic._inference.combining import WEIGHT_OF_POOLED, MinP, bonferroni, strongest
+from nmhsic._inference.evidence import Evidence
+from nmhsic._inference.resampling.features import (
+    can_move_unusual_rows,
+    move_unusual_rows,
+    shuffle_all_rows,
 )
-from nmhsic._procedures.joint.nulls import ASYMPTOTIC
-from nmhsic._procedures.joint.nulls.aggregate import Aggregate
-from nmhsic._procedures.joint.nulls.outcome import Outcome
-from nmhsic._procedures.joint.parts import WEIGHT_OF_POOLED, Part, find_parts, highest_score
-from nmhsic._procedures.joint.plain import PlainTest
-from nmhsic._procedures.joint.plan import MOST_ROWS_FOR_PERMUTATIONS, Plan
-from nmhsic._procedures.options import NullOptions
-from nmhsic._procedures.reading import Inputs
+from nmhsic._inference.resampling.replicates import MOST_ROWS_FOR_PERMUTATIONS, replicate
+from nmhsic._procedures.joint.adaptive import judge_counted_pairs
+from nmhsic._procedures.joint.options import ASYMPTOTIC
+from nmhsic._procedures.joint.parts import Part, find_parts, max_t, max_t_evidence
+from nmhsic._procedures.joint.plain import PlainTest, warn_of_null
 
-PLAIN = "all variables"
-_WEIGHT_OF_PLAIN = {True: 0.2, False: WEIGHT_OF_POOLED}
-"""With and without interactions, beside the weights in `parts`."""
-_LEAST_WEIGHT_OF_RESAMPLING = 0.1
-"""With less, even its smallest possible p-value would not reject."""
+_WEIGHT_BESIDE_INTERACTIONS = 0.2
+_LEAST_SHARE_OF_A_FAMILY = 0.1
+"""With less of the level, even its smallest possible p-value would not reject."""
 _LEVEL_TO_HOLD = 0.01
 _FAR_BEHIND = 3
-_MOST_ROWS_TO_RESAMPLE_PLAIN = 10_000
 
 
-@dataclass(frozen=True)
-class Combination:
-    plain: PlainTest
-    outcome: Outcome | None
-    """The plain test's, unless it was of no use."""
-    findings: list[Finding]
+def combined_test(plain: PlainTest) -> tuple[Estimator, list[Evidence]]:
+    """Return the estimator to report, and the evidence of every part that ran."""
+    plan = plain.plan
+    problem = plain.problem.for_work(3000 * plain.problem.n * plain.problem.n_variables)
+    parts = find_parts(problem, plan.interactions)
+    weight = _weight_of_plain(plain)
+    if not parts and not weight:
+        return plain.estimators[0], [Evidence(1.0, 0.0, plan.null, "pairs")]
+    combine = _on_shared_resamples if plan.shares_draws else _by_bonferroni
+    return combine(plain, weight, parts)
 
 
-def combined_test(inputs: Inputs, plan: Plan, test: NullOptions) -> Combination:
-    count = len(inputs.fitted)
-    uses_plain = not plan.interactions or not (plan.is_blind or count > doubts.MOST_VARIABLES)
-    shares_draws = plan.null in ("permutation", "shift") and (
-        test.null != "auto" or not plan.interactions
-    )
-    request = replace(
-        plan.request, shares_draws=shares_draws, limit=plan.request.limit if uses_plain else None
-    )
-    problem = inputs.problem(3000 * inputs.sample.n * count, plan.collect)
-    plain = PlainTest(inputs, replace(plan, request=request), test)
-    is_cheap = problem.n <= _MOST_ROWS_TO_RESAMPLE_PLAIN and problem.fits_in_memory
-    is_too_costly = test.null == "auto" and plain.must_resample and not is_cheap
-    if is_too_costly and (plan.interactions or plan.may_turn_to_interactions):
-        plan, uses_plain = replace(plan, interactions=True), False
-    table, parts = find_parts(problem, plan.interactions)
-    weight = _WEIGHT_OF_PLAIN[plan.interactions] if uses_plain or not parts else 0.0
-    if not parts and not uses_plain:
-        return Combination(plain, None, [Finding.of_log("pairs", (), 0.0, plan.null)])
-    if shares_draws:
-        return _on_shared_resamples(plain, weight, table, parts, test)
-    counted = None
-    if plan.is_adaptive and plan.interactions:
-        counted, parts = count_pairs(inputs, parts, test)
-    return _by_bonferroni(plain, weight, table, parts, counted, test)
+def _weight_of_plain(plain: PlainTest) -> float:
+    plan = plain.plan
+    if not plan.interactions:
+        return WEIGHT_OF_POOLED
+    has_no_remedy = plan.options.null == "auto" and not plan.fallback and plain.weakness
+    return 0.0 if plain.method.null is None or has_no_remedy else _WEIGHT_BESIDE_INTERACTIONS
 
 
 def _on_shared_resamples(
-    plain: PlainTest, weight: float, table: FeatureTable, parts: list[Part], test: NullOptions
-) -> Combination:
-    null, problem = plain.plan.null, table.problem
+    plain: PlainTest, weight: float, parts: list[Part]
+) -> tuple[Estimator, list[Evidence]]:
+    null, options = plain.plan.null, plain.plan.options
     runs = plain.replicates() if weight else []
     weights = [weight / len(runs) for _ in runs]
     if parts:
-        statistic = highest_score(parts, range(problem.n_variables))
+        table = parts[0].tests.table
+        statistic = max_t(parts, range(table.problem.n_variables))
         resampler = shuffle_all_rows(table, statistic, runs[0].held_rows if runs else None)
-        runs.append(replicate(problem, resampler, null, test.n_resamples))
+        runs.append(replicate(table.problem, resampler, null, options.n_resamples))
         weights.append(_weight(parts))
-    aggregate = Aggregate(runs, weights)
+    combination = MinP(runs, weights)
 
     def pvalue_of(score: float) -> float:
-        return aggregate.adjusted(runs[-1].pvalue_of(score) / weights[-1])
+        return combination.adjusted(-1, runs[-1].pvalue_of(score))
 
-    findings = list(by_highest_score(parts, pvalue_of, null, test.n_resamples))
-    outcome = plain.strongest(aggregate, test.alpha) if weight else None
-    if outcome is not None:
-        findings.append(
-            Finding(PLAIN, (), outcome.pvalue, outcome.log_pvalue, null, test.n_resamples)
-        )
-    return Combination(plain, outcome, findings)
+    evidence = max_t_evidence(parts, pvalue_of, null, options.n_resamples)
+    if not weight:
+        return plain.estimators[0], evidence
+    estimator, of_all = plain.judge_among(combination, options.alpha)
+    return estimator, [*evidence, _of_everyone(of_all, plain)]
 
 
 def _by_bonferroni(
-    plain: PlainTest,
-    weight: float,
-    table: FeatureTable,
-    parts: list[Part],
-    counted: CountedPairs | None,
-    test: NullOptions,
-) -> Combination:
-    """The cheap tests come first. The result is a minimum, so a decisive one spares the others."""
-    settled = weight + (counted.weight if counted else 0.0)
-    total = settled + _weight(parts)
-    trusted, doubtful = _by_trust(parts, min(test.alpha, _LEVEL_TO_HOLD) / total)
-    if table.problem.fits_in_memory and doubtful and test.null not in ASYMPTOTIC:
-        table = replace(table, problem=table.problem.in_memory())
+    plain: PlainTest, weight: float, parts: list[Part]
+) -> tuple[Estimator, list[Evidence]]:
+    """Run the cheap tests first. The result is a minimum, so a decisive one spares the others."""
+    plan, options = plain.plan, plain.plan.options
+    counted, weight_of_counted = None, 0.0
+    if plan.is_adaptive and plan.interactions:
+        counted, weight_of_counted, parts = judge_counted_pairs(plain.problem, parts, options)
+    total = weight + weight_of_counted + _weight(parts)
+    asymptotic, unreliable = _split(parts, min(options.alpha, _LEVEL_TO_HOLD) / total)
     families, unresolved = (
-        _families(table, doubtful) if test.null not in ASYMPTOTIC else ([], doubtful)
+        _families(unreliable) if options.null not in ASYMPTOTIC else ([], unreliable)
     )
     if unresolved:
-        names = ", ".join(
-            repr(table.problem.sample.variables[m].name) for m in _sparsest(unresolved)
-        )
-        doubt = f"too few rows drive the statistic of {names}"
-        warn_of_doubt(doubts.message("spectral", doubt, table.problem))
-    shares = [max(_weight(own), _LEAST_WEIGHT_OF_RESAMPLING * total) for own, _ in families]
-    total = settled + _weight(trusted + unresolved) + sum(shares)
-    findings = [by_law(part, total) for part in trusted + unresolved]
-    findings += [counted.finding(total)] if counted else []
+        _warn_of_sparsest(unresolved)
+    asymptotic += unresolved
+    weights = [max(_weight(family.parts), _LEAST_SHARE_OF_A_FAMILY * total) for family in families]
+    total = weight + weight_of_counted + _weight(asymptotic) + sum(weights)
 
-    def floor(share: float) -> float:
-        """The smallest p-value that resampling could give."""
-        return min(total / share / (test.n_resamples + 1), test.alpha)
+    evidence = [part.asymptotic_evidence(total) for part in asymptotic]
+    evidence += [bonferroni(counted, weight_of_counted / total)] if counted else []
+    estimator = plain.estimators[0]
+
+    def reach(share: float) -> float:
+        """Return the smallest p-value that resampling could give, or the level if that is less."""
+        return min(1 / share / (options.n_resamples + 1), options.alpha)
 
     def is_decided(share: float) -> bool:
-        return any(own.pvalue <= floor(share) for own in findings)
+        return any(found.pvalue <= reach(share) for found in evidence)
 
-    def run_plain() -> Outcome:
-        outcome = plain.outcome(
-            test.alpha * weight / total,
-            enough_to_stop(weight / total) if test.null == "auto" else None,
-        )
-        finding = Finding.of_log(
-            PLAIN, (), outcome.log_pvalue + math.log(total / weight), plain.plan.null
-        )
-        findings.append(finding)
-        return outcome
+    def judge_plain() -> Estimator:
+        decisive, found = plain.judge(options.alpha * weight / total, options.null == "auto")
+        evidence.append(bonferroni(_of_everyone(found, plain), weight / total))
+        return decisive
 
-    outcome = run_plain() if weight and not plain.must_resample else None
-    for (family, _), share in zip(families, shares, strict=True):
-        bounds = (by_bound(part, total) for part in family if not part.is_sum)
-        findings += [own for own in bounds if own.pvalue < floor(share)]
-    for (family, rare), share in zip(families, shares, strict=True):
+    if weight and not plain.must_resample:
+        estimator = judge_plain()
+    shares = [family_weight / total for family_weight in weights]
+    bounds = [
+        [part.bound(total) for part in family.parts if not part.is_sum] for family in families
+    ]
+    for of_family, share in zip(bounds, shares, strict=True):
+        evidence += [bound for bound in of_family if bound.pvalue < reach(share)]
+    for family, of_family, share in zip(families, bounds, shares, strict=True):
         if is_decided(share):
-            findings += [by_bound(part, total) for part in family if not part.is_sum]
-            continue
-        # Where even the doubtful laws leave it far behind, resampling could not change the result.
-        rough = [by_law(part, total * _weight(family) / share) for part in family]
-        best = min((own.pvalue for own in findings), default=1.0)
-        if min(own.pvalue for own in rough) >= min(_FAR_BEHIND * best, 1.0):
-            findings += rough
+            evidence += of_family
         else:
-            findings += by_permutations(table, family, rare, total / share, test.n_resamples)
-    if weight and outcome is None and not is_decided(weight):
-        outcome = run_plain()
-    return Combination(plain, outcome, findings)
+            best = strongest(evidence).pvalue if evidence else 1.0
+            evidence += family.evidence(share, options.n_resamples, best)
+    if weight and plain.must_resample and not is_decided(weight / total):
+        estimator = judge_plain()
+    return estimator, evidence
 
 
-def _by_trust(parts: Sequence[Part], level: float) -> tuple[list[Part], list[Part]]:
-    """Split each part into the subsets whose laws hold as far out as they are read, and others."""
-    trusted, doubtful = [], []
+@dataclass(frozen=True)
+class _Family:
+    """Parts that are permuted together."""
+
+    table: FeatureTable
+    parts: list[Part]
+    rare: list[int]
+    """The variables whose unusual values alone need to move; if none, all rows do."""
+
+    def evidence(self, share: float, n_resamples: int, to_beat: float) -> list[Evidence]:
+        # Where even the unreliable nulls leave it far behind, permuting could change nothing.
+        rough = [part.asymptotic_evidence(_weight(self.parts) / share) for part in self.parts]
+        if strongest(rough).pvalue >= min(_FAR_BEHIND * to_beat, 1.0):
+            return rough
+        table, statistic = self.table, max_t(self.parts)
+        if self.rare:
+            resampler = move_unusual_rows(table, statistic, self.rare)
+        else:
+            resampler = shuffle_all_rows(table, statistic)
+        run = replicate(table.problem, resampler, "permutation", n_resamples, stops_early=True)
+        found = max_t_evidence(self.parts, run.pvalue_of, "permutation", len(run.resamples))
+        return [bonferroni(evidence, share) for evidence in found]
+
+
+def _split(parts: Sequence[Part], level: float) -> tuple[list[Part], list[Part]]:
+    """Split each part into the subsets whose nulls hold as far out as they are read, and others."""
+    reliable, unreliable = [], []
     for part in parts:
-        holds = doubts.accurate_laws(part.laws.events, part.laws.dof, level * part.weight_of_each)
-        # A sum is resampled whole, or else leaves out its doubtful terms.
-        is_cheap = part.subsets.n <= MOST_ROWS_FOR_PERMUTATIONS
+        nulls = part.tests.nulls
+        holds = are_reliable(nulls.events, nulls.dof, level * part.weight_of_each)
+        # A sum is resampled whole, or else leaves out its unreliable terms.
+        is_cheap = part.tests.subsets.n <= MOST_ROWS_FOR_PERMUTATIONS
         if part.is_sum and (not holds.any() or (is_cheap and holds.mean() < 0.5)):
-            doubtful.append(part)
+            unreliable.append(part)
             continue
         if holds.any():
-            trusted.append(part.only(holds))
+            reliable.append(part.only(holds))
         if not holds.all() and not part.is_sum:
-            doubtful.append(part.only(~holds))
-    return trusted, doubtful
+            unreliable.append(part.only(~holds))
+    return reliable, unreliable
 
 
-def _families(
-    table: FeatureTable, doubtful: list[Part]
-) -> tuple[list[tuple[list[Part], list[int]]], list[Part]]:
-    """Parts to permute together, each family with the rare variables that alone need to move.
-
-    Also returns the parts that cannot be permuted, on Dask.
-    """
+def _families(parts: list[Part]) -> tuple[list[_Family], list[Part]]:
+    """Sort parts by how they are permuted. Also return those that cannot be, on Dask."""
+    if not parts:
+        return [], []
+    table = parts[0].tests.table.collected_if_it_fits()
     problem = table.problem
     with_rare, others, rare = [], [], set()
-    for part in doubtful:
-        rarest = table.rarest(part.subsets.members)
+    for part in parts:
+        rarest = table.rarest(part.members)
         has_rare = np.isin(rarest, list(table.modes))
         if part.is_sum and not has_rare.all():
             has_rare[:] = False
@@ -201,10 +185,10 @@ def _families(
         others += [part.only(~has_rare)] if not has_rare.all() else []
     is_cheap = problem.is_in_memory and problem.n <= MOST_ROWS_FOR_PERMUTATIONS
     if (others and is_cheap) or not can_move_unusual_rows(table, sorted(rare)):
-        with_rare, others = [], doubtful
-    families = [(with_rare, sorted(rare))] if with_rare else []
+        with_rare, others = [], parts
+    families = [_Family(table, with_rare, sorted(rare))] if with_rare else []
     if others and problem.is_in_memory:
-        return [*families, (others, [])], []
+        return [*families, _Family(table, others, [])], []
     return families, others
 
 
@@ -212,6 +196,12 @@ def _weight(parts: Sequence[Part]) -> float:
     return sum(part.weight for part in parts)
 
 
-def _sparsest(parts: Sequence[Part]) -> list[int]:
-    laws = min((part.laws for part in parts), key=lambda own: own.events.min())
-    return laws.members[laws.events.argmin()].tolist()
+def _of_everyone(evidence: Evidence, plain: PlainTest) -> Evidence:
+    return replace(evidence, members=tuple(range(plain.problem.n_variables)))
+
+
+def _warn_of_sparsest(parts: Sequence[Part]) -> None:
+    part = min(parts, key=lambda part: part.tests.nulls.events.min())
+    problem, members = part.tests.table.problem, part.members[part.tests.nulls.events.argmin()]
+    names = ", ".join(repr(problem.sample.variables[m].name) for m in members)
+    warn_of_null("spectral", f"too few rows drive the statistic of {names}", problem)

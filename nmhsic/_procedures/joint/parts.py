@@ -1,7 +1,7 @@
-"""The parts of a combined test: the subsets of variables it searches, and their statistics."""
+"""The parts of a combined test: the subsets of variables that it searches, and their weights."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,23 +9,22 @@ import numpy as np
 from nmhsic._common.arrays import HostArray
 from nmhsic._compute.problem import Problem
 from nmhsic._data.sample import Sums
-from nmhsic._features.subsets import Subsets, measure, side_by_side, statistics_of
-from nmhsic._features.table import FeatureTable, Ranks, build_table
-from nmhsic._inference.asymptotic.subsets import SubsetLaws
+from nmhsic._features.subsets import Subsets, side_by_side, statistics_of
+from nmhsic._features.table import RANKS, FeatureTable, build_table
+from nmhsic._inference.combining import WEIGHT_OF_POOLED, bonferroni, strongest
+from nmhsic._inference.evidence import Evidence
 from nmhsic._inference.resampling.features import Statistic
+from nmhsic._inference.subset_tests import SubsetTests
 
-RANKS = Ranks(share=0.99, scalar=16, wide=64, contrasts=7)
-_FEW_FEATURES = 3
-"""Of a scalar, for orders above two and within single groups."""
 _MOST_VARIABLES_FOR_TRIPLES = 24
 _MOST_VARIABLES_FOR_ALL_ORDERS = 4
 _MOST_SUMS_BY_CODE = 2**22
 _MOST_SUMS_BY_GROUP = 2**25
+_CANDIDATES = 8
 
 _POOLED = (("pairs", 2, 0.35), ("triples", 3, 0.15))
+"""Each part's name, the size of its subsets, and its weight."""
 _WEIGHT_OF_SUM = 0.3
-WEIGHT_OF_POOLED = 0.6
-"""Of what the groups have in common, beside the pairs in each group."""
 _BY_GROUP = (
     ("pairs in each group", 2, 1 - WEIGHT_OF_POOLED),
     ("triples in each group", 3, 0.1),
@@ -33,110 +32,135 @@ _BY_GROUP = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Part:
-    """The most significant of some subsets, or the sum over them."""
+    """A test of the most significant of some subsets, or of the sum over them."""
 
     name: str
     weight: float
-    subsets: Subsets
-    laws: SubsetLaws
-    statistics: HostArray
+    tests: SubsetTests
     is_sum: bool = False
 
     @property
-    def weight_of_each(self) -> float:
-        return self.weight if self.is_sum else self.weight / len(self.subsets)
+    def members(self) -> HostArray:
+        return self.tests.subsets.members
 
     @property
-    def leader(self) -> tuple[int, ...]:
-        """The subset that stands out most."""
-        return tuple(self.subsets.members[self.laws.surprise(self.statistics).argmax()].tolist())
+    def weight_of_each(self) -> float:
+        return self.weight if self.is_sum else self.weight / len(self.tests)
 
     def only(self, chosen: HostArray) -> "Part":
-        """Each subset keeps its weight, and a sum keeps all of it."""
+        """Keep some subsets. Each keeps its weight, and a sum keeps all of it."""
         if chosen.all():
             return self
         weight = self.weight if self.is_sum else self.weight * float(chosen.mean())
-        narrowed = self.subsets.only(chosen), self.laws.only(chosen), self.statistics[chosen]
-        return Part(self.name, weight, *narrowed, self.is_sum)
+        return replace(self, weight=weight, tests=self.tests.only(chosen))
 
     def scores(self, statistics: HostArray) -> HostArray:
-        """Roughly −log of each weighted p-value, along the last axis."""
+        """Return roughly −log of each weighted p-value, along the last axis."""
         if self.is_sum:
-            return self.laws.surprise_of_sum(statistics)[..., None] + np.log(self.weight)
-        return self.laws.surprise(statistics) + np.log(self.weight_of_each)
+            return self.tests.nulls.deviance_of_sum(statistics)[..., None] + np.log(self.weight)
+        return self.tests.nulls.deviances(statistics) + np.log(self.weight_of_each)
+
+    def asymptotic_evidence(self, total_weight: float) -> Evidence:
+        nulls, statistics = self.tests.nulls, self.tests.statistics
+        if self.is_sum:
+            found = self._named(nulls.of_sum().evidence(float(np.sum(statistics / nulls.mean))))
+        else:
+            candidates = self._candidates().tolist()
+            found = strongest(
+                [self._named(nulls[i].evidence(statistics[i]), i) for i in candidates]
+            )
+        return bonferroni(found, self.weight_of_each / total_weight)
+
+    def bound(self, total_weight: float) -> Evidence:
+        """Bound the permutation p-value of a part that is not a sum, without permuting."""
+        bounds = self.tests.cantelli_bounds(candidates := self._candidates())
+        found = self._named(
+            Evidence.of_log(bounds.min(), "permutation"), candidates[bounds.argmin()]
+        )
+        return replace(bonferroni(found, self.weight_of_each / total_weight), is_bound=True)
+
+    def _named(self, evidence: Evidence, subset: int | None = None) -> Evidence:
+        """Name this part and one subset, by default the one that stands out most."""
+        if subset is None:
+            subset = int(self.tests.nulls.deviances(self.tests.statistics).argmax())
+        return replace(evidence, part=self.name, members=tuple(self.members[subset].tolist()))
+
+    def _candidates(self) -> HostArray:
+        """Passing over a subset can only raise the smallest p-value, so rough scores will do."""
+        scores = self.scores(self.tests.statistics)
+        highest = np.argsort(scores)[-_CANDIDATES:]
+        return highest[scores[highest] >= scores.max() - 1 - 0.1 * abs(scores.max())]
 
 
-def find_parts(problem: Problem, interactions: bool) -> tuple[FeatureTable, list[Part]]:
-    """Two passes over the rows. The parts and their weights depend on the marginals alone."""
+def find_parts(problem: Problem, interactions: bool) -> list[Part]:
+    """Sum the statistics in two passes. The parts and weights depend on the marginals alone."""
     table = build_table(problem, RANKS)
     count = len(table.features)
     wanted = []
     for name, order, weight in _POOLED if interactions else ():
         if order == 2 or order <= count <= _MOST_VARIABLES_FOR_TRIPLES:
-            wanted.append((name, weight, _affordable(all_subsets(table, order))))
+            wanted.append((name, weight, _affordable(_all_subsets(table, order))))
     for name, order, weight in _BY_GROUP if problem.sample.is_grouped else ():
         if order == 2 or order <= count <= _MOST_VARIABLES_FOR_ALL_ORDERS:
-            subsets = all_subsets(table, order, by_group=True)
+            subsets = _all_subsets(table, order, by_group=True)
             if subsets.total_size <= _MOST_SUMS_BY_GROUP:
                 wanted.append((name, weight, subsets))
-    parts = _measured(table, [own for own in wanted if len(own[2])])
-    if parts and parts[0].name == "pairs" and len(parts[0].subsets) > 1:
-        parts.insert(1, replace(parts[0], name="sum of pairs", weight=_WEIGHT_OF_SUM, is_sum=True))
-    return table, parts
+    wanted = [(name, weight, subsets) for name, weight, subsets in wanted if len(subsets)]
 
-
-def few_features(table: FeatureTable) -> dict[int, int]:
-    return {
-        m: min(rank, _FEW_FEATURES if table.problem.is_scalar(m) else RANKS.contrasts)
-        for m, rank in table.ranks.items()
-    }
-
-
-def all_subsets(table: FeatureTable, order: int, by_group: bool = False) -> Subsets:
-    ranks = few_features(table) if order > 2 or by_group else table.ranks
-    members = np.array(list(itertools.combinations(table.features, order)))
-    return Subsets.of(table, members, ranks, by_group)
-
-
-def _measured(table: FeatureTable, wanted: Sequence[tuple[str, float, Subsets]]) -> list[Part]:
-    """One pass. Subsets that no permutation could change are left out."""
-    if not wanted:
-        return []
     parts = []
-    measured = measure(table, [subsets for _, _, subsets in wanted])
-    for (name, weight, subsets), (statistics, own) in zip(wanted, measured, strict=True):
-        laws = SubsetLaws.of(
-            subsets.members, own, table.problem.group_sizes, bool(subsets.n_groups)
-        )
-        part = Part(name, weight, subsets, laws, statistics)
-        if (varies := laws.variance > 0).any():
-            parts.append(replace(part.only(varies), weight=weight))
+    summed = SubsetTests.of(table, [subsets for _, _, subsets in wanted]) if wanted else []
+    for (name, weight, _), tests in zip(wanted, summed, strict=True):
+        # Subsets that no permutation could change are left out.
+        if (varies := tests.nulls.variance > 0).any():
+            parts.append(Part(name, weight, tests if varies.all() else tests.only(varies)))
+    if parts and parts[0].name == "pairs" and len(parts[0].tests) > 1:
+        parts.insert(1, Part("sum of pairs", _WEIGHT_OF_SUM, parts[0].tests, is_sum=True))
     return parts
 
 
-def highest_score(parts: Sequence[Part], variables: Sequence[int] | None = None) -> Statistic:
-    """One statistic for all the parts. Resampling it allows for their number exactly."""
-    distinct = list(dict.fromkeys(part.subsets for part in parts))
+def max_t(parts: Sequence[Part], variables: Sequence[int] | None = None) -> Statistic:
+    """Return the highest score of all the parts, as one statistic to resample.
+
+    This is the max-T method of Westfall and Young (1993), which allows for their number exactly.
+    """
+    families = list(dict.fromkeys(part.tests.subsets for part in parts))
 
     def finish(sums: Sums) -> HostArray:
-        statistics = dict(zip(distinct, statistics_of(distinct, sums), strict=True))
-        return np.max([part.scores(statistics[part.subsets]).max(axis=1) for part in parts], axis=0)
+        statistics = dict(zip(families, statistics_of(families, sums), strict=True))
+        scores = (part.scores(statistics[part.tests.subsets]).max(axis=1) for part in parts)
+        return np.max(list(scores), axis=0)
 
-    panels = [(own, panel) for own in distinct for panel in own.panels]
     return Statistic(
-        variables or np.unique(np.concatenate([own.members.ravel() for own in distinct])).tolist(),
-        side_by_side(distinct),
+        variables or sorted({m for subsets in families for m in subsets.variables}),
+        side_by_side(families),
         finish,
-        size=sum(own.size(panel) for own, panel in panels),
-        cells=max(own.cells(panel) for own, panel in panels),
+        size=sum(subsets.total_size for subsets in families),
+        cells=max(subsets.most_cells for subsets in families),
         tolerance=lambda score: 1e-6 * (1 + abs(score)),
     )
 
 
+def max_t_evidence(
+    parts: Sequence[Part], pvalue_of: Callable[[float], float], null: str, n_resamples: int
+) -> list[Evidence]:
+    """Rank each part's highest score among the resamples of `max_t`, the highest part first."""
+    scores = [float(part.scores(part.tests.statistics).max()) for part in parts]
+    return [
+        parts[i]._named(Evidence.of_rank(pvalue_of(scores[i]), null, n_resamples))
+        for i in np.argsort(np.negative(scores))
+    ]
+
+
+def _all_subsets(table: FeatureTable, order: int, by_group: bool = False) -> Subsets:
+    ranks = table.low_ranks if order > 2 or by_group else table.ranks
+    members = np.array(list(itertools.combinations(table.features, order)))
+    return Subsets.of(table, members, ranks, by_group)
+
+
 def _affordable(subsets: Subsets) -> Subsets:
-    """Pairs always are; triples not where two categories have very many levels."""
+    """Leave out the triples in which two categories have very many levels between them."""
     kept = np.ones(len(subsets), dtype=bool)
     for panel in subsets.panels:
         if subsets.members.shape[1] > 2 and subsets.size(panel) > _MOST_SUMS_BY_CODE:

@@ -1,124 +1,127 @@
-"""The plain test: the HSIC of all variables, against its null."""
+"""The plain test: the HSIC of all the variables, against its null distribution."""
 
-import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from nmhsic._common.warnings import warn_of_doubt
+from nmhsic._common.warnings import warn_unreliable
 from nmhsic._compute.problem import Problem
 from nmhsic._estimators.base import Estimator
-from nmhsic._inference.resampling.replicates import Replicates, replicate, resampling_outcome
-from nmhsic._inference.resampling.resampler import Resampler
-from nmhsic._procedures.joint import doubts
-from nmhsic._procedures.joint.nulls import ASYMPTOTIC
-from nmhsic._procedures.joint.nulls.aggregate import Aggregate
-from nmhsic._procedures.joint.nulls.asymptotic import simes_outcome
-from nmhsic._procedures.joint.nulls.outcome import Outcome
-from nmhsic._procedures.joint.plan import Plan
-from nmhsic._procedures.options import NullOptions
-from nmhsic._procedures.reading import Inputs
+from nmhsic._inference.asymptotic.null import NullDistribution
+from nmhsic._inference.combining import MinP, bonferroni, simes
+from nmhsic._inference.evidence import Evidence
+from nmhsic._inference.resampling.replicates import Replicates, replicate
+from nmhsic._procedures.joint.options import ASYMPTOTIC
+from nmhsic._procedures.joint.plan import Method, Plan
 
+_MOST_VARIABLES_FOR_BOOTSTRAP = 4
 _WORK_WORTH_STOPPING = 1e9
-_ENOUGH_TO_STOP = 20
+"""Permutations that the user did not expect stop early if they would take over a second."""
 
 
+@dataclass(frozen=True)
 class PlainTest:
-    """Computes the statistic and settles the null at once; resamples only when asked."""
+    """The statistic is summed at once, but nothing is resampled until evidence is asked for."""
 
-    def __init__(self, inputs: Inputs, plan: Plan, test: NullOptions) -> None:
-        self.inputs, self.plan, self.test = inputs, plan, test
-        self.factors = test.bandwidth_factors(len(inputs.fitted))
-        self.problem = problem = self._problem(plan)
-        self.estimators = self._prepare(plan, problem)
-        """One for each bandwidth."""
-        self.reported = 0
-        self.has_fallen_back = False
-        limits = [own.limit() for own in self.estimators] if plan.request.limit else []
-        self.laws = [limit.law for limit in limits]
-        found = [doubts.about_limit(problem, limit) for limit in limits]
-        self.doubt = next(filter(None, found), doubts.about_resampling(problem, plan.null))
+    problem: Problem
+    plan: Plan
+    method: Method
+    estimators: list[Estimator]
+    """There is one for each bandwidth to aggregate over."""
+    nulls: list[NullDistribution]
+    """There is one for each estimator, or none if the null is not asymptotic."""
+
+    @classmethod
+    def of(cls, problem: Problem, plan: Plan, method: Method) -> "PlainTest":
+        problem = _prepared(problem, plan, method)
+        if method.null:
+            method.estimator.check_affordable(problem, method.null)
+        factors = plan.options.bandwidth_factors(problem.n_variables)
+        if factors and all(kernel.rescaled(2.0) is kernel for kernel in problem.kernels):
+            raise ValueError("`aggregate` varies bandwidths, but no kernel here has one.")
+        problems = [problem.rescaled(row) for row in factors] or [problem]
+        estimators = [method.estimator.fit(rescaled, method.request) for rescaled in problems]
+        is_asymptotic = method.null in ASYMPTOTIC
+        nulls = [estimator.null_distribution() for estimator in estimators if is_asymptotic]
+        return cls(problem, plan, method, estimators, nulls)
 
     @property
-    def estimator(self) -> Estimator:
-        return self.estimators[self.reported]
+    def weakness(self) -> str | None:
+        """Why the null may be inaccurate here. Of the resampling nulls, only the bootstrap can."""
+        is_many = self.problem.n_variables > _MOST_VARIABLES_FOR_BOOTSTRAP
+        if self.method.null == "bootstrap" and is_many:
+            return f"there are more than {_MOST_VARIABLES_FOR_BOOTSTRAP} variables"
+        return next(filter(None, (null.weakness(self.problem.sample) for null in self.nulls)), None)
 
     @property
     def must_resample(self) -> bool:
-        return not self.laws or bool(self.doubt and self.plan.fallback)
+        return not self.nulls or bool(self.plan.fallback and self.weakness)
 
-    def outcome(self, alpha: float, enough: int | None = None) -> Outcome:
-        """Resampling stops once ``enough`` resamples have reached the statistic."""
-        if self.doubt and self.plan.fallback:
-            self._fall_back(self.plan.fallback)
-        if self.doubt:
-            warn_of_doubt(doubts.message(self.plan.null, self.doubt, self.problem))
-        if self.laws:
-            statistics = [own.statistic for own in self.estimators]
-            self.reported, outcome = simes_outcome(statistics, self.laws, alpha)
-            return outcome
-        if self.factors:
-            runs = self.replicates()
-            return self.strongest(Aggregate(runs, [1.0] * len(runs)), alpha)
-        resampler = self.estimator.resampler(self.plan.null)
-        is_costly = resampler.cost * self.test.n_resamples > _WORK_WORTH_STOPPING
-        if self.has_fallen_back and is_costly:
-            enough = enough or _ENOUGH_TO_STOP
-        return resampling_outcome(self._replicate(resampler, enough), alpha)
+    def judge(self, alpha: float, stops_early: bool = False) -> tuple[Estimator, Evidence]:
+        """Return the estimator at the bandwidths that decide, and its evidence."""
+        if weakness := self.weakness:
+            if fallback := self._fallback():
+                return fallback.judge(alpha, stops_early)
+            warn_of_null(str(self.method.null), weakness, self.problem)
+        if self.nulls:
+            return self._by_asymptotic_nulls(alpha)
+        if len(self.estimators) > 1:
+            return self.judge_among(MinP(self.replicates(), [1.0] * len(self.estimators)), alpha)
+        null, count = str(self.method.null), self.plan.options.n_resamples
+        resampler = self.estimators[0].resampler(null)
+        is_costly = resampler.cost * count > _WORK_WORTH_STOPPING
+        stops_early = stops_early or (is_costly and self.method is self.plan.fallback)
+        run = replicate(self.problem, resampler, null, count, stops_early)
+        return self.estimators[0], run.evidence(alpha)
 
     def replicates(self) -> list[Replicates]:
-        """For each bandwidth. The estimators share a seed, and hence their draws."""
-        return [self._replicate(own.resampler(self.plan.null), None) for own in self.estimators]
+        """Resample each estimator in full. They share a seed, and hence their draws."""
+        null, count = str(self.method.null), self.plan.options.n_resamples
+        return [
+            replicate(self.problem, estimator.resampler(null), null, count)
+            for estimator in self.estimators
+        ]
 
-    def strongest(self, aggregate: Aggregate, alpha: float) -> Outcome:
-        """Of the bandwidths, which come first in ``aggregate``. It becomes the one reported."""
-        self.reported = int(aggregate.observed[: len(self.estimators)].argmin())
-        return aggregate.outcome(self.reported, alpha)
+    def judge_among(self, combination: MinP, alpha: float) -> tuple[Estimator, Evidence]:
+        """Judge by a combination whose first statistics are this test's."""
+        best = int(combination.observed[: len(self.estimators)].argmin())
+        return self.estimators[best], combination.evidence(best, alpha)
 
-    def _replicate(self, resampler: Resampler, enough: int | None) -> Replicates:
-        return replicate(self.problem, resampler, self.plan.null, self.test.n_resamples, enough)
+    def _by_asymptotic_nulls(self, alpha: float) -> tuple[Estimator, Evidence]:
+        tests = list(zip(self.estimators, self.nulls, strict=True))
+        best, share = 0, 1.0
+        if len(tests) > 1:
+            best, share = simes([null.mixture.log_sf(fit.statistic) for fit, null in tests])
+        estimator, null = tests[best]
+        return estimator, bonferroni(null.evidence(estimator.statistic, alpha * share), share)
 
-    def _problem(self, plan: Plan) -> Problem:
-        n_resamples = 0 if plan.null in ASYMPTOTIC else self.test.n_resamples
-        work = plan.estimator.work(
-            self.inputs.sample.n, len(self.inputs.fitted), plan.request, n_resamples
-        )
-        return self.inputs.problem(work * max(len(self.factors), 1), plan.collect)
-
-    def _prepare(self, plan: Plan, problem: Problem) -> list[Estimator]:
-        plan.estimator.check_affordable(problem, plan.null)
-        if self.factors and all(kernel.rescaled(2.0) is kernel for kernel in problem.kernels):
-            raise ValueError("`aggregate` varies bandwidths, but no kernel here has one.")
-        problems = [_rescaled(problem, own) for own in self.factors] or [problem]
-        return [prepare(plan, own) for own in problems]
-
-    def _fall_back(self, plan: Plan) -> None:
-        """To permutations, unless they need more rows of a Dask table than fit in one place."""
-        problem = self._problem(plan)
-        if problem.fits_in_memory:
-            problem = problem.in_memory()
-        is_ready = (
-            isinstance(self.estimator, plan.estimator)
-            and self.estimator.request.n_landmarks == plan.request.n_landmarks
+    def _fallback(self) -> "PlainTest | None":
+        """Turn to permutations, unless they need more rows of a Dask table than fit here."""
+        if (method := self.plan.fallback) is None:
+            return None
+        problem = _prepared(self.problem, self.plan, method).collected_if_it_fits()
+        has_the_sums = (
+            method.estimator is self.method.estimator
+            and method.request.n_landmarks == self.method.request.n_landmarks
             and type(problem.backend) is type(self.problem.backend)
             and problem.is_in_memory == self.problem.is_in_memory
         )
-        estimators = self.estimators if is_ready else self._prepare(plan, problem)
-        if problem.is_in_memory or all(own.resamples_in_place for own in estimators):
-            self.plan, self.problem, self.estimators = plan, problem, estimators
-            self.laws, self.doubt, self.has_fallen_back = [], None, True
+        if has_the_sums:
+            test = replace(self, method=method, nulls=[])
+        else:
+            test = PlainTest.of(problem, self.plan, method)
+        in_place = (estimator.resamples_in_place for estimator in test.estimators)
+        return test if problem.is_in_memory or all(in_place) else None
 
 
-def prepare(plan: Plan, problem: Problem) -> Estimator:
-    estimator = plan.estimator(problem, plan.request)
-    if not math.isfinite(estimator.statistic):
-        raise ValueError("The statistic is not finite. Check the kernels' values and their scale.")
-    return estimator
+def warn_of_null(null: str, weakness: str, problem: Problem) -> None:
+    remedy = 'With null="permutation" the level is exact.'
+    if not problem.is_in_memory:
+        remedy = 'With null="auto" and a `max_memory` that holds the table, it is permuted instead.'
+    warn_unreliable(f"The {null} null may be inaccurate here, because {weakness}. {remedy}")
 
 
-def reported(estimator: Estimator) -> float:
-    """A squared norm can come out below zero by rounding alone."""
-    return max(estimator.statistic, 0.0) if estimator.is_a_norm else estimator.statistic
-
-
-def _rescaled(problem: Problem, factors: tuple[float, ...]) -> Problem:
-    pairs = zip(problem.kernels, factors, strict=True)
-    return replace(problem, kernels=[kernel.rescaled(factor) for kernel, factor in pairs])
+def _prepared(problem: Problem, plan: Plan, method: Method) -> Problem:
+    """Put the problem on the backend, and in the place, that suit the method."""
+    n_resamples = 0 if method.null in (None, *ASYMPTOTIC) else plan.options.n_resamples
+    work = method.estimator.work(problem.n, problem.n_variables, method.request, n_resamples)
+    copies = max(len(plan.options.bandwidth_factors(problem.n_variables)), 1)
+    return (problem.in_memory() if plan.collects else problem).for_work(work * copies)

@@ -5,14 +5,15 @@ from typing import Any
 
 from nmhsic._common.checks import check_choice, check_count, check_probability
 from nmhsic._common.random import draw_seed
+from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
 from nmhsic._data.repeats import MOST_COLUMNS_COMPARED, warn_of_repeated_rows
 from nmhsic._data.screening import read_table
 from nmhsic._data.tables import check_distinct, display_name, split_table
+from nmhsic._inference.combining import adjust
+from nmhsic._inference.subset_tests import Precision
 from nmhsic._procedures.map.procedure import FEWEST_ROWS, MapProcedure
-from nmhsic._procedures.map.pvalues import Precision, adjust
 from nmhsic._procedures.map.result import DependenceMap
 from nmhsic._procedures.map.subsets import all_subsets, check_count_of_subsets
-from nmhsic._procedures.options import DEFAULT_MAX_MEMORY, Resources
 from nmhsic._procedures.reading import computing
 from nmhsic.kernels._fitting import KernelArgument, Pilot, resolve_kernels
 
@@ -76,11 +77,11 @@ def dependence_map(
     resources, seed = Resources(workers, max_memory, "float64", progress), draw_seed(rng)
     named, target = _name_columns(table, target)
     orders = range(2, int(order) + 1)
-    for own in orders:
-        check_count_of_subsets(len(named), own, target is not None)
+    for size_of_subsets in orders:
+        check_count_of_subsets(len(named), size_of_subsets, target is not None)
 
     kernels = resolve_kernels(kernel, [name for name, _ in named])
-    if "gram" in (domains := [own._domain for own in kernels]):
+    if "gram" in (domains := [choice._domain for choice in kernels]):
         raise ValueError("`dependence_map` takes no precomputed kernel. Use `independence_test`.")
     table = read_table(named, domains, nan_policy, groups)
     sample, skipped = table.sample, table.skipped

@@ -10,11 +10,12 @@ from nmhsic._common.arrays import HostArray, spans
 from nmhsic._common.runner import Runner
 from nmhsic._compute.problem import Problem
 from nmhsic._features.marginals import Marginal, measure_marginals, product_marginals
-from nmhsic._features.subsets import Subsets, measure
-from nmhsic._features.table import FeatureTable, Ranks, build_table
-from nmhsic._inference.asymptotic.subsets import SubsetLaws
-from nmhsic._procedures.joint.parts import RANKS, WEIGHT_OF_POOLED, few_features
-from nmhsic._procedures.map.pvalues import Precision, log_pvalues
+from nmhsic._features.subsets import Subsets, sum_subsets
+from nmhsic._features.table import RANKS, FeatureTable, Ranks, build_table
+from nmhsic._features.variable import Coordinates, PilotRows
+from nmhsic._inference.asymptotic.subsets import SubsetNulls
+from nmhsic._inference.combining import WEIGHT_OF_POOLED
+from nmhsic._inference.subset_tests import Precision, SubsetTests
 
 _FINE_RANKS = replace(RANKS, share=0.998, scalar=24)
 _MOST_COLUMNS_FOR_FINE_RANKS = 200
@@ -32,11 +33,11 @@ def measure_pairs(problem: Problem, members: HostArray, precision: Precision) ->
     pooled = _pairs(table, Subsets.of(table, members, table.ranks), precision)
     if not problem.sample.is_grouped:
         return pooled
-    own = _pairs(table, Subsets.of(table, members, few_features(table), by_group=True), precision)
+    by_group = _pairs(table, Subsets.of(table, members, table.low_ranks, by_group=True), precision)
     combined = np.minimum(
-        pooled[2] - math.log(WEIGHT_OF_POOLED), own[2] - math.log(1 - WEIGHT_OF_POOLED)
+        pooled[2] - math.log(WEIGHT_OF_POOLED), by_group[2] - math.log(1 - WEIGHT_OF_POOLED)
     )
-    return np.array([pooled[0], np.maximum(pooled[1], own[1]), np.minimum(combined, 0.0)])
+    return np.array([pooled[0], np.maximum(pooled[1], by_group[1]), np.minimum(combined, 0.0)])
 
 
 def measure_triples(problem: Problem, members: HostArray, precision: Precision) -> HostArray:
@@ -58,12 +59,12 @@ def measure_triples(problem: Problem, members: HostArray, precision: Precision) 
     )
     means, largest = [], np.full(len(members), -np.inf)
     for movers, rest in zip(members.T, positions.reshape(3, -1) + problem.n_variables, strict=True):
-        laws = SubsetLaws.of(
+        nulls = SubsetNulls.of(
             np.column_stack([movers, rest]), marginals | products, problem.group_sizes
         )
-        means.append(laws.mean)
-        found = log_pvalues(table, subsets, laws, statistics, movers, precision, at_least=largest)
-        largest = np.maximum(largest, found)
+        means.append(nulls.mean)
+        tests = SubsetTests(table, subsets, nulls, statistics)
+        largest = np.maximum(largest, tests.log_pvalues(movers, precision, at_least=largest))
     strengths = _strengths(problem, subsets, statistics - np.max(means, axis=0), marginals)
     return np.array([statistics + _left_out(table, members, marginals), strengths, largest])
 
@@ -71,11 +72,11 @@ def measure_triples(problem: Problem, members: HostArray, precision: Precision) 
 def _pairs(table: FeatureTable, subsets: Subsets, precision: Precision) -> HostArray:
     problem, members = table.problem, subsets.members
     statistics, marginals = _statistics(table, subsets)
-    laws = SubsetLaws.of(members, marginals, problem.group_sizes, bool(subsets.n_groups))
+    nulls = SubsetNulls.of(members, marginals, problem.group_sizes, bool(subsets.n_groups))
     # Either member may move; the rarer one is the cheaper.
     movers = table.rarest(members)
-    pvalues = log_pvalues(table, subsets, laws, statistics, movers, precision)
-    strengths = _strengths(problem, subsets, statistics - laws.mean, marginals)
+    pvalues = SubsetTests(table, subsets, nulls, statistics).log_pvalues(movers, precision)
+    strengths = _strengths(problem, subsets, statistics - nulls.mean, marginals)
     return np.array([statistics + _left_out(table, members, marginals), strengths, pvalues])
 
 
@@ -83,7 +84,7 @@ def _statistics(table: FeatureTable, subsets: Subsets) -> tuple[HostArray, dict[
     """A few columns against all at a time, where all pairs' sums would be too many."""
     problem, backend = table.problem, table.problem.backend
     if subsets.total_size <= _SUMS_PER_PASS:
-        return measure(table, [subsets])[0]
+        return sum_subsets(table, [subsets])[0]
     quiet = replace(backend, runner=Runner(backend.runner.workers))
     table = replace(table, problem=replace(problem, backend=quiet))
     needed = _COPIES_HELD * 8 * problem.n * table.width(table.features)
@@ -94,9 +95,9 @@ def _statistics(table: FeatureTable, subsets: Subsets) -> tuple[HostArray, dict[
     )
 
     def of(some: slice) -> HostArray:
-        own = subsets.only(some).rounded_if_large()
-        sums = own.summarise(*held) if held else table.sum(own.summarise, own.variables)
-        return own.statistics(sums)[0]
+        piece = subsets.only(some).rounded_if_large()
+        sums = piece.summarise(*held) if held else table.sum(piece.summarise, piece.variables)
+        return piece.statistics(sums)[0]
 
     pieces = spans(len(subsets), math.ceil(len(subsets) * _SUMS_PER_PASS / subsets.total_size))
     runner = replace(
@@ -111,8 +112,10 @@ def _left_out(
 ) -> HostArray:
     """What the weak features add to a statistic on average. It is the same in every resample."""
     kept, lost = np.zeros((2, table.problem.n_variables))
-    for m, own in marginals.items():
-        kept[m], lost[m] = own.spectrum.sum(), getattr(table.features[m], "lost", 0.0) * own.varies
+    for m, marginal in marginals.items():
+        kept[m], features = marginal.spectrum.sum(), table.features[m]
+        if marginal.varies and isinstance(features, Coordinates):
+            lost[m] = PilotRows.of(table.problem, m).variance_outside(features)
     return np.prod((kept + lost)[members], axis=1) - np.prod(kept[members], axis=1)
 
 
@@ -121,8 +124,10 @@ def _strengths(
 ) -> HostArray:
     """For a pair, √(HSIC(x, y) / √(HSIC(x, x)·HSIC(y, y))), with the null's mean taken off."""
     norms, shares = np.zeros(problem.n_variables), problem.group_sizes / problem.n
-    for m, own in marginals.items():
+    for m, marginal in marginals.items():
         is_pooled = len(shares) > 1 and not subsets.n_groups
-        norms[m] = np.sqrt(np.sum(own.spectrum**2) if is_pooled else shares**2 @ own.squares)
+        norms[m] = np.sqrt(
+            np.sum(marginal.spectrum**2) if is_pooled else shares**2 @ marginal.squares
+        )
     scale = problem.n * np.prod(norms[subsets.members], axis=1)
     return np.sqrt(np.divide(excess, scale, out=np.zeros_like(scale), where=scale > 0).clip(0, 1))

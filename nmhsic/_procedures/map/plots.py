@@ -118,7 +118,7 @@ def plot_bars(
     ax.bar_label(bars, [shape or "" for shape in shapes], padding=3, fontsize="small")
     ax.margins(x=0.12)
     ax.set_yticks(
-        range(len(labels)), [shortened(own, 2 * _LONGEST_LABEL) for own in labels], **LITERAL
+        range(len(labels)), [shortened(label, 2 * _LONGEST_LABEL) for label in labels], **LITERAL
     )
     ax.set(ylim=(len(labels) - 0.5, -0.5), xlabel=f"strength (grey: not significant at {level})")
     some = f": the strongest {len(labels)} of {total:,}" if total > len(labels) else ""
@@ -134,21 +134,23 @@ def plot_graph(
     title: str,
 ) -> Any:
     """The variables lie on a circle. Among many, those without a line are left out."""
-    linked = sorted({m for own in subsets for m in own})
+    linked = sorted({m for members in subsets for m in members})
     shown = list(range(len(names))) if len(names) <= 30 else linked
     closeness = np.zeros((len(shown), len(shown)))
-    for own, strength in zip(subsets, strengths, strict=True):
-        block = np.ix_(*[np.searchsorted(shown, own)] * 2)
+    for members, strength in zip(subsets, strengths, strict=True):
+        block = np.ix_(*[np.searchsorted(shown, members)] * 2)
         closeness[block] = np.maximum(closeness[block], strength)
     order = [shown[i] for i in clustered_order(closeness)] if shown else []
     angles = dict(zip(order, np.linspace(0, 2 * np.pi, len(order), endpoint=False), strict=True))
     at = {m: np.array([np.cos(angle), np.sin(angle)]) for m, angle in angles.items()}
 
     ax = axes_or_new(ax, (8, 8))
-    path, patches = (optional_import(f"matplotlib.{own}", "plot") for own in ("path", "patches"))
-    for own, strength in reversed(list(zip(subsets, strengths, strict=True))):
-        points, width = np.array([at[m] for m in own]), 0.6 + 5 * strength
-        if len(own) == 2:  # bowed inwards, so that neighbours' lines do not hide in the circle
+    path, patches = (
+        optional_import(f"matplotlib.{module}", "plot") for module in ("path", "patches")
+    )
+    for members, strength in reversed(list(zip(subsets, strengths, strict=True))):
+        points, width = np.array([at[m] for m in members]), 0.6 + 5 * strength
+        if len(members) == 2:  # bowed inwards, so that neighbours' lines do not hide in the circle
             curve = path.Path([points[0], 0.4 * points.mean(axis=0), points[1]], [1, 3, 3])
             ax.add_patch(patches.PathPatch(curve, fill=False, color=_BLUE, lw=width, alpha=0.55))
             continue
@@ -169,7 +171,7 @@ def plot_graph(
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     ax.set_axis_off()
     key = "lines: pairs" + "; triangles: three-way interactions" * any(
-        len(own) == 3 for own in subsets
+        len(members) == 3 for members in subsets
     )
     ax.set_title(f"{title}\n{key if subsets else 'nothing'}", fontsize="medium")
     return ax

@@ -10,17 +10,19 @@ import numpy as np
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.random import draw_seed
 from nmhsic._common.runner import with_progress
+from nmhsic._compute import for_work
+from nmhsic._compute.problem import Problem
+from nmhsic._compute.resources import Resources
 from nmhsic._data.sample import Sample
+from nmhsic._inference.subset_tests import Precision
 from nmhsic._pairs.bin_features import BinFeatures, FeatureStacks
 from nmhsic._pairs.counts import Tables
 from nmhsic._pairs.procedure import PairTests, PairValues, pair_work
 from nmhsic._pairs.strength import measure_strengths
 from nmhsic._procedures.map.cells import Cells
 from nmhsic._procedures.map.measure import measure_pairs, measure_triples
-from nmhsic._procedures.map.pvalues import Precision
 from nmhsic._procedures.map.subsets import by_complete_rows
-from nmhsic._procedures.options import Resources
-from nmhsic._procedures.reading import Inputs
+from nmhsic._procedures.reading import check_units, refuse_indefinite_kernels
 from nmhsic.kernels import Kernel
 from nmhsic.kernels._product import Default
 
@@ -101,7 +103,8 @@ class MapProcedure:
 
     def _pair_tests(self, sample: Sample, kernels: Sequence[Kernel], n_pairs: int) -> PairTests:
         columns = [m for m, kernel in enumerate(kernels) if kernel._domain in ("auto", "numbers")]
-        backend = self.resources.backend(sample.like, pair_work(sample.n, len(columns), n_pairs))
+        work = pair_work(sample.n, len(columns), n_pairs)
+        backend = for_work(self.resources.backend(sample.like), work)
         # Where no column has the default kernel, the tables only describe the pairs.
         draws = self.precision.n_resamples if Default() in kernels else 0
         return PairTests.of(sample, columns, backend, self.seed, draws)
@@ -156,14 +159,15 @@ class MapProcedure:
         if sample.n < FEWEST_ROWS or sample.n_groups == sample.n:
             found[:3] = np.nan
             return found
-        inputs = Inputs.of(sample, [self.kernels[m] for m in used], draw_seed(self.seed), resources)
-        inputs.refuse_indefinite_kernels()
-        inputs.warn_of_units()
+        kernels = [self.kernels[m] for m in used]
+        problem = Problem.of(sample, kernels, draw_seed(self.seed), resources)
+        refuse_indefinite_kernels(problem)
+        check_units(problem)
         # A column may be constant on the rows that are complete here.
         is_constant = np.array([variable.is_constant for variable in sample.variables])
         if (varies := ~is_constant[members].any(axis=1)).any():
             measure = measure_pairs if members.shape[1] == 2 else measure_triples
-            problem = inputs.problem(work=1500 * sample.n * len(used))
+            problem = problem.for_work(1500 * sample.n * len(used))
             found[:3, varies] = measure(problem, members[varies], precision)
         return found
 

@@ -81,7 +81,7 @@ class DependenceMap:
         order = np.lexsort((values["log_pvalue"], -values["strength"], ~is_significant))
         return cls(
             _members=members[order],
-            _values={key: own[order] for key, own in values.items()},
+            _values={key: column[order] for key, column in values.items()},
             **fields,
         )
 
@@ -119,7 +119,7 @@ class DependenceMap:
             else:
                 graph.add_node(variables, kind="triple", **row)
                 graph.add_edges_from(
-                    ((variables, own) for own in variables), weight=row["strength"], **row
+                    ((variables, name) for name in variables), weight=row["strength"], **row
                 )
         return graph
 
@@ -183,7 +183,7 @@ class DependenceMap:
         title = f"Significant at {self._describe_level()}"
         if len(shown) < len(pairs) + len(triples):
             title += f": the strongest {len(shown)} of {len(pairs) + len(triples):,}"
-        members = [[m for m in own if m >= 0] for own in self._members[shown].tolist()]
+        members = [[m for m in members if m >= 0] for members in self._members[shown].tolist()]
         return plot_graph(ax, self.names, members, self._column("strength")[shown], title)
 
     def __repr__(self) -> str:
@@ -191,7 +191,11 @@ class DependenceMap:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
         return "\n".join(
-            [*title, *(f"  {line}" for line in lines), *(textwrap.fill(own, 100) for own in notes)]
+            [
+                *title,
+                *(f"  {line}" for line in lines),
+                *(textwrap.fill(note, 100) for note in notes),
+            ]
         )
 
     def _repr_html_(self) -> str:
@@ -221,9 +225,11 @@ class DependenceMap:
             ("pairs", 2, _ROWS_IN_REPORT),
             ("triples", 3, _TRIPLES_IN_REPORT),
         ]:
-            if (own := self._is_of(order) & is_tested).any():
-                counts.append(f"{np.sum(own & is_significant):,} of {own.sum():,} {noun}")
-                shown += np.flatnonzero(own)[:most].tolist()
+            if (is_counted := self._is_of(order) & is_tested).any():
+                counts.append(
+                    f"{np.sum(is_counted & is_significant):,} of {is_counted.sum():,} {noun}"
+                )
+                shown += np.flatnonzero(is_counted)[:most].tolist()
         title = [
             f"Dependence map of {subject} on {sizes} rows{', within groups' * self.is_grouped}",
             f"Significant at {self._describe_level()}: {', '.join(counts) or 'nothing was tested'}",
@@ -235,7 +241,7 @@ class DependenceMap:
             else []
         )
         for reason in dict.fromkeys(self.skipped.values()):
-            names = (name for name, own in self.skipped.items() if own == reason)
+            names = (name for name, why in self.skipped.items() if why == reason)
             notes.append(f"Skipped ({reason}): {', '.join(names)}")
         return title, rows, notes
 
@@ -279,7 +285,8 @@ class DependenceMap:
 
     def _variables(self, chosen: HostArray | slice = slice(None)) -> list[tuple[str, ...]]:
         return [
-            tuple(self.names[m] for m in own if m >= 0) for own in self._members[chosen].tolist()
+            tuple(self.names[m] for m in members if m >= 0)
+            for members in self._members[chosen].tolist()
         ]
 
     def _rows(self, chosen: HostArray) -> list[dict[str, Any]]:

@@ -38,8 +38,8 @@ def dependence_scores(X: Any, y: Any, *, rng: Any = 0) -> tuple[HostArray, HostA
     2
     """
     columns = {
-        f"x{j}": own
-        for j, (_, own) in enumerate(split_table(X.toarray() if hasattr(X, "toarray") else X))
+        f"x{j}": column
+        for j, (_, column) in enumerate(split_table(X.toarray() if hasattr(X, "toarray") else X))
     }
     y = np.asarray(y)
     target: Any = y

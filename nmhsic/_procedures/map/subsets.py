@@ -36,7 +36,7 @@ def all_subsets(n_columns: int, order: int, target: int | None) -> HostArray:
 def by_complete_rows(members: HostArray, gaps: Sequence[Hashable]) -> Iterator[HostArray]:
     """The positions of subsets whose members are missing in the same ways."""
     numbers: dict[Hashable, int] = {}
-    kinds = np.array([numbers.setdefault(own, len(numbers)) for own in gaps])
+    kinds = np.array([numbers.setdefault(pattern, len(numbers)) for pattern in gaps])
     keys = np.ravel_multi_index(
         tuple(np.sort(kinds[members], axis=1).T), (len(numbers),) * members.shape[1]
     )

@@ -25,7 +25,7 @@ test_that("the formula, vectors and a list ask the same question", {
     seeded(conditional.test(table[1:2], given = table[3:4])),
     seeded(conditional.test(~ x + y | ., table))
   )
-  for (own in others) expect_equal(own$p.value, result$p.value)
+  for (item in others) expect_equal(item$p.value, result$p.value)
   expect_lt(conditional.test(x ~ y | z, data = table)$p.value, 1e-6)
 })
 

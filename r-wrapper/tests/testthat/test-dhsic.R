@@ -15,7 +15,7 @@ test_that("the nine reference cases agree with dHSIC 2.2", {
     test <- function(...) suppressWarnings(do.call(dhsic.test, c(given, list(...))))
     estimate <- do.call(dhsic, given)
     expect_equal(estimate$dHSIC, case$dHSIC, tolerance = 1e-8)
-    bandwidths <- vapply(case$bandwidth, function(own) c(own, NA_real_)[1], 0)
+    bandwidths <- vapply(case$bandwidth, function(item) c(item, NA_real_)[1], 0)
     expect_equal(estimate$bandwidth, bandwidths, tolerance = 1e-8)
     expected <- c(case["statistic"], case$gamma)
     expect_equal(test(method = "gamma")[names(expected)], expected, tolerance = 1e-8)
@@ -89,7 +89,7 @@ test_that("the bootstrap holds its level", {
 
 test_that("what else dHSIC accepts gives its number", {
   minus <- function(u, v) -sum(abs(u - v))
-  grams <- lapply(list(x[, 1], x[, 2], y), function(own) -as.matrix(dist(own)))
+  grams <- lapply(list(x[, 1], x[, 2], y), function(item) -as.matrix(dist(item)))
   expect_equal(dhsic(x[, 1], y, kernel = "minus")$dHSIC, naive_hsic(grams[-2]))
   expect_equal(dhsic(cbind(x, y), kernel = "minus", matrix.input = 1)$dHSIC, naive_hsic(grams))
   expect_equal(dhsic.test(y, y + x[, 2], kernel = "minus", B = 99)$p.value, 0.01)
@@ -103,8 +103,8 @@ test_that("what else dHSIC accepts gives its number", {
 test_that("variables keep their own units, and pair by position", {
   fixed <- function(...) dhsic(..., kernel = "gaussian.fixed")$dHSIC
   days <- as.difftime(y, units = "days")
-  for (own in list(days, as.Date("2024-01-01") + y, data.frame(days), ts(y, start = 7))) {
-    expect_equal(fixed(ts(x), own), fixed(x, y))
+  for (item in list(days, as.Date("2024-01-01") + y, data.frame(days), ts(y, start = 7))) {
+    expect_equal(fixed(ts(x), item), fixed(x, y))
   }
 })
 

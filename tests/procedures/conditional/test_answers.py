@@ -28,7 +28,7 @@ def three_variables(rng, n=400):
 
 NULLS = {
     **{kind: lambda rng, kind=kind: confounded_pair(rng, 500, 3, kind) for kind in CONFOUNDINGS},
-    **{own.__name__: own for own in (paired_sites, rare_events, three_variables)},
+    **{draw.__name__: draw for draw in (paired_sites, rare_events, three_variables)},
 }
 
 
@@ -36,7 +36,9 @@ NULLS = {
 @pytest.mark.parametrize("kind", NULLS)
 def test_the_level(rng, kind):
     samples = (NULLS[kind](rng) for _ in range(40))
-    pvalues = [conditional_test(*own, given=z, rng=rng, workers=1).pvalue for *own, z in samples]
+    pvalues = [
+        conditional_test(*tested, given=z, rng=rng, workers=1).pvalue for *tested, z in samples
+    ]
     naive.assert_level(pvalues, alpha=0.1, conservative=True)
 
 
@@ -76,7 +78,7 @@ def test_it_sees(rng, change, part):
 def test_the_smallest_units(rng, name):
     def pvalue(unit):
         table = usual | {name: unit * usual[name]}
-        tested = {own: table[own] for own in "xy"}
+        tested = {name: table[name] for name in "xy"}
         return conditional_test(tested, given={"z": table["z"]}, rng=0).pvalue
 
     usual = dict(zip("zxy", rng.normal(size=(3, 300)).cumsum(axis=0), strict=True))
@@ -139,9 +141,9 @@ def test_with_only_categories_it_is_the_test_within_groups(rng, n):
 
 def test_every_form_of_the_given_columns(rng):
     x, y, z = confounded_pair(rng, 300, 2, "sines")
-    before = [own.copy() for own in (x, y, z)]
+    before = [array.copy() for array in (x, y, z)]
     forms = [z, z.tolist(), list(z.T), pd.DataFrame(z), {"z": z}, dict(enumerate(z.T))]
-    assert len({conditional_test(x, y, given=own, rng=0).pvalue for own in forms}) == 1
+    assert len({conditional_test(x, y, given=form, rng=0).pvalue for form in forms}) == 1
     assert all(map(np.array_equal, before, (x, y, z)))
 
 

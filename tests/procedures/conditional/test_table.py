@@ -36,7 +36,9 @@ def test_columns_and_regressions_are_fitted_once_even_in_a_worker(table, monkeyp
     ]:
         original = getattr(kind, name)
         monkeypatch.setattr(
-            kind, name, lambda *own, f=original, k=kind: calls.append(k.__name__) or f(*own)
+            kind,
+            name,
+            lambda *arguments, f=original, k=kind: calls.append(k.__name__) or f(*arguments),
         )
     sent = pickle.dumps(TableTests(table, rng=0))
     for x, y, given in [(1, 2, [0]), (1, 3, [0]), (2, 3, [0]), (2, 1, [0, 3])]:

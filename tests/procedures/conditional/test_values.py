@@ -12,7 +12,7 @@ from nmhsic import conditional_test
 from nmhsic._common.runner import Runner
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.fused import FusedBackend
-from nmhsic._procedures.conditional import procedure, regression
+from nmhsic._procedures.conditional import products, regression
 from nmhsic._procedures.conditional.curves import SMALLEST_SPAN, Curves, Spread
 from nmhsic._procedures.conditional.design import Candidates, Design, Term
 from nmhsic._procedures.conditional.selection import fit_selected
@@ -33,7 +33,7 @@ def test_curves_are_numpys_interpolation(seed, n_nodes, count):
     for backend in BACKENDS:
         found = Curves.through(backend, nodes, table)(values)
         np.testing.assert_allclose(
-            found, [np.interp(values, nodes, own) for own in table], atol=1e-9
+            found, [np.interp(values, nodes, row) for row in table], atol=1e-9
         )
 
 
@@ -54,9 +54,9 @@ def test_any_column_has_finite_curves(values):
 @pytest.mark.parametrize(("width", "narrowings"), [(2, [0, 1, 2, 3]), (3, [0, 0, 1, 2]), (4, 0)])
 def test_later_bumps_are_narrower_in_few_columns(rng, backend, width, narrowings):
     z = rng.uniform(size=(width, 500))
-    terms = [Term.of_numbers(backend, Spread(own, 10**5, 0, 1), 16) for own in z]
+    terms = [Term.of_numbers(backend, Spread(column, 10**5, 0, 1), 16) for column in z]
     design = Design.of(backend, terms, list(z), 10**5)
-    points = np.vstack([term.coordinates(own) for term, own in zip(terms, z, strict=True)]).T
+    points = np.vstack([term.coordinates(column) for term, column in zip(terms, z, strict=True)]).T
     steps = np.repeat(np.broadcast_to(narrowings, 4), [32, 32, 64, 128])
     bandwidths = 0.5 * width**0.75 * 0.5 ** (steps[:, None] / width)
     squares = np.sum((points[:256, None] - points) ** 2, axis=2)
@@ -85,50 +85,50 @@ def test_a_selected_fit_is_least_squares_on_what_matters(seed):
 
 @pytest.mark.parametrize("levels", [1, 40], ids=["numbers", "and a large category"])
 def test_the_statistics_are_those_of_explicit_regressions(rng, monkeypatch, levels):
-    n, seen, measure = 600, {}, procedure.measure
+    n, seen, measure = 600, {}, products.sum_products
     variables, z = confounded(rng, n, 4)
     groups = np.arange(n) % levels
 
-    def watched(own, residuals):
+    def watched(fitted, residuals):
         seen["regression"], seen["residuals"], seen["found"] = (
-            own,
+            fitted,
             residuals,
-            measure(own, residuals),
+            measure(fitted, residuals),
         )
         return seen["found"]
 
-    monkeypatch.setattr(procedure, "measure", watched)
+    monkeypatch.setattr(products, "sum_products", watched)
     more = {"site": np.char.add("s", groups.astype(str))} if levels > 1 else {}
     result = conditional_test(*variables, given={"z": z} | more, rng=0)
     (measured, fit), known = seen["found"], seen["regression"].given
     arrays = seen["regression"].problem.all_points()
     design = known.design.evaluate(known.columns(arrays))
     curves, features = zip(
-        *(own.evaluate(arrays, design, known.codes(arrays)) for own in seen["residuals"]),
+        *(residual.evaluate(arrays, design, known.codes(arrays)) for residual in seen["residuals"]),
         strict=True,
     )
     used = np.vstack([*itertools.chain(*curves), design])[fit.chosen].T
     used = np.hstack([used, groups[:, None] == np.arange(levels)])
     basis = np.linalg.svd(used, full_matrices=False)[0][:, : fit.rank + levels]
-    lefts = [own.T - basis @ (basis.T @ own.T) for own in features]
+    lefts = [block.T - basis @ (basis.T @ block.T) for block in features]
     weights = known.design.weights(known.columns(arrays))
-    varying = [own for own in measured if own.part == "varying pairs"]
+    varying = {key[1]: value for key, (value, _) in measured.items() if key[0] == "varying pairs"}
     assert len(varying) == 6
-    for own in varying:
-        product = np.prod([lefts[m][:, :2] @ lefts[m][:, :2].T for m in own.members], axis=0)
-        assert own.statistic == pytest.approx(np.sum(product * (weights.T @ weights)) / n, rel=1e-3)
-    found = {own.members: own for own in measured if own.part != "varying pairs"}
+    for members, statistic in varying.items():
+        product = np.prod([lefts[m][:, :2] @ lefts[m][:, :2].T for m in members], axis=0)
+        assert statistic == pytest.approx(np.sum(product * (weights.T @ weights)) / n, rel=1e-3)
+    found = {key[1]: test for key, test in measured.items() if key[0] != "varying pairs"}
     assert len(found) == 6 + 4 + 1
-    for members, own in found.items():
+    for members, (statistic, null) in found.items():
         kept = [lefts[m][:, : 3 if len(members) == 4 else None] for m in members]
         product = np.prod([left @ left.T for left in kept], axis=0)
-        assert own.statistic == pytest.approx(product.sum() / n, rel=1e-3)
+        assert statistic == pytest.approx(product.sum() / n, rel=1e-3)
         if len(members) == 2:
-            assert own.law.mean == pytest.approx(
+            assert null.mixture.mean == pytest.approx(
                 np.trace(product) / (n - levels - fit.rank), rel=1e-3
             )
     assert result.statistic == pytest.approx(
-        sum(found[own].statistic for own in found if len(own) == 2)
+        sum(found[members][0] for members in found if len(members) == 2)
     )
 
 
@@ -142,7 +142,7 @@ def mixed(rng, n):
 def test_backends_agree(rng, on_backend):
     variables, given, options = mixed(rng, 500)
     expected = conditional_test(*variables, given=given, **options)
-    moved = {name: on_backend(own) for name, own in given.items()}
+    moved = {name: on_backend(column) for name, column in given.items()}
     found = conditional_test(*map(on_backend, variables), given=moved, **options)
     assert (found.statistic, found.pvalue) == pytest.approx(
         (expected.statistic, expected.pvalue), rel=1e-4
@@ -157,9 +157,9 @@ def test_dask_agrees(rng, monkeypatch, given_names):
     given = {name: given[name] for name in given_names}
     options["kernel"] = {name: "discrete" for name in given_names if name != "z"}
     expected = conditional_test(*variables, given=given, **options)
-    lazy = {name: da.from_array(own, chunks=1100) for name, own in given.items()}
+    lazy = {name: da.from_array(column, chunks=1100) for name, column in given.items()}
     found = conditional_test(
-        *(da.from_array(own, chunks=900) for own in variables), given=lazy, **options
+        *(da.from_array(variable, chunks=900) for variable in variables), given=lazy, **options
     )
     assert found.pvalue == pytest.approx(expected.pvalue, rel=1e-5)
 

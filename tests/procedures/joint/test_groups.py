@@ -26,12 +26,14 @@ def by_formula(name, grams, rows_of_each, groups):
     if name == "nystrom-features":
         return naive.within_groups(list(map(naive.nystrom_gram, grams, rows_of_each)), groups)
     values = [gram[rows] for gram, rows in zip(grams, rows_of_each, strict=True)]
-    joint = math.prod(own[:, rows] for own, rows in zip(values, rows_of_each, strict=True))
+    joint = math.prod(
+        features[:, rows] for features, rows in zip(values, rows_of_each, strict=True)
+    )
     difference = 0.0
     for group in np.unique(groups[groups >= 0]):
-        inside = [own[:, groups == group] for own in values]
+        inside = [features[:, groups == group] for features in values]
         difference += math.prod(inside).sum(axis=1)
-        difference -= inside[0].shape[1] * math.prod(own.mean(axis=1) for own in inside)
+        difference -= inside[0].shape[1] * math.prod(features.mean(axis=1) for features in inside)
     return difference @ naive.pinv(joint) @ difference / np.count_nonzero(groups >= 0) ** 2
 
 
@@ -98,8 +100,8 @@ def test_the_spectral_law_is_the_permutation_law(rng, estimator, count, size):
     groups = np.arange(4000) // size
     data = rng.normal(size=(count, 4000)) + rng.normal(size=4000)[groups]
     problem = problem_of(*data, groups=groups)
-    request = Request(None if estimator == "features" else 15, limit="spectral")
-    law = ESTIMATORS[estimator](problem, request).limit().law
+    request = Request(None if estimator == "features" else 15, asymptotic_null="spectral")
+    law = ESTIMATORS[estimator](problem, request).null_distribution().mixture
     options = {"estimator": estimator, "n_landmarks": request.n_landmarks, "n_resamples": 500}
     resamples = independence_test(
         *data, groups=groups, null="permutation", rng=0, **options
@@ -116,9 +118,9 @@ def test_the_level_beyond_permutations(rng, size):
     samples = (rng.normal(size=(2, 2100)) + rng.normal(size=700)[groups] for _ in range(100))
     options = {"groups": groups, "kernel": "gaussian", "rng": rng, "workers": 1}
     results = [independence_test(*xy, **options) for xy in samples]
-    assert {own.null for own in results} == {"spectral"}
-    assert_level([own.pvalue for own in results])
-    assert_level([own.pvalue for own in results], alpha=0.3)
+    assert {result.null for result in results} == {"spectral"}
+    assert_level([result.pvalue for result in results])
+    assert_level([result.pvalue for result in results], alpha=0.3)
 
 
 @pytest.mark.parametrize("n", [100, 3000])

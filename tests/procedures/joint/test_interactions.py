@@ -83,7 +83,7 @@ def test_one_coincidence_of_rare_events_is_not_overrated(rng):
     table = rng.normal(size=(20_000, 7))
     table[:, :2] = 0
     table[:20, 0] = table[19:39, 1] = 1
-    pairs = next(own for own in independence_test(table, rng=0).parts if own["part"] == "pairs")
+    pairs = next(part for part in independence_test(table, rng=0).parts if part["part"] == "pairs")
     assert pairs["pvalue"] > 0.02
     with pytest.warns(UserWarning, match="spectral null may be inaccurate.*'x0'"):
         assert independence_test(table, interactions=True, null="spectral", rng=0).pvalue < 0.02
@@ -101,7 +101,9 @@ def test_the_fields_keep_their_meaning(seed, count, alpha, options):
         *data, interactions=True, alpha=alpha, n_resamples=99, rng=0, **options
     )
     assert (result.statistic > result.critical_value) == (result.pvalue <= alpha)
-    assert result.pvalue == min(own["pvalue"] for own in result.parts) == result.parts[0]["pvalue"]
+    assert (
+        result.pvalue == min(part["pvalue"] for part in result.parts) == result.parts[0]["pvalue"]
+    )
     assert result.log_pvalue == pytest.approx(math.log(result.pvalue))
     if "groups" not in options:
         assert result.statistic == pytest.approx(
@@ -112,7 +114,7 @@ def test_the_fields_keep_their_meaning(seed, count, alpha, options):
 @pytest.mark.parametrize("n", [60, 2200])
 def test_backends_threads_and_batches_do_not_matter(rng, on_backend, monkeypatch, n):
     columns, kernels = mixed_columns(rng, n, [0, 20, 0, 3, 0])
-    columns = [rng.permutation(own) for own in columns]
+    columns = [rng.permutation(column) for column in columns]
     columns[0], columns[4] = (
         (np.arange(n)[:, None] < 6) * 1.0,
         (abs(np.arange(n)[:, None] - 6) < 4) * 1.0,
@@ -123,10 +125,10 @@ def test_backends_threads_and_batches_do_not_matter(rng, on_backend, monkeypatch
     )
     monkeypatch.setattr(_compute, "fastest_on_host", lambda: ArrayBackend)
     expected = independence_test(*columns, workers=1, **options)
-    assert "permutation" in {own["null"] for own in expected.parts}
-    for found, own in zip(result.parts, expected.parts, strict=True):
-        assert found == own | {
-            key: pytest.approx(own[key], rel=1e-5) for key in ("pvalue", "log_pvalue")
+    assert "permutation" in {part["null"] for part in expected.parts}
+    for found, wanted in zip(result.parts, expected.parts, strict=True):
+        assert found == wanted | {
+            key: pytest.approx(wanted[key], rel=1e-5) for key in ("pvalue", "log_pvalue")
         }
 
 

@@ -34,13 +34,15 @@ def test_aggregation_follows_simes(rng):
     x, noise = rng.normal(size=(2, 4000))
     y = noise + 0.05 * x
     options = {"estimator": "features", "null": "spectral", "rng": 0}
-    single = [independence_test(x, y, kernel=Gaussian(own), **options).pvalue for own in FACTORS]
+    single = [
+        independence_test(x, y, kernel=Gaussian(factor), **options).pvalue for factor in FACTORS
+    ]
     result = independence_test(x, y, kernel=Gaussian(1.0), aggregate=True, **options)
     assert result.pvalue == pytest.approx(np.min(5 * np.sort(single) / np.arange(1, 6)))
     for factor, rejects in [(0.9, False), (1.1, True)]:
         options["alpha"] = factor * result.pvalue
-        own = independence_test(x, y, kernel=Gaussian(1.0), aggregate=True, **options)
-        assert (own.statistic > own.critical_value) == rejects
+        aggregated = independence_test(x, y, kernel=Gaussian(1.0), aggregate=True, **options)
+        assert (aggregated.statistic > aggregated.critical_value) == rejects
 
 
 @pytest.mark.parametrize(
@@ -59,9 +61,9 @@ def test_aggregation_on_many_rows_sees_fine_waves(rng, frequency, factors, estim
 
 def test_aggregation_on_many_rows_holds_its_level(rng):
     draws = (rng.exponential(size=(2, 3000)) for _ in range(120))
-    results = [independence_test(*own, aggregate=[0.5, 1, 2], rng=rng) for own in draws]
-    assert {own.null for own in results} == {"spectral"}
-    naive.assert_level([own.pvalue for own in results], alpha=0.2)
+    results = [independence_test(*draw, aggregate=[0.5, 1, 2], rng=rng) for draw in draws]
+    assert {result.null for result in results} == {"spectral"}
+    naive.assert_level([result.pvalue for result in results], alpha=0.2)
 
 
 def test_aggregation_permutes_rare_events():
@@ -74,7 +76,7 @@ def test_aggregation_permutes_rare_events():
 
 @pytest.mark.parametrize("count", [3, 4])
 def test_single_precision_products_move_little(rng, on_backend, monkeypatch, count):
-    data = [on_backend(own) for own in rng.normal(size=(count, 4000))]
+    data = [on_backend(column) for column in rng.normal(size=(count, 4000))]
     expected = independence_test(*data, rng=0).statistic
     monkeypatch.setattr("nmhsic._features.product._PRODUCTS_WORTH_ROUNDING", 0)
     found = independence_test(*data, rng=0).statistic

@@ -5,7 +5,7 @@ import pytest
 
 from nmhsic import independence_test
 from nmhsic._estimators.nystrom import Nystrom
-from nmhsic._inference.asymptotic.landmarks import joint_resampler
+from nmhsic._inference.resampling.landmarks import landmark_resampler
 from tests.helpers import ESTIMATORS, ESTIMATORS_FOR_ANY_M, autoregressive
 from tests.naive import assert_level
 
@@ -83,7 +83,7 @@ def test_the_check_catches_permuting_the_landmark_rows(rng, monkeypatch):
 
     def permute_all_rows(self, null):
         self.means.held_rows = None
-        return joint_resampler(self.means, self.offset)
+        return landmark_resampler(self.means, self.offset)
 
     monkeypatch.setattr(Nystrom, "resampler", permute_all_rows)
     with pytest.raises(AssertionError, match="rejected"):

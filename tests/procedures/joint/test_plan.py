@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 from nmhsic import hsic, independence_test
-from nmhsic._data.sample import Sample
-from nmhsic._procedures.joint.plan import plan_statistic
-from nmhsic._procedures.options import EstimatorOptions
+from nmhsic._procedures.hsic import affordable_landmarks
 from nmhsic.kernels import Gaussian
 
 
@@ -19,8 +17,8 @@ from nmhsic.kernels import Gaussian
         (2, 601, {"kernel": "gaussian"}, ("features", "permutation")),
         (2, 2000, {"kernel": Gaussian(0.01)}, ("exact", "permutation")),
         (2, 2001, {}, ("features", "spectral")),
-        (4, 550, {}, ("exact", "permutation")),
-        (4, 551, {}, ("features", "permutation")),
+        (4, 600, {}, ("exact", "permutation")),
+        (4, 601, {}, ("features", "permutation")),
         (4, 2001, {}, ("features", "spectral")),
         (2, 2001, {"n_landmarks": 50}, ("nystrom-features", "spectral")),
         (5, 2001, {"interactions": False}, ("projected", "spectral")),
@@ -32,6 +30,8 @@ from nmhsic.kernels import Gaussian
         (2, 2001, {"estimator": "nfsic"}, ("nfsic", "permutation")),
         (2, 100, {"estimator": "incomplete"}, ("incomplete", "wild-bootstrap")),
         (3, 100, {"landmarks": [1, 2, 3]}, ("nystrom", "permutation")),
+        (2, 2001, {"landmarks": [0, 1, 2, 3, 4]}, ("nystrom", "spectral")),
+        (2, 100, {"aggregate": np.False_, "null": "gamma"}, ("exact", "gamma")),
     ],
 )
 def test_auto(rng, count, n, options, expected):
@@ -41,8 +41,7 @@ def test_auto(rng, count, n, options, expected):
 
 @pytest.mark.parametrize(("count", "n", "expected"), [(4, 10**8, 2000), (40, 10**6, 1000)])
 def test_the_default_statistic_fits_in_memory_at_any_size(count, n, expected):
-    plan = plan_statistic(Sample((None,) * count, n, 0), EstimatorOptions("auto", None, None))
-    assert plan.request.n_landmarks == expected
+    assert affordable_landmarks(n, count) == expected
 
 
 def test_auto_for_the_statistic(rng):
@@ -149,6 +148,8 @@ def test_the_exact_statistics_approximations_warn_where_they_are_off(rng, null, 
         (2, {"null": "eigenvalue"}, '`null` must be one of.*"spectral"'),
         (2, {"landmarks": [0, 20]}, "1 of the `landmarks` are not among the 20 rows"),
         (2, {"landmarks": [-1]}, "1 of the `landmarks`"),
+        (2, {"landmarks": np.arange(0)}, "non-empty"),
+        (2, {"landmarks": []}, "non-empty"),
         (2, {"landmarks": [0.5]}, "whole row numbers"),
         (2, {"landmarks": [1], "n_landmarks": 1}, "not both"),
         (2, {"landmarks": range(20)}, "leaves none"),

@@ -54,6 +54,10 @@ def test_the_interval_covers(rng, correlation, n):
     rows = [rows_of(dict(enumerate(draw(n, rng))), alpha=0.2)["x0", "x1"] for _ in range(300)]
     misses = [not row["strength_low"] <= truth <= row["strength_high"] for row in rows]
     assert_level(1 - np.array(misses), alpha=0.2)
+    # The sampled bandwidths cause a fifth of this spread at the higher correlation.
+    widths = [row["strength_high"] - row["strength_low"] for row in rows]
+    spread = np.std([row["strength"] for row in rows])
+    assert np.mean(widths) / (2 * 1.2816) == pytest.approx(spread, rel=0.12)
 
 
 def test_intervals_of_unrelated_columns_reach_zero(rng):

@@ -79,7 +79,7 @@ def test_pictures(found, table):
         return ax
 
     heat = drawn(found.plot)
-    order = [own.get_text() for own in heat.get_yticklabels()]
+    order = [label.get_text() for label in heat.get_yticklabels()]
     assert abs(order.index("a") - order.index("<b>$")) == 1
     assert heat.images[1].get_array().count() == 2  # only the significant pair has a colour
     assert "^" in {line.get_marker() for line in drawn(found.plot_graph).lines}

@@ -15,8 +15,8 @@ from nmhsic import _compute, dependence_map
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
 from nmhsic._inference.asymptotic.saddlepoint import log_tails
+from nmhsic._inference.combining import adjust
 from nmhsic._procedures.map import measure
-from nmhsic._procedures.map.pvalues import adjust
 from tests import naive
 from tests.helpers import dependent, grams_of, mixed_columns
 from tests.naive import assert_level
@@ -36,8 +36,8 @@ def test_pairs_and_triples_match_the_gram_matrices(rng, on_backend):
     grams = grams_of(columns, kernels)
     for order, tolerance in [(2, 0.01), (3, 0.02)]:
         subsets = list(itertools.combinations(range(5), order))
-        expected = [naive.interaction([grams[m] for m in own]) for own in subsets]
-        found = [rows[tuple(f"x{m}" for m in own)]["statistic"] for own in subsets]
+        expected = [naive.interaction([grams[m] for m in subset]) for subset in subsets]
+        found = [rows[tuple(f"x{m}" for m in subset)]["statistic"] for subset in subsets]
         assert found == pytest.approx(expected, abs=tolerance * max(expected))
 
     a, b = map(naive.centred, grams[:2])
@@ -59,7 +59,7 @@ def normal_hsic(correlation):
     """In closed form, at the median bandwidth."""
     a = 2 / stats.chi2.median(1)
     joint, cross = (
-        ((1 + a) ** 2 - (a * own) ** 2) ** -0.5 for own in (correlation, correlation / 2)
+        ((1 + a) ** 2 - (a * rho) ** 2) ** -0.5 for rho in (correlation, correlation / 2)
     )
     return joint + 1 / (1 + a) - 2 * cross
 
@@ -82,11 +82,14 @@ def test_parents_of_two_alike_have_a_third_child():
 @pytest.mark.parametrize("n", [60, 1500])
 def test_a_dependent_pair_and_a_bystander_are_no_triple(rng, n):
     x = rng.normal(size=(40, n, 3))
-    tables = [np.column_stack([own[:, 0], own[:, 0] + 0.2 * own[:, 1], own[:, 2]]) for own in x]
-    found = [rows_of(own, order=3, n_resamples=99, rng=rng) for own in tables]
-    assert max(own["x0", "x1"]["adjusted_pvalue"] for own in found) < 0.05
+    tables = [
+        np.column_stack([sample[:, 0], sample[:, 0] + 0.2 * sample[:, 1], sample[:, 2]])
+        for sample in x
+    ]
+    found = [rows_of(table, order=3, n_resamples=99, rng=rng) for table in tables]
+    assert max(rows["x0", "x1"]["adjusted_pvalue"] for rows in found) < 0.05
     for alpha in (0.05, 0.3):
-        assert_level([own["x0", "x1", "x2"]["pvalue"] for own in found], alpha, conservative=True)
+        assert_level([rows["x0", "x1", "x2"]["pvalue"] for rows in found], alpha, conservative=True)
 
 
 @pytest.mark.parametrize("n", [30, 1200])

@@ -1,0 +1,40 @@
+"""What any test inside the package hands back."""
+
+import math
+from dataclasses import dataclass
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
+
+ALL_VARIABLES = "all variables"
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A p-value against independence, with where it came from."""
+
+    pvalue: float
+    log_pvalue: float
+    """It stays finite where the p-value underflows."""
+    null: str
+    part: str = ALL_VARIABLES
+    """The kind of dependence that was looked for, as the report names it."""
+    members: tuple[int, ...] = ()
+    """The positions of the variables that show it most."""
+    n_resamples: int | None = None
+    is_bound: bool = False
+    """Whether the p-value is only an upper bound."""
+    critical_value: float | None = None
+    """It is given only by the test of the statistic that the report shows."""
+    resamples: HostArray | None = None
+    mixture: ChiSquareMixture | None = None
+    """This or the `resamples` let the result draw that statistic's null distribution."""
+
+    @classmethod
+    def of_log(cls, log_pvalue: float, null: str) -> "Evidence":
+        return cls(math.exp(log_pvalue), float(log_pvalue), null)
+
+    @classmethod
+    def of_rank(cls, pvalue: float, null: str, n_resamples: int) -> "Evidence":
+        """Keep a ratio of counts exact, since it may equal the level."""
+        return cls(pvalue, math.log(pvalue), null, n_resamples=n_resamples)
