@@ -157,12 +157,12 @@ def speed(_: int) -> str:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         timed = functools.partial(seconds, repeats=7 if n == 1000 else 1, warm_up=False)
-        own = timed(call)
+        time = timed(call)
         peers = [
-            f"{timed(functools.partial(test, *data(n))) / own:.1f}×" if n <= most else "–"
+            f"{timed(functools.partial(test, *data(n))) / time:.1f}×" if n <= most else "–"
             for test, most in [(rcot, 10**6), (kci, 1000)]
         ]
-        rows.append([f"{n:,}", f"{own / unit:.2f} G", f"{peak / 1e6:.0f} MB", *peers])
+        rows.append([f"{n:,}", f"{time / unit:.2f} G", f"{peak / 1e6:.0f} MB", *peers])
     table = markdown(["n", "Time", "Peak memory", "RCoT takes", "KCI takes"], rows)
     return f"{table}\nG was {unit:.1f} s, on {hardware()}.\n"
 

@@ -23,9 +23,35 @@ _ROWS_TO_COMPARE_FIRST = 20
 def causal_learn(**options: Any) -> str:
     """Register the test with causal-learn, and return its name there.
 
-    Use it as in ``pc(data, indep_test=causal_learn())`` or
-    ``fci(data, independence_test_method=causal_learn())``. causal-learn takes numbers only, so
-    mark coded categories by position, as in ``kernel={"x2": "discrete"}``.
+    Parameters
+    ----------
+    **options
+        Some of the options of `nmhsic.conditional_test`, as listed for this module.
+
+    Returns
+    -------
+    str
+        The name to pass, as in ``pc(data, indep_test=causal_learn())`` or ``fci(data,
+        independence_test_method=causal_learn())``.
+
+    Raises
+    ------
+    ValueError
+        When the search starts, if a column or an option cannot be used.
+
+    See Also
+    --------
+    nmhsic.conditional_test : The test itself.
+
+    Notes
+    -----
+    causal-learn takes numbers only, so mark coded categories by position, as in ``kernel={"x2":
+    "discrete"}``.
+
+    References
+    ----------
+    Spirtes, P., Glymour, C. and Scheines, R. (2000). *Causation, Prediction, and Search*, second
+    edition. MIT Press.
     """
     from causallearn.utils.cit import CIT_Base, register_ci_test
 
@@ -42,15 +68,75 @@ def causal_learn(**options: Any) -> str:
 
 
 def pgmpy(table: Any, **options: Any) -> Callable[..., bool]:
-    """A ``ci_test`` for pgmpy's PC on this data frame, as in ``PC(ci_test=pgmpy(df)).fit(df)``."""
+    """Return a conditional test of this data frame for pgmpy.
+
+    Parameters
+    ----------
+    table : table
+        The data frame that the search will be given.
+    **options
+        Some of the options of `nmhsic.conditional_test`, as listed for this module.
+
+    Returns
+    -------
+    callable
+        The test to pass, as in ``PC(ci_test=pgmpy(df)).fit(df)``.
+
+    Raises
+    ------
+    ValueError
+        If a column or an option cannot be used.
+
+    See Also
+    --------
+    nmhsic.conditional_test : The test itself.
+
+    Notes
+    -----
+    The test finds columns by their names, and uses its own copy of the table.
+
+    References
+    ----------
+    Spirtes, P., Glymour, C. and Scheines, R. (2000). *Causation, Prediction, and Search*, second
+    edition. MIT Press.
+    """
     return _Pgmpy(TableTests(table, **options))
 
 
 def dowhy(table: Any, **options: Any) -> Callable[..., float]:
-    """A function from the arrays x, y and perhaps z to a p-value, for this data frame.
+    """Return a conditional test of this data frame for DoWhy.
 
-    Give it to DoWhy's ``falsify_graph`` as both ``independence_test`` and
-    ``conditional_independence_test``. Arrays that are not columns of the table are tested afresh.
+    Parameters
+    ----------
+    table : table
+        The data frame that the search will be given.
+    **options
+        Some of the options of `nmhsic.conditional_test`, as listed for this module.
+
+    Returns
+    -------
+    callable
+        A function from the arrays x, y and perhaps z to a p-value. Give it to ``falsify_graph`` as
+        both ``independence_test`` and ``conditional_independence_test``.
+
+    Raises
+    ------
+    ValueError
+        If a column or an option cannot be used.
+
+    See Also
+    --------
+    nmhsic.conditional_test : The test itself.
+
+    Notes
+    -----
+    DoWhy passes no names, so the columns are known by their values. Arrays that are not columns of
+    the table are tested afresh.
+
+    References
+    ----------
+    Spirtes, P., Glymour, C. and Scheines, R. (2000). *Causation, Prediction, and Search*, second
+    edition. MIT Press.
     """
     return _DoWhy(table, options)
 

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, to_host
+from nmhsic._common.arrays import ArrayOrNumber, HostArray, to_host
 from nmhsic._common.checks import check_choice, check_count, check_positive, check_probability
+from nmhsic._common.options import NanPolicy, Seed
 from nmhsic._common.random import random_rows, stream
 from nmhsic._common.text import plain
 from nmhsic._common.warnings import warn
@@ -43,7 +44,7 @@ class ErrorBound:
     """Of the joint distribution, then of each variable, at the proposition's λ."""
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields, in plain values that strict JSON takes."""
+        """Return the fields, in plain values that strict JSON takes."""
         return plain(vars(self))
 
     def __repr__(self) -> str:
@@ -63,8 +64,8 @@ def error_bound(
     n_landmarks: int | None = None,
     delta: float | None = None,
     kernel: KernelArgument = None,
-    nan_policy: str = "raise",
-    rng: Any = None,
+    nan_policy: NanPolicy = "raise",
+    rng: Seed = None,
 ) -> ErrorBound:
     """Evaluate the paper's error bound for Nyström M-HSIC, and warn if its condition fails.
 
@@ -79,6 +80,30 @@ def error_bound(
         n′; by default 2√n.
     delta : float, optional
         δ, below 1/(M + 1). By default the bound holds with probability 0.95.
+
+    Returns
+    -------
+    ErrorBound
+        The bound, and whether its condition on the landmarks is met.
+
+    Raises
+    ------
+    ValueError
+        If a kernel is not bounded, ``delta`` is too large, or a variable cannot be used.
+
+    See Also
+    --------
+    suggest_landmarks : Choose the number of landmarks from the rate of the bound.
+
+    Notes
+    -----
+    The bound is on the error of HSIC itself, not of its square. It is usually far larger than the
+    real error.
+
+    References
+    ----------
+    Kalinke, F. and Szabó, Z. (2023). Nyström M-Hilbert-Schmidt independence criterion. *Conference
+    on Uncertainty in Artificial Intelligence*, 1005–1015.
 
     Examples
     --------
@@ -102,8 +127,8 @@ def error_bound(
         count = check_count("n_landmarks", count)
         rows = random_rows(stream(problem.seed, "spectra"), n, _ROWS_FOR_SPECTRA)
         pairs = zip(problem.kernels, problem.points_at([rows] * len(named)), strict=True)
-        grams: list[Array] = [to_host(fitted.gram(points, points)) for fitted, points in pairs]
-        joint: Array = math.prod(grams)
+        grams = [to_host(fitted.gram(points, points)) for fitted, points in pairs]
+        joint: ArrayOrNumber = math.prod(grams)
         spectra = [np.linalg.eigvalsh(gram).clip(0) / len(rows) for gram in (joint, *grams)]
     sizes = [math.sqrt(np.diagonal(gram).max()) for gram in grams]
     sizes.insert(0, math.prod(sizes))
@@ -137,12 +162,12 @@ def error_bound(
 def suggest_landmarks(
     n: int,
     *,
-    decay: str = "exponential",
+    decay: Literal["exponential", "polynomial"] = "exponential",
     gamma: float | None = None,
     c: float = 1.0,
     delta: float = 0.05,
 ) -> int:
-    """The number of landmarks with which the paper's bound shrinks as 1/√n; at most n.
+    """Return the number of landmarks with which the paper's bound shrinks as 1/√n; at most n.
 
     Parameters
     ----------
@@ -157,6 +182,29 @@ def suggest_landmarks(
         γ, in (0, 1]; needed for polynomial decay.
     c, delta : float
         The constants above, for kernels bounded by 1.
+
+    Returns
+    -------
+    int
+        The number of landmarks.
+
+    Raises
+    ------
+    ValueError
+        If ``gamma`` does not suit ``decay``, or a number is out of range.
+
+    See Also
+    --------
+    error_bound : Evaluate the bound on a sample.
+
+    Notes
+    -----
+    These counts serve the guarantee. A test usually keeps its power with far fewer.
+
+    References
+    ----------
+    Kalinke, F. and Szabó, Z. (2023). Nyström M-Hilbert-Schmidt independence criterion. *Conference
+    on Uncertainty in Artificial Intelligence*, 1005–1015.
 
     Examples
     --------
@@ -180,7 +228,9 @@ def suggest_landmarks(
 def _embedding_error(
     size: float, spectrum: HostArray, n: int, count: int, delta: float
 ) -> tuple[float, float]:
-    """The three terms t₁ + t₂ + t₃ for one mean embedding, and the effective dimension in t₃."""
+    """Return the three terms t₁ + t₂ + t₃ for one mean embedding, and the effective dimension in
+    t₃.
+    """
     log_count, log_twelve = math.log(count / delta), math.log(12 / delta)
     dimension = float(np.sum(spectrum / (spectrum + 12 * size**2 * log_count / count)))
     sampling = 2 * math.sqrt(2 * math.log(6 / delta) / n)

@@ -9,6 +9,9 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
+from benchmarks.common import markdown
+from nmhsic._procedures.joint import auto
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.MULTILINE | re.DOTALL)
@@ -39,3 +42,25 @@ def test_python_blocks(page, tmp_path, monkeypatch, capsys):
         for picture in tmp_path.glob("*.png"):
             shutil.copy(picture, ROOT / "docs/pictures")
     assert current == page.read_text("utf-8")
+
+
+def test_the_manual_shows_the_decision_table():
+    tables = {
+        "Pairs and triples too": (auto.INTERACTIONS, {True: "Yes", False: "No"}.get),
+        "Estimator": (
+            auto.ESTIMATOR,
+            lambda x: "With landmarks" if x == "landmarks" else f'`"{x}"`',
+        ),
+        "Null": (auto.NULL, '`"{}"`'.format),
+        "Landmarks": (auto.LANDMARKS, str),
+    }
+    current = "\n".join(
+        markdown(["When", name, "Why"], [(r.when, spell(r.choice), r.because) for r in rules])
+        for name, (rules, spell) in tables.items()
+    )
+    page = ROOT / "docs/choosing.md"
+    before, _, after = re.split(r"(?s)(<!-- auto -->\n.*?<!-- end -->)", page.read_text("utf-8"))
+    expected = f"{before}<!-- auto -->\n\n{current}\n<!-- end -->{after}"
+    if os.environ.get("NMHSIC_UPDATE_DOCS"):
+        page.write_text(expected, "utf-8")
+    assert page.read_text("utf-8") == expected

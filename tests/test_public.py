@@ -1,5 +1,6 @@
 """The public surface is a promise: it changes only on purpose."""
 
+import inspect
 import re
 from pathlib import Path
 
@@ -31,3 +32,20 @@ def test_public_names(module, names):
 def test_one_version_everywhere(path):
     text = (Path(__file__).parents[1] / path).read_text(encoding="utf-8")
     assert re.search(r"^[Vv]ersion: (.*)$", text, re.MULTILINE)[1] == nmhsic.__version__
+
+
+FUNCTIONS = [
+    function
+    for module in (nmhsic, nmhsic.adapters, nmhsic.causal, nmhsic.theory)
+    for function in (getattr(module, name) for name in module.__all__)
+    if inspect.isfunction(function)
+]
+
+
+@pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__name__)
+def test_a_public_function_explains_itself(function):
+    text = inspect.getdoc(function)
+    sections = re.findall(r"^(.+)\n-+$", text, re.MULTILINE)
+    assert {"Parameters", "Returns", "Raises", "See Also", "Notes", "References"} <= set(sections)
+    entries = re.findall(r"^\S[^:\n]*", text[: text.index("\nReturns\n")], re.MULTILINE)
+    assert set(inspect.signature(function).parameters) <= set(re.findall(r"\w+", " ".join(entries)))

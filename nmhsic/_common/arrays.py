@@ -1,16 +1,50 @@
 """The one doorway to array-api-compat, and the one way from a device to the host."""
 
 import contextlib
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 import array_api_compat as compat
 import numpy as np
 from numpy.typing import NDArray
 
-Array: TypeAlias = Any
-"""An array of any array-API library, on any device."""
+
+class Array(Protocol):
+    """An array of any array-API library, on any device. These are the members that we rely on."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def ndim(self) -> int: ...
+    @property
+    def dtype(self) -> Any: ...
+    @property
+    def device(self) -> Any: ...
+    @property
+    def T(self) -> Any: ...
+    def __getitem__(self, key: Any, /) -> Any: ...
+    def __setitem__(self, key: Any, value: Any, /) -> None: ...
+    def __neg__(self) -> Any: ...
+    def __add__(self, other: Any, /) -> Any: ...
+    def __radd__(self, other: Any, /) -> Any: ...
+    def __sub__(self, other: Any, /) -> Any: ...
+    def __rsub__(self, other: Any, /) -> Any: ...
+    def __mul__(self, other: Any, /) -> Any: ...
+    def __rmul__(self, other: Any, /) -> Any: ...
+    def __truediv__(self, other: Any, /) -> Any: ...
+    def __rtruediv__(self, other: Any, /) -> Any: ...
+    def __pow__(self, other: Any, /) -> Any: ...
+    def __matmul__(self, other: Any, /) -> Any: ...
+    def __rmatmul__(self, other: Any, /) -> Any: ...
+    def __lt__(self, other: Any, /) -> Any: ...
+    def __le__(self, other: Any, /) -> Any: ...
+    def __gt__(self, other: Any, /) -> Any: ...
+    def __ge__(self, other: Any, /) -> Any: ...
+
 
 HostArray: TypeAlias = NDArray[Any]
+SomeArray = TypeVar("SomeArray", bound=Array)
+ArrayOrNumber: TypeAlias = Any
+"""A running sum or product that starts as a number, or a statistic that may be either."""
 
 
 _NUMPY = (np.ndarray, np.generic)
@@ -22,7 +56,7 @@ def namespace(array: Array) -> Any:
 
 
 def is_device_array(value: object) -> bool:
-    """Whether this is an array of a library other than NumPy."""
+    """Say whether this is an array of a library other than NumPy."""
     return not isinstance(value, _NUMPY) and compat.is_array_api_obj(value)
 
 
@@ -30,7 +64,7 @@ def device_of(array: Array) -> Any:
     return compat.device(array)
 
 
-def on_device_of(array: Array) -> contextlib.AbstractContextManager[Any]:
+def on_device_of(array: Any) -> contextlib.AbstractContextManager[Any]:
     """CuPy ignores ``device=`` and allocates on the current device, so make it the array's."""
     return array.device if compat.is_cupy_array(array) else contextlib.nullcontext()
 
@@ -52,9 +86,9 @@ def upload(values: HostArray, like: Array) -> Array:
     return namespace(like).asarray(np.array(values, order="C"), device=device_of(like))
 
 
-def as_float64(array: Array) -> Array:
+def as_float64(array: SomeArray) -> SomeArray:
     if isinstance(array, np.ndarray):
-        return np.asarray(array, np.float64)
+        return cast(SomeArray, np.asarray(array, np.float64))
     xp = namespace(array)
     return xp.astype(array, xp.float64, copy=False)
 

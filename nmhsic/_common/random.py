@@ -26,5 +26,5 @@ def stream(seed: int, purpose: str) -> np.random.Generator:
 
 
 def random_rows(rng: np.random.Generator, n: int, count: int) -> HostArray:
-    """At most ``count`` distinct rows, in random order."""
+    """Return at most ``count`` distinct rows, in random order."""
     return rng.choice(n, min(count, n), replace=False)

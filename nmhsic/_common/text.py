@@ -5,7 +5,7 @@ from typing import Any
 
 
 def format_pvalue(log_pvalue: float) -> str:
-    """Three digits, even where the p-value itself is too small for a float."""
+    """Give three digits, even where the p-value itself is too small for a float."""
     if log_pvalue > -700:
         return f"{math.exp(log_pvalue):.3g}"
     exponent, fraction = divmod(log_pvalue / math.log(10), 1)
@@ -13,7 +13,7 @@ def format_pvalue(log_pvalue: float) -> str:
 
 
 def plain(value: Any) -> Any:
-    """In the types that strict JSON takes, with None for a number that is not finite."""
+    """Convert to the types that strict JSON takes, with None for a number that is not finite."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 
 _OURS = ("nmhsic.", "contextlib")
-_doubts: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class NmhsicWarning(UserWarning):
@@ -26,8 +26,8 @@ def warn(message: str) -> None:
 
 
 def warn_unreliable(message: str) -> None:
-    """About a large-sample null, unless a caller of ours is collecting these."""
-    collected = _doubts.get()
+    """Warn that a p-value may be inaccurate, unless a caller of ours is collecting these."""
+    collected = _collected.get()
     if collected is None:
         warn(message)
     else:
@@ -36,10 +36,10 @@ def warn_unreliable(message: str) -> None:
 
 @contextlib.contextmanager
 def collect_unreliable() -> Iterator[list[str]]:
-    """For this thread alone; `warnings.catch_warnings` would change every thread's filters."""
+    """Collect those warnings in this thread alone, which `warnings.catch_warnings` cannot do."""
     collected: list[str] = []
-    token = _doubts.set(collected)
+    token = _collected.set(collected)
     try:
         yield collected
     finally:
-        _doubts.reset(token)
+        _collected.reset(token)

@@ -8,7 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, spans, upload
+from nmhsic._common.arrays import (
+    Array,
+    ArrayOrNumber,
+    HostArray,
+    as_float64,
+    namespace,
+    spans,
+    to_host,
+    upload,
+)
 from nmhsic._common.runner import Runner
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._radial import FittedRadial
@@ -90,8 +99,8 @@ class ArrayBackend:
     def concat(self, arrays: Sequence[Array], dtype: Any) -> Array:
         if len(arrays) > 1 and self.is_host:
             # No copy in between, and the layout that matrix products need before NumPy 2.3.
-            shape = (sum(map(len, arrays)), *arrays[0].shape[1:])
-            return np.concatenate(arrays, out=np.empty(shape, dtype))
+            shape = (sum(array.shape[0] for array in arrays), *arrays[0].shape[1:])
+            return np.concatenate([to_host(array) for array in arrays], out=np.empty(shape, dtype))
         joined = self.xp.concat(arrays) if len(arrays) > 1 else arrays[0]
         return self.xp.astype(joined, dtype, copy=False)
 
@@ -108,13 +117,15 @@ class ArrayBackend:
         return self.working(kernel.gram(left, right))
 
     def prefers_tables(self, kernels: Sequence[FittedKernel], width: int, size: int) -> bool:
-        """Whether to keep ``size`` kernel values of ``width`` columns, or compute them anew."""
+        """Say whether to keep ``size`` kernel values of ``width`` columns, or compute them anew."""
         return size * self.itemsize <= self.max_memory / 4
 
     def tables(
         self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]
     ) -> Array:
-        """Every variable's kernel values in one array to keep, built without large temporaries."""
+        """Return every variable's kernel values in one array to keep, built without large
+        temporaries.
+        """
         shape = (len(kernels), left[0].shape[0], right[0].shape[0])
         tables = self.xp.empty(shape, dtype=self.dtype, device=self.like.device)
 
@@ -130,11 +141,13 @@ class ArrayBackend:
     def product_sums(
         self, kernels: Sequence[FittedKernel], points: Sequence[Array], landmarks: Sequence[Array]
     ) -> Array:
-        """Σ_i Π_m k_m(x_m^i, z_m^j), for every landmark j."""
-        total: Array = 0.0
+        """Return Σ_i Π_m k_m(x_mΣ_i Π_m k_m(x_m^i, z_m^j), for every landmark j.i, z_mΣ_i Π_m
+        k_m(x_m^i, z_m^j), for every landmark j.j), for every landmark j.
+        """
+        total: ArrayOrNumber = 0.0
         for rows in spans(points[0].shape[0], self.tile // landmarks[0].shape[0]):
             factors = zip(kernels, points, landmarks, strict=True)
-            product: Array = math.prod(self.gram(k, z, x[rows, :]) for k, x, z in factors)
+            product: ArrayOrNumber = math.prod(self.gram(k, z, x[rows, :]) for k, x, z in factors)
             total = total + self.xp.sum(product, axis=1, dtype=self.xp.float64)
         return total
 
@@ -151,11 +164,11 @@ class ArrayBackend:
     def tabulate(
         self, function: Callable[[Array], Array], low: float, high: float, n: int
     ) -> "Tabulated | None":
-        """A quicker way, if there is one, to a Gaussian kernel's features of ``n`` scalars."""
+        """Return any quicker way to a Gaussian kernel's features of ``n`` scalars."""
         return None
 
     def piecewise_linear(self, nodes: Array, table: Array, slopes: Array, values: Array) -> Array:
-        """Each row of ``table`` at the values: straight between the nodes, and level beyond."""
+        """Interpolate each row of ``table`` at the values, keeping it level beyond the nodes."""
         xp = self.xp
         values = xp.minimum(xp.maximum(values, nodes[:1]), nodes[-1:])
         pieces = xp.searchsorted(nodes, values, side="right") - 1
@@ -163,7 +176,7 @@ class ArrayBackend:
         return self.gather_columns(table, pieces) + self.gather_columns(slopes, pieces) * steps
 
     def outer_sums(self, codes: Array, count: int, left: Array, right: Array) -> Array:
-        """For each of ``count`` codes, the sum of left[:, i] ⊗ right[:, i] over its rows i."""
+        """Sum left[:, i] ⊗ right[:, i] over the rows i of each of ``count`` codes."""
         xp = self.xp
         order = xp.argsort(codes)
         bounds = xp.arange(count + 1, dtype=codes.dtype, device=self.like.device)
@@ -177,7 +190,7 @@ class ArrayBackend:
         return xp.stack(sums, axis=1)
 
     def sums_by_code(self, codes: Array, count: int, values: Array) -> Array:
-        """For each code, the sum of its columns of ``values``; of shape (count, features)."""
+        """Sum each code's columns of ``values``, into an array of shape (count, features)."""
         return self.outer_sums(codes, count, self.xp.ones_like(values[:1, :]), values)[:, 0, :]
 
     def assign_bins(self, values: Array, cuts: Array) -> Array:
@@ -195,7 +208,7 @@ class ArrayBackend:
         xp, size = self.xp, len(pairs) * math.prod(shape)
         first, second = self.upload(pairs[:, 0]), self.upload(pairs[:, 1])
         starts = self.upload(shape[0] * np.arange(len(pairs))[:, None])
-        total: Array = 0
+        total: ArrayOrNumber = 0
         for rows in spans(codes.shape[1], max(self.tile, size) // len(pairs)):
             x, y = (
                 xp.astype(xp.take(codes[:, rows], m, axis=0), xp.int64) for m in (first, second)
@@ -291,13 +304,13 @@ class ArrayBackend:
     def pair_sums(
         self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]
     ) -> tuple[Array, Array, Array, Array]:
-        """Sums over one tile of the Gram matrices.
+        """Return sums over one tile of the Gram matrices.
 
         They are the sum of the product, and for each variable the sum of squares, the row
         sums and the column sums.
         """
         xp = self.xp
-        product: Array = 1.0
+        product: ArrayOrNumber = 1.0
         squares, rows, columns = [], [], []
         for kernel, a, b in zip(kernels, left, right, strict=True):
             # The statistic is a small difference of these sums, so they need float64.
@@ -309,7 +322,7 @@ class ArrayBackend:
         return xp.sum(product), xp.stack(squares), xp.stack(rows), xp.stack(columns)
 
     def product_summer(self, tables: Array) -> Callable[[HostArray], Array]:
-        """From orders to Σ_i T_0[i, j] Π_m T_m[orders[b, m − 1, i], j], for every b and j."""
+        """Return the function from orders to Σ_i T_0[i, j] Π_m T_m[orders[b, m − 1, i], j]."""
         return functools.partial(self._permuted_product_sums, tables)
 
     def _permuted_product_sums(self, tables: Array, orders: HostArray) -> Array:
@@ -318,7 +331,7 @@ class ArrayBackend:
         indices = self.upload(orders)
         sums = []
         for batch in spans(len(orders), self.tile // (n * width)):
-            total: Array = 0.0
+            total: ArrayOrNumber = 0.0
             for rows in spans(n, self.tile // width):
                 product = tables[0, rows, :]
                 for m in range(1, count):
@@ -330,11 +343,11 @@ class ArrayBackend:
     def gram_summer(
         self, kernels: Sequence[FittedKernel], points: Sequence[Array]
     ) -> Callable[[HostArray], Array]:
-        """`permuted_gram_sums` of these points' Gram matrices, as a function of the orders."""
+        """Return `permuted_gram_sums` for these points, as a function of the orders."""
         return functools.partial(self.permuted_gram_sums, self.tables(kernels, points, points))
 
     def permuted_gram_sums(self, grams: Array, orders: HostArray) -> Array:
-        """Σ_ij K_0[i, j] Π_m K_m[orders[b, m − 1, i], orders[b, m − 1, j]], for every b."""
+        """Return Σ_ij K_0[i, j] Π_m K_m[orders[b, m − 1, i], orders[b, m − 1, j]], for every b."""
         xp = self.xp
         n = grams.shape[1]
         indices = self.upload(orders)
@@ -344,19 +357,19 @@ class ArrayBackend:
         return xp.stack([self._gram_sum(grams, indices[b, :, :]) for b in range(len(orders))])
 
     def gather(self, table: Array, indices: Array) -> Array:
-        """``table[indices]``, for indices of any shape."""
+        """Return ``table[indices]``, for indices of any shape."""
         picked = self.xp.take(table, self.xp.reshape(indices, (-1,)), axis=0)
         return self.xp.reshape(picked, (*indices.shape, *table.shape[1:]))
 
     def gather_columns(self, table: Array, indices: Array) -> Array:
-        """``table[..., indices]``, for a vector or a matrix and indices of any shape."""
+        """Return ``table[..., indices]``, for a vector or a matrix and indices of any shape."""
         picked = self.xp.take(table, self.xp.reshape(indices, (-1,)), axis=table.ndim - 1)
         return self.xp.reshape(picked, (*table.shape[:-1], *indices.shape))
 
     def _gram_sum(self, grams: Array, order: Array) -> Array:
         xp = self.xp
         n = grams.shape[1]
-        total: Array = 0.0
+        total: ArrayOrNumber = 0.0
         for rows in spans(n, self.tile // n):
             product = grams[0, rows, :]
             for m in range(1, grams.shape[0]):

@@ -24,7 +24,7 @@ def _add(target: HostArray, factor: float, term: HostArray) -> None:
 def orthonormal_polynomials(
     shares: HostArray, scores: HostArray, degree: int, least_norm: float
 ) -> HostArray:
-    """Stieltjes's recurrence, with Gram-Schmidt sweeps only where rounding has spoilt it."""
+    """Run Stieltjes's recurrence, with Gram-Schmidt sweeps only where rounding has spoilt it."""
     count, width = shares.shape
     bases, earlier = np.zeros((count, degree + 1, width)), np.empty(width)
     for m in range(count):

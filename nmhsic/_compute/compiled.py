@@ -65,7 +65,7 @@ def _power_of_two(context: Any, rounded: Any) -> Any:
 
 @inlined
 def exp_negative(x: float) -> float:
-    """exp(−x) for x ≥ 0, to about one unit in the last place; Numba's own is scalar."""
+    """Return exp(−x) for x ≥ 0, to about one unit in the last place; Numba's own is scalar."""
     y = -min(x, 700.0)
     rounded = y * (1 / math.log(2)) + _ROUNDER
     k = rounded - _ROUNDER

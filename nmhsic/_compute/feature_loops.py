@@ -15,7 +15,7 @@ _ROWS_IN_CACHE = 256
 def _locate(
     points: HostArray, start: float, step: float, count: int, nodes: HostArray, weights: HostArray
 ) -> int:
-    """Each point's first of four nodes, and their weights. Returns how many lie outside."""
+    """Find each point's first of four nodes and their weights, and count the points outside."""
     n_outside = 0
     for i in range(len(points)):
         wanted = (points[i] - start) * (1 / step)
@@ -32,7 +32,7 @@ def _locate(
 
 @inlined
 def _between(table: HostArray, nodes: HostArray, weights: HostArray, i: int, k: int) -> Any:
-    """Of point i, the features from k on."""
+    """Interpolate the features of point i, from the k-th on."""
     width = table.shape[1]
     at = nodes[np.uint64(i)] * width + k
     return (

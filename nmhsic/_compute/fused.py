@@ -1,5 +1,8 @@
 """The primitives as fused Numba loops, for NumPy input."""
 
+# Its methods take only NumPy arrays, which is narrower than those that they override.
+# mypy: disable-error-code="override"
+
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -34,7 +37,7 @@ _EPSILON = float(np.finfo(np.float64).eps)
 class FusedBackend(ArrayBackend):
     """Kernels are evaluated in float64; single precision applies to the tables that are kept."""
 
-    def precise_gram(self, kernel: FittedKernel, left: Array, right: Array) -> Array:
+    def precise_gram(self, kernel: FittedKernel, left: HostArray, right: HostArray) -> HostArray:
         if isinstance(kernel, FittedDiscrete):
             gram = np.ones((len(left), len(right)))
             kernel_loops.keep_matches(*_laid_out(left, right), gram)
@@ -50,15 +53,19 @@ class FusedBackend(ArrayBackend):
             kernel_loops.radial_gram(*_laid_out(left, right), _smoothness(kernel), gram)
         return gram
 
-    gram = precise_gram
+    def gram(self, kernel: FittedKernel, left: HostArray, right: HostArray) -> HostArray:
+        return self.precise_gram(kernel, left, right)
 
     def prefers_tables(self, kernels: Sequence[FittedKernel], width: int, size: int) -> bool:
         is_slower = _is_cheap(kernels, width) and size * self.itemsize > _BYTES_IN_CACHE
         return super().prefers_tables(kernels, width, size) and not is_slower
 
     def product_sums(
-        self, kernels: Sequence[FittedKernel], points: Sequence[Array], landmarks: Sequence[Array]
-    ) -> Array:
+        self,
+        kernels: Sequence[FittedKernel],
+        points: Sequence[HostArray],
+        landmarks: Sequence[HostArray],
+    ) -> HostArray:
         factors = [
             factor
             for whole in zip(kernels, points, landmarks, strict=True)
@@ -88,14 +95,18 @@ class FusedBackend(ArrayBackend):
         return sums
 
     def tabulate(
-        self, function: Callable[[Array], Array], low: float, high: float, n: int
+        self, function: Callable[[HostArray], HostArray], low: float, high: float, n: int
     ) -> Tabulated | None:
         return Tabulated.of(function, low, high, n)
 
-    def piecewise_linear(self, nodes: Array, table: Array, slopes: Array, values: Array) -> Array:
+    def piecewise_linear(
+        self, nodes: HostArray, table: HostArray, slopes: HostArray, values: HostArray
+    ) -> HostArray:
         return feature_loops.piecewise_linear(nodes, table, slopes, np.array(values))
 
-    def outer_sums(self, codes: Array, count: int, left: Array, right: Array) -> Array:
+    def outer_sums(
+        self, codes: HostArray, count: int, left: HostArray, right: HostArray
+    ) -> HostArray:
         width = len(right)
         padding = -width % LANES if width > LANES // 2 else 0
         sums = np.zeros((count, len(left), width + padding))
@@ -104,7 +115,7 @@ class FusedBackend(ArrayBackend):
         )
         return sums[:, :, :width]
 
-    def gather_columns(self, table: Array, indices: Array) -> Array:
+    def gather_columns(self, table: HostArray, indices: HostArray) -> HostArray:
         if table.ndim == 1:
             return table[indices]
         picked = np.empty((len(table), indices.size))
@@ -113,20 +124,26 @@ class FusedBackend(ArrayBackend):
         )
         return picked.reshape(len(table), *indices.shape)
 
-    def centre(self, features: Array, reference: Array) -> tuple[Array, Array, Array, Array]:
+    def centre(
+        self, features: HostArray, reference: HostArray
+    ) -> tuple[HostArray, HostArray, HostArray, HostArray]:
         features = np.ascontiguousarray(features, dtype=np.float64)
         sums = np.empty(len(features))
         norms = kernel_loops.centre(features, reference, sums)
         return features, sums, features @ norms, norms @ norms
 
-    def assign_bins(self, values: Array, cuts: Array) -> Array:
+    def assign_bins(self, values: HostArray, cuts: HostArray) -> HostArray:
         codes = np.empty(len(values), np.uint8)
         count_loops.assign_bins(_read_only(values, np.float64), cuts, codes)
         return codes
 
     def count_cells(
-        self, codes: Array, groups: Array | None, pairs: HostArray, shape: tuple[int, int, int]
-    ) -> Array:
+        self,
+        codes: HostArray,
+        groups: HostArray | None,
+        pairs: HostArray,
+        shape: tuple[int, int, int],
+    ) -> HostArray:
         is_exact = codes.shape[1] < 2**24  # in single precision, which halves the traffic
         tables = np.empty((len(pairs), *shape), np.float32 if is_exact else np.float64)
         groups = _read_only(np.empty(0) if groups is None else groups, np.int64)
@@ -190,8 +207,8 @@ class FusedBackend(ArrayBackend):
         )
 
     def pair_sums(
-        self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]
-    ) -> tuple[Array, Array, Array, Array]:
+        self, kernels: Sequence[FittedKernel], left: Sequence[HostArray], right: Sequence[HostArray]
+    ) -> tuple[HostArray, HostArray, HostArray, HostArray]:
         product = np.ones((len(left[0]), len(right[0])))
         squares = np.empty(len(kernels))
         rows = np.empty((len(kernels), len(left[0])))
@@ -201,14 +218,14 @@ class FusedBackend(ArrayBackend):
             squares[m] = kernel_loops.fold_gram(gram, product, rows[m], columns[m])
         return product.sum(), squares, rows, columns
 
-    def product_summer(self, tables: Array) -> Callable[[HostArray], Array]:
+    def product_summer(self, tables: HostArray) -> Callable[[HostArray], HostArray]:
         strips, width = resampling_loops.in_strips(tables), tables.shape[2]
         return lambda orders: resampling_loops.permuted_product_sums(strips, _unsigned(orders))[
             :, :width
         ]
 
     def gram_summer(
-        self, kernels: Sequence[FittedKernel], points: Sequence[Array]
+        self, kernels: Sequence[FittedKernel], points: Sequence[HostArray]
     ) -> Callable[[HostArray], Array]:
         if not _is_cheap(kernels, sum(block.shape[1] for block in points)) or (
             len(points[0]) * (len(points) - 1) < _GATHERS_WORTH_AN_EXPONENTIAL
@@ -230,7 +247,7 @@ class FusedBackend(ArrayBackend):
 
         return lambda orders: np.array([total(order) for order in orders])
 
-    def permuted_gram_sums(self, grams: Array, orders: HostArray) -> Array:
+    def permuted_gram_sums(self, grams: HostArray, orders: HostArray) -> HostArray:
         sums = np.zeros(len(orders))
         resampling_loops.permuted_gram_sums(grams, _unsigned(orders), sums)
         return sums
@@ -241,27 +258,29 @@ def _is_fusable(kernel: FittedKernel) -> bool:
 
 
 def _is_cheap(kernels: Sequence[FittedKernel], width: int) -> bool:
-    """Whether one exponential for all variables beats fetching a value for each from memory."""
+    """Say whether one exponential for all variables beats fetching a value for each from memory."""
     return all(map(_is_fusable, kernels)) and width <= 4 * len(kernels)
 
 
 def _factors(kernel: FittedKernel, left: Array, right: Array) -> list[Any]:
-    """The kernels of which this one is the product, each with its own columns."""
+    """Return the kernels of which this one is the product, each with its own columns."""
     if not isinstance(kernel, FittedProduct):
         return [] if isinstance(kernel, FittedConstant) else [(kernel, left, right)]
     parts = zip(kernel.factors, kernel.split(left), kernel.split(right), strict=True)
     return [factor for part in parts for factor in _factors(*part)]
 
 
-def _side_by_side(factors: list[Any], left: Array, right: Array, fewest: int) -> list[HostArray]:
-    """The factors' left and right columns; without factors, the ``fewest`` columns of zeros."""
+def _side_by_side(
+    factors: list[Any], left: HostArray, right: HostArray, fewest: int
+) -> list[HostArray]:
+    """Join the factors' left and right columns, or return the ``fewest`` columns of zeros."""
     if not factors:
         return [np.zeros((len(left), fewest)), np.zeros((len(right), fewest))]
     return [np.hstack([factor[side] for factor in factors]) for side in (1, 2)]
 
 
-def _merged(gaussians: Sequence[Array]) -> FittedRadial:
-    """For points that are already encoded."""
+def _merged(gaussians: Sequence[FittedRadial]) -> FittedRadial:
+    """Return one kernel for all the factors' points, which are already encoded."""
     reach = math.hypot(*(kernel.reach / kernel.bandwidth for kernel in gaussians))
     return FittedRadial(math.inf, scale=1.0, centre=0.0, reach=reach)
 
@@ -290,7 +309,7 @@ def _stacked(array: HostArray, kept_axes: int) -> HostArray:
 
 
 def _read_only(array: HostArray, dtype: type) -> HostArray:
-    """A contiguous view of one type, so that a loop is compiled only once."""
+    """Return a contiguous view of one type, so that a loop is compiled only once."""
     view: HostArray = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view

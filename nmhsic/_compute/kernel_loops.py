@@ -106,7 +106,7 @@ def radial_sums(
 def gaussian_total(
     left: HostArray, right: HostArray, left_labels: HostArray, right_labels: HostArray
 ) -> float:
-    """Likewise the sum of all of a Gaussian Gram matrix, from its lower triangle."""
+    """Sum all of a Gaussian Gram matrix, from its lower triangle."""
     n = len(left)
     buffer, sums = np.empty(n), np.zeros(n)
     for i in range(1, n):

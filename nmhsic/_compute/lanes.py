@@ -35,7 +35,7 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
 
 
 def _load(typing: Any, array: Any, position: Any) -> Any:
-    """From this position on, in the flat order of a contiguous array of floats."""
+    """Load from this position on, in the flat order of a contiguous array of floats."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = builder.load(_pointer(context, builder, array, *arguments), align=4)
@@ -61,7 +61,7 @@ def _repeat(typing: Any, value: Any) -> Any:
 
 
 def _transposed(typing: Any, rows: Any) -> Any:
-    """Of a tuple of eight. Interleaving its two halves three times does that."""
+    """Transpose a tuple of eight, by interleaving its two halves three times."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vectors, half = [builder.extract_value(arguments[0], i) for i in range(LANES)], LANES // 2
@@ -89,7 +89,7 @@ def _sum_lanes(typing: Any, values: Any) -> Any:
 
 
 def _count_less(typing: Any, left: Any, right: Any) -> Any:
-    """The number of lanes in which the left value is below the right one."""
+    """Return the number of lanes in which the left value is below the right one."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(LANES))

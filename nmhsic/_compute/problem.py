@@ -17,7 +17,7 @@ from nmhsic.kernels._radial import is_scalar
 
 _MANY_GROUPS = 4096
 _BLOCKS_PER_TASK = 16
-_FEWEST_ROWS_PER_BLOCK = 256
+_FEWEST_ROWS_PER_BLOCK = 64
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Problem:
         return self.sample.groups if isinstance(self.sample, MemorySample) else None
 
     def all_points(self) -> list[Array]:
-        """Every row, encoded for its kernel."""
+        """Return every row, encoded for its kernel."""
         if not isinstance(self.sample, MemorySample):
             raise TypeError("Dask input cannot be held in one place.")
         return _encode(self.kernels, self.sample.arrays)
@@ -110,7 +110,7 @@ class Problem:
         return _encode(self.kernels, self.sample.take(rows))
 
     def restricted(self, rows: Sequence[HostArray]) -> "Problem":
-        """The problem on some rows of each variable, collected in one place."""
+        """Return the problem on some rows of each variable, collected in one place."""
         return replace(self, sample=self.sample.collect(rows))
 
     def without(self, rows: HostArray | None) -> "Problem":
@@ -137,15 +137,18 @@ class Problem:
         self,
         summarise: Callable[[list[Array], Array | None], Sums],
         width: int,
-        fewest_rows: int = _FEWEST_ROWS_PER_BLOCK,
+        wanted_rows: int = 256,
     ) -> Sums:
-        """One pass over the rows, in blocks sized for ``width`` temporary values per row.
+        """Make one pass over the rows, in blocks sized for ``width`` temporary values per row.
 
-        ``summarise`` takes a block's points and its rows' groups, if there are any.
+        ``summarise`` takes a block's points and its rows' groups, if there are any. A block
+        has at least ``wanted_rows``, where the memory allows.
         """
         kernels, is_grouped = self.kernels, self.sample.is_grouped
         width = max(width, sum(variable.width for variable in self.sample.variables))
-        block_rows = max(self.backend.tile // width, fewest_rows)
+        affordable = self.backend.max_memory // (8 * 16 * width) // 8 * 8
+        fewest = max(min(wanted_rows, affordable), _FEWEST_ROWS_PER_BLOCK)
+        block_rows = max(self.backend.tile // width, fewest)
         has_many_groups = len(self.group_sizes) > _MANY_GROUPS
         # Dask has its own threads and its own progress bars.
         runner = self.backend.runner if isinstance(self.sample, MemorySample) else Runner()

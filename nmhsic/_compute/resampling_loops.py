@@ -13,7 +13,7 @@ _STRIP = 2 * LANES
 
 
 def in_strips(tables: HostArray) -> HostArray:
-    """A few columns of all the tables at a time, which stay in the cache through many resamples."""
+    """Take a few columns of the tables at a time, which stay in the cache for many resamples."""
     count, n, width = tables.shape
     shape = (-(-width // _STRIP), count, n, _STRIP)
     room = np.zeros(math.prod(shape) + LANES)
@@ -54,7 +54,7 @@ def permuted_product_sums(strips: HostArray, orders: HostArray) -> HostArray:
 
 @reduction
 def permuted_gram_sums(grams: HostArray, orders: HostArray, out: HostArray) -> float:
-    """Sums over the lower triangle. The return value only keeps the warming reads alive."""
+    """Sum over the lower triangle. The return value only keeps the warming reads alive."""
     count, n, _ = grams.shape
     buffer = np.empty(n, grams.dtype)
     warmth = 0.0

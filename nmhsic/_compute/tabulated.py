@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray
+from nmhsic._common.arrays import Array, HostArray, to_host
 from nmhsic._compute import feature_loops
 from nmhsic._compute.lanes import LANES
 
@@ -31,7 +31,9 @@ class Tabulated:
     def of(
         cls, function: Callable[[HostArray], HostArray], low: float, high: float, n: int
     ) -> "Tabulated | None":
-        """For ``n`` points from ``low`` to ``high``; None if they are too few for it to pay."""
+        """Tabulate for ``n`` points from ``low`` to ``high``, unless they are too few for it to
+        pay.
+        """
         reach = np.clip(n * _STEP / _ROWS_PER_NODE, _LEAST_REACH, _MOST_REACH)
         # The median, which many rows may share, is a node.
         first, last = math.floor(max(low, -reach) / _STEP), math.ceil(min(high, reach) / _STEP)
@@ -43,7 +45,8 @@ class Tabulated:
         table[:, : len(values)] = values.T
         return cls(function, nodes[0], table, np.zeros((len(values), 1)), max(-low, high) <= reach)
 
-    def __call__(self, points: HostArray) -> HostArray:
+    def __call__(self, points: Array) -> HostArray:
+        points = to_host(points)
         values, column = np.empty((len(self.offset), len(points))), points.ravel()
         if feature_loops.interpolate(column, self.start, _STEP, self.table, values):
             outside = np.flatnonzero(self.misses(points))

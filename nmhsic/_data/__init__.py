@@ -109,7 +109,7 @@ def _labels(variable: Variable, value: Any) -> tuple[str, ...]:
 
 
 def _is_vector(variable: Variable, value: Any) -> bool:
-    """Whether the user gave shape (n,), which is then how a kernel function receives it."""
+    """Say whether the user gave shape (n,), which is then how a kernel function receives it."""
     if variable.width > 1 or isinstance(value, Mapping) or hasattr(value, "collect_schema"):
         return False
     if hasattr(value, "shape"):

@@ -123,7 +123,7 @@ def _check_rows(names: Sequence[str], surveys: Sequence[Survey], nan_policy: str
 def _code(
     name: str, domain: Domain, pieces: Sequence[ColumnSurvey]
 ) -> tuple[ColumnCoding, HostArray, list[Sequence[Any] | None]]:
-    """The coding, the coded low, high and offset, and the levels of some columns."""
+    """Return the coding, the coded low, high and offset, and the levels of some columns."""
     if len({(piece.counts is None, piece.seconds_per_tick) for piece in pieces}) > 1:
         raise ValueError(f"Variable {name!r} has different types in different partitions.")
     if pieces[0].counts is None:

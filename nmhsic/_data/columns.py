@@ -11,7 +11,14 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, is_device_array, namespace, on_device_of
+from nmhsic._common.arrays import (
+    Array,
+    HostArray,
+    is_device_array,
+    namespace,
+    on_device_of,
+    to_host,
+)
 from nmhsic._data.dates import read_dates
 from nmhsic._data.tables import library_of, table_columns
 
@@ -78,7 +85,9 @@ def _read_factor(factor: Factor, domain: Domain) -> Columns:
     codes, levels = factor.codes, factor.levels
     may_be_dates = not factor.declared and domain in ("auto", "numbers")
     if may_be_dates and (dates := read_dates(levels)) is not None:
-        return _read_times(np.append(dates, np.datetime64("NaT", "us"))[codes.clip(-1), None])
+        return _read_times(
+            np.append(dates, np.datetime64("NaT", "us"))[to_host(codes).clip(-1), None]
+        )
     if domain != "objects":  # an accent may be part of its letter, or follow it
         levels = [
             unicodedata.normalize("NFC", level) if isinstance(level, str) else level
@@ -143,7 +152,7 @@ def _as_array(value: Any) -> HostArray:
 
 
 def _unmasked(items: Sequence[Any]) -> Sequence[Any]:
-    """With None for each masked value, since NumPy drops the masks of arrays in a list."""
+    """Put None for each masked value, since NumPy drops the masks of arrays in a list."""
     kinds = set(map(type, items))
     if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
         return [item.tolist() if np.ma.isMaskedArray(item) else item for item in items]
@@ -169,14 +178,16 @@ def _read_array(name: str, array: Array, domain: Domain) -> list[Columns]:
     if xp is np and matrix.dtype.kind in "OUST":
         return [part for column in matrix.T for part in _read_objects(name, column, domain)]
     if xp is np and matrix.dtype.kind in "mM":
-        return [_read_times(matrix)]
+        return [_read_times(to_host(matrix))]
     is_double = matrix.dtype == xp.float64  # the usual case, spared the slower questions
     if not is_double and xp.isdtype(matrix.dtype, "complex floating"):
         raise ValueError(
             f"Variable {name!r} is complex. Pass its real and imaginary parts as two columns."
         )
     if not is_double and xp.isdtype(matrix.dtype, "bool"):
-        return [Columns(matrix.view(np.uint8) if xp is np else xp.astype(matrix, xp.uint8))]
+        return [
+            Columns(to_host(matrix).view(np.uint8) if xp is np else xp.astype(matrix, xp.uint8))
+        ]
     # The minimum reveals a NaN without a mask as large as the data.
     if matrix.shape[0] and bool(xp.isnan(xp.min(matrix))):
         is_nan = xp.isnan(matrix)
@@ -230,7 +241,7 @@ def _as_numbers(name: str, items: list[Any]) -> HostArray:
 
 
 def _stacked(items: list[Any], kinds: set[type]) -> HostArray | None:
-    """A column whose entries are vectors of numbers, all of one length."""
+    """Stack a column whose entries are vectors of numbers, all of one length."""
     if not kinds or not kinds <= {list, tuple, np.ndarray}:
         return None
     try:

@@ -42,12 +42,12 @@ _SHORT_YEAR = re.compile(
 
 
 def looks_like_date(text: str) -> bool:
-    """Whether or not it can be read."""
+    """Say whether the text is spelt like a date, even if it cannot be read as one."""
     return any(pattern.fullmatch(text) for pattern in (*_SPELLINGS, _SHORT_YEAR))
 
 
 def read_dates(labels: Sequence[Any]) -> HostArray | None:
-    """In microseconds, with blanks missing. None unless all are dates with a single reading."""
+    """Return microseconds, with blanks missing, or None unless all are unambiguous dates."""
     first = next((label for label in labels if label != ""), None)
     if not isinstance(first, str) or not looks_like_date(first):
         return None

@@ -8,7 +8,7 @@ from typing import Any
 import dask
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray
+from nmhsic._common.arrays import Array, HostArray, to_host
 from nmhsic._data.coding import Coding, choose_coding
 from nmhsic._data.columns import Domain
 from nmhsic._data.graphs import aligned_partitions
@@ -86,7 +86,7 @@ class DaskSample(Sample):
         return replace(self, lengths=lengths.tolist(), left_out=left_out)
 
     def _locate(self, rows: HostArray) -> tuple[HostArray, HostArray]:
-        """Each row's partition, and its position there."""
+        """Return each row's partition, and its position there."""
         ends = np.cumsum(self.lengths)
         owner = np.searchsorted(ends, rows, side="right")
         return owner, rows - (ends - self.lengths)[owner]
@@ -105,7 +105,7 @@ def read_dask(
 
 
 def map_partitions(partitions: list[Any], function: Callable[[list[Any]], Any]) -> list[Any]:
-    """A function of each partition's raw values, in one pass."""
+    """Apply a function to each partition's raw values, in one pass."""
     return list(dask.compute(*map(_task(function), partitions)))
 
 
@@ -138,7 +138,11 @@ def _load(
 
 def _rows(load: Callable[..., list[Array]], values: list[Any], left_out: Any) -> list[Array]:
     arrays = load(values)
-    return arrays if left_out is None else [np.delete(array, left_out, axis=0) for array in arrays]
+    return (
+        arrays
+        if left_out is None
+        else [np.delete(to_host(array), left_out, axis=0) for array in arrays]
+    )
 
 
 def _pick(

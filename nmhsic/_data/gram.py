@@ -33,7 +33,7 @@ def read_gram(name: str, value: Any) -> Array:
 
 
 def exceeds_diagonal(matrix: Array) -> bool:
-    """As minus a distance does. No positive definite matrix can."""
+    """Say whether some value does, as with minus a distance. No positive definite matrix can."""
     xp = namespace(matrix)
     depth = -float(xp.min(matrix))
     return depth * (1 - 1e-4) > max(float(xp.max(xp.linalg.diagonal(matrix))), 0.0)

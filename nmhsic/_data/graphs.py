@@ -16,7 +16,7 @@ _SHUFFLE_METHOD = "dataframe.shuffle.method"
 
 
 def aligned_partitions(named: Sequence[tuple[str, Any]]) -> list[Any]:
-    """For each partition, a delayed list of every variable's raw values."""
+    """Return, for each partition, a delayed list of every variable's raw values."""
     named = _with_lazy_groups(named)
     for name, value in named:
         if library_of(value) != "dask":
@@ -27,7 +27,7 @@ def aligned_partitions(named: Sequence[tuple[str, Any]]) -> list[Any]:
 
 
 def _of_one_frame(values: list[Any]) -> list[Any] | None:
-    """Optimised as a whole, it reads only these columns; one by one, each would merge anew."""
+    """Optimise the frame as a whole, since its columns taken one by one would each merge anew."""
     if any(hasattr(value, "chunks") for value in values):
         return None
     frames = [value.expr for value in values]

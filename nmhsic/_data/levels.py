@@ -25,7 +25,7 @@ class Levels:
         return Levels(values, counts.astype(np.int64))
 
     def coder(self, like: Array) -> Callable[[Array], Array]:
-        """A function from rows on the device of ``like`` to their positions in `values`."""
+        """Return a function from rows on the device of ``like`` to their positions in `values`."""
         if np.array_equal(self.values, np.arange(len(self.values))[:, None]):
             return lambda rows: namespace(rows).astype(rows[:, 0], namespace(rows).int64)
         steps, prefixes = [], np.zeros(len(self.values), dtype=np.int64)
@@ -46,7 +46,7 @@ class Levels:
 
 
 def count_levels(sample: Sample, positions: Sequence[int]) -> dict[int, Levels]:
-    """Of some variables, in one pass."""
+    """Count the levels of some variables, in one pass."""
 
     def count(arrays: list[Array]) -> Sums:
         blocks = spans(arrays[0].shape[0], _ROWS_AT_ONCE)

@@ -80,14 +80,14 @@ def survey_alone(parts: list[Columns], missing: Array | None) -> Survey:
     xp = namespace(missing)
     n_missing = int(xp.count_nonzero(missing))
     if not (xp is np and is_marked_by_nan(parts, missing)):  # which NumPy can pass over
-        complete = xp.nonzero(~missing)[0]
+        complete = xp.nonzero(xp.logical_not(missing))[0]
         parts = [replace(part, values=xp.take(part.values, complete, axis=0)) for part in parts]
     n = missing.shape[0] - n_missing
     return Survey(n, n_missing, [n_missing], [[_survey(part) for part in parts]] if n else [])
 
 
 def is_marked_by_nan(parts: Sequence[Columns], missing: Array) -> bool:
-    """Whether the variable is one column of floats that are NaN just where it is missing."""
+    """Say whether the variable is one column of floats that are NaN just where it is missing."""
     values, xp = parts[0].values, namespace(missing)
     if len(parts) > 1 or values.shape[1] > 1 or not xp.isdtype(values.dtype, "real floating"):
         return False
@@ -126,7 +126,7 @@ def _place(array: Any) -> str:
 
 def _survey(part: Columns) -> ColumnSurvey:
     xp = namespace(part.values)
-    extremes = (np.fmin.reduce, np.fmax.reduce) if xp is np else (xp.min, xp.max)
+    extremes: Any = (np.fmin.reduce, np.fmax.reduce) if xp is np else (xp.min, xp.max)
     low, high = (to_host(extreme(part.values, axis=0)) for extreme in extremes)
     n_infinite = 0
     if -math.inf in low.tolist() or math.inf in high.tolist():

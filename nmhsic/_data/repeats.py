@@ -18,7 +18,7 @@ _STEPS_FOR_DENSITY = 10
 
 
 def warn_of_repeated_rows(sample: Sample, some_rows: Callable[[int], Array]) -> None:
-    """Only where two columns are fine enough that no two rows would agree in both by chance.
+    """Warn only where two columns are so fine that no two rows would agree in both by chance.
 
     ``some_rows`` gives a fair sample of one variable's rows.
     """
@@ -65,7 +65,7 @@ def warn_of_repeated_rows(sample: Sample, some_rows: Callable[[int], Array]) -> 
 def _band(
     sample: Sample, columns: list[tuple[int, int]], key: tuple[int, int], probe: HostArray
 ) -> HostArray:
-    """Some rows chosen by their values in ``key``, so that a row's copies come with it."""
+    """Return some rows chosen by their values in ``key``, so that a row's copies come with it."""
     low, high, n = float(probe[0]), float(probe[-1]), sample.n
     if n > 2 * _ROWS and len(probe) > 2 * _STEPS_FOR_DENSITY:
         start, wanted = len(probe) // 3, len(probe) * _ROWS / n

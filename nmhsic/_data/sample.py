@@ -10,7 +10,7 @@ import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, take, to_host, upload
 
-Sums: TypeAlias = dict[Hashable, Array]
+Sums: TypeAlias = dict[Hashable, Any]
 """Named sums over rows, which add across blocks and machines."""
 
 
@@ -82,7 +82,7 @@ class Sample:
         return np.empty(0)
 
     def take(self, rows: Sequence[HostArray]) -> list[Array]:
-        """Some rows of each variable, and perhaps of the groups; each has its own list."""
+        """Return some rows of each variable, and perhaps of the groups; each has its own list."""
         raise NotImplementedError
 
     def sum_partitions(self, summarise: Callable[[list[Array]], Sums]) -> Sums:
@@ -96,7 +96,7 @@ class Sample:
         raise NotImplementedError
 
     def _with_lengths(self, lengths: list[int]) -> "Sample":
-        """After a transformation has left its partitions with so many rows."""
+        """Return the sample after a transformation has left its partitions with so many rows."""
         return self
 
     def complete_in(self, positions: Sequence[int]) -> "Sample":
@@ -132,28 +132,31 @@ class Sample:
         return replace(sample, n_dropped=self.n_dropped + self.n - n)
 
     def collect(self, rows: Sequence[HostArray]) -> "MemorySample":
-        """Some rows of each variable, in one place. The groups are those of the first's rows."""
+        """Return some rows of each variable, in one place.
+
+        The groups are those of the first's rows.
+        """
         arrays = self.take([*rows, rows[0]] if self.is_grouped else rows)
         sizes = None if self.group_sizes is None else self._sizes_of(arrays[-1])
         return MemorySample(self.variables, len(rows[0]), self.n_dropped, arrays, group_sizes=sizes)
 
     def gathered(self) -> "MemorySample":
-        """All the rows, in one place."""
+        """Return all the rows, in one place."""
         pieces = self.sum_partitions(lambda arrays: {i: [array] for i, array in enumerate(arrays)})
-        arrays = [np.concatenate(parts) for parts in pieces.values()]
+        arrays: list[Array] = [np.concatenate(parts) for parts in pieces.values()]
         return MemorySample(
             self.variables, self.n, self.n_dropped, arrays, group_sizes=self.group_sizes
         )
 
     def without(self, rows: HostArray) -> "Sample":
-        """All but these distinct rows."""
+        """Return all but these distinct rows."""
         sizes = self.group_sizes
         if sizes is not None:
             sizes = sizes - self._sizes_of(self.take([rows] * (len(self.variables) + 1))[-1])
         return replace(self._without(rows), n=self.n - len(rows), group_sizes=sizes)
 
     def regroup(self, members: Sequence[Sequence[int]]) -> "Sample":
-        """A sample whose every variable joins some of these."""
+        """Return a sample whose every variable joins some of these."""
         variables = tuple(_join([self.variables[i] for i in group]) for group in members)
         members = [*members, [-1]] if self.is_grouped else members
         joined = self.transformed(

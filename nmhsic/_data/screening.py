@@ -27,7 +27,7 @@ _Surveyed = tuple[Survey, bytes]
 
 
 @dataclass(frozen=True)
-class Table:
+class ScreenedTable:
     sample: Sample
     """The columns that can be tested. A missing value is NaN."""
     positions: list[int]
@@ -40,7 +40,7 @@ class Table:
 
 def read_table(
     named: Sequence[tuple[str, Any]], domains: Sequence[Domain], nan_policy: str, groups: Any
-) -> Table:
+) -> ScreenedTable:
     """Rows without a group are dropped from every column."""
     columns, domains = list(named), list(domains)
     if groups is not None:
@@ -84,7 +84,7 @@ def read_table(
             sample = with_groups(sample.complete_in([len(variables) - 1]), "`groups`")
     positions = [m for m in codings if m < len(named)]
     sample = with_layout(sample, [named[m][1] for m in positions])
-    return Table(
+    return ScreenedTable(
         sample, positions, [tuple(piece[m][1] for piece in surveys) for m in positions], skipped
     )
 

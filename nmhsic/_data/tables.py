@@ -26,7 +26,7 @@ def _library_of_type(value_type: type) -> str:
 
 
 def table_columns(table: Any) -> list[tuple[Hashable, Any]] | None:
-    """The labelled columns of a data frame, dict or record array; None for anything else."""
+    """Return the labelled columns of a data frame, dict or record array; None for anything else."""
     if isinstance(table, Mapping):
         return list(table.items())
     library = library_of(table)
@@ -44,7 +44,7 @@ def table_columns(table: Any) -> list[tuple[Hashable, Any]] | None:
 
 
 def split_table(table: Any) -> list[tuple[Hashable, Any]]:
-    """One variable per column, labelled by name or else by position."""
+    """Make a variable of each column, labelled by name or else by position."""
     columns = table_columns(table)
     if columns is not None:
         return columns
@@ -74,7 +74,7 @@ def name_variables(arguments: Sequence[Any]) -> list[tuple[str, Any]]:
 
 
 def name_columns(value: Any, prefix: str) -> list[tuple[str, Any]]:
-    """Each single column of a vector, a matrix or a table, whose entries may be matrices too."""
+    """Name each single column of a vector, a matrix or a table, whose entries may be matrices."""
     if value is None:
         return []
     if isinstance(value, list | tuple) and all((_length(item) or 0) > len(value) for item in value):
@@ -89,7 +89,7 @@ def name_columns(value: Any, prefix: str) -> list[tuple[str, Any]]:
 
 
 def _length(value: Any) -> float | None:
-    """None for a single value."""
+    """Return the length, or None for a single value."""
     return len(value) if isinstance(value, list | tuple) else next(iter(np.shape(value)), None)
 
 

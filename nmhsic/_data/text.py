@@ -65,7 +65,7 @@ def _warn_of_untidy_labels(name: str, labels: list[str]) -> None:
 
 
 def _plain(label: str) -> str:
-    """Without case, spaces and punctuation, unless they may be all that it says, as in A+ or a."""
+    """Drop case, spaces and punctuation, unless they may be all that it says, as in A+ or a."""
     letters = re.sub(r"[\s_.,'’]|(?<=\w)-(?=[^\W\d])", "", label)
     is_word = sum(map(str.isalpha, letters)) > 2 and not any(map(str.isdigit, letters))
     return letters.casefold() if is_word else label.strip()

@@ -67,7 +67,7 @@ class Estimator(ABC):
     @classmethod
     @abstractmethod
     def work(cls, n: int, n_variables: int, request: Request, n_resamples: int) -> float:
-        """A rough cost in table look-ups, of which a kernel value is worth ten."""
+        """Return a rough cost in table look-ups, of which a kernel value is worth ten."""
 
     @classmethod  # noqa: B027
     def check_affordable(cls, problem: Problem, null: str) -> None:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
+from nmhsic._common.arrays import Array, ArrayOrNumber, HostArray, as_float64, spans, to_host
 from nmhsic._compute.problem import Problem, require_memory
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.expansion import Expansion, is_simple_pair
@@ -93,7 +93,7 @@ class Exact(Estimator):
             joint_sums = backend.gram_summer(problem.kernels, points)
 
         def resampled_row_means(m: int, order: HostArray) -> Array:
-            """Of shape (batch, n)."""
+            """Return a Gram matrix's row means in each resample, of shape (batch, n)."""
             if null != "bootstrap":
                 return backend.gather(row_means[m, :], backend.upload(order))
             counts = np.stack([np.bincount(rows, minlength=n) for rows in order])
@@ -112,7 +112,7 @@ class Exact(Estimator):
 
 
 def _within_groups(problem: Problem) -> Resampler:
-    """n‖Σ_g (n_g/n)(mean_g ⊗φ − ⊗ mean_g φ)‖², whose three terms are those above by group."""
+    """Resample n‖Σ_g (n_g/n)(mean_g ⊗φ − ⊗ mean_g φ)‖², which has the three terms by group."""
     backend, n, count = problem.backend, problem.n, problem.n_variables
     xp, points = backend.xp, problem.all_points()
     grams = backend.tables(problem.kernels, points, points)
@@ -120,7 +120,7 @@ def _within_groups(problem: Problem) -> Resampler:
     sizes = backend.upload(problem.group_sizes.astype(np.float64))
 
     def by_group(values: Array) -> Array:
-        """Each row's mean over each group's columns."""
+        """Return each row's mean over each group's columns."""
         strips = (as_float64(values[rows, :]) for rows in spans(values.shape[0], backend.tile // n))
         return (
             xp.concat([backend.sums_by_code(groups, sizes.shape[0], strip).T for strip in strips])
@@ -128,7 +128,7 @@ def _within_groups(problem: Problem) -> Resampler:
         )
 
     row_means = xp.stack([by_group(grams[m, :, :]) for m in range(count)])
-    blocks: Array = math.prod(by_group(row_means[m, :, :].T) for m in range(count))
+    blocks: ArrayOrNumber = math.prod(by_group(row_means[m, :, :].T) for m in range(count))
     marginal, cross_sums = sizes @ blocks @ sizes, backend.product_summer(row_means)
 
     def terms(orders: HostArray) -> tuple[Array, Array]:

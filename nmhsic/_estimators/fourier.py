@@ -43,13 +43,13 @@ class RandomFourier(NystromFeatures):
             if not kernel.is_gaussian:  # a Matérn spectrum is Student's t
                 dof = 2 * kernel.smoothness
                 frequencies /= np.sqrt(rng.chisquare(dof, (count, 1)) / dof)
-            evaluate = functools.partial(_waves, backend, backend.upload(frequencies))
+            evaluate = functools.partial(_cosines_and_sines, backend, backend.upload(frequencies))
             # The features of the kernel's centre, which is a typical row.
             maps.append(LandmarkFeatures(evaluate, 2 * count, np.repeat([count**-0.5, 0.0], count)))
         return maps
 
 
-def _waves(backend: ArrayBackend, frequencies: Array, points: Array) -> Array:
+def _cosines_and_sines(backend: ArrayBackend, frequencies: Array, points: Array) -> Array:
     xp = backend.xp
     phases = backend.working(frequencies @ points.T)
     return xp.concat([xp.cos(phases), xp.sin(phases)]) / math.sqrt(frequencies.shape[0])

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
+from nmhsic._common.arrays import Array, ArrayOrNumber, HostArray, as_float64, spans, to_host
 from nmhsic._common.random import stream
 from nmhsic._compute.problem import Problem
 from nmhsic._estimators.base import Estimator, Request
@@ -45,16 +45,18 @@ class Incomplete(Estimator):
             band = as_float64(self._band(rows))
             return xp.stack([xp.sum(band), xp.sum(xp.abs(band))])
 
-        totals = sum(backend.runner.map(total, self.strips, len(self.strips), "summing pairs"))
+        totals: ArrayOrNumber = sum(
+            backend.runner.map(total, self.strips, len(self.strips), "summing pairs")
+        )
         self.statistic, self.size_of_terms = (self.scale * to_host(totals)).tolist()
 
     def _columns(self, rows: slice) -> slice:
         return slice(rows.start, min(rows.stop + self.reach, self.half))
 
     def _band(self, rows: slice) -> Array:
-        """The terms h_k·h_l/4 of some rows, zero outside the first R off-diagonals."""
+        """Return the terms h_k·h_l/4 of some rows, zero outside the first R off-diagonals."""
         backend, columns = self.problem.backend, self._columns(rows)
-        terms: Array = math.prod(
+        terms: ArrayOrNumber = math.prod(
             backend.gram(kernel, a[rows, :], a[columns, :])
             - backend.gram(kernel, a[rows, :], b[columns, :])
             - backend.gram(kernel, b[rows, :], a[columns, :])
@@ -72,7 +74,7 @@ class Incomplete(Estimator):
 
         def evaluate(flips: HostArray) -> Array:
             signs = backend.working(backend.upload(flips))
-            total: Array = 0.0
+            total: ArrayOrNumber = 0.0
             for i, rows in enumerate(self.strips):
                 band = self._band(rows) if kept is None else kept[i]
                 terms = (signs[:, self._columns(rows)] @ band.T) * signs[:, rows]

@@ -73,7 +73,7 @@ class Nfsic(Estimator):
         )
 
     def null_distribution(self) -> NullDistribution:
-        """χ² with J degrees of freedom, fewer where the regulariser damps a direction."""
+        """Return χ² with J degrees of freedom, fewer where the regulariser damps a direction."""
         fixed, moved = (
             to_host(features.T @ features) / len(self.testing) for features in self.centred
         )
@@ -101,7 +101,7 @@ def objective_and_gradients(
     log_widths: Sequence[Array],
     centre: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, list[Array]]:
-    """uᵀ(Σ + γI)⁻¹u, and its gradients for both sets of locations, then both log widths."""
+    """Return uᵀ(Σ + γI)⁻¹u, and its gradients for both sets of locations, then both log widths."""
     xp = namespace(points[0])
     n, centre = points[0].shape[0], centre or _centred
     kernels = [_kernel(*arguments) for arguments in zip(points, locations, log_widths, strict=True)]
@@ -117,7 +117,7 @@ def objective_and_gradients(
 
 
 def _optimise(problem: Problem, training: HostArray, count: int) -> tuple[list[Array], list[Array]]:
-    """Adam, from the first rows, for a fixed number of steps: nothing waits for the device."""
+    """Run Adam for a fixed number of steps, so that nothing waits for the device."""
     points, centre = problem.points_at([training] * 2), _centring(problem, training)
     xp = namespace(points[0])
     zero = xp.zeros_like(points[0][0, 0])
@@ -159,7 +159,7 @@ def _centred(values: Array) -> Array:
 
 
 def _centring(problem: Problem, rows: HostArray) -> Callable[[Array], Array]:
-    """For values of these rows: within each group, if there are groups."""
+    """Return a function that centres values of these rows, within each group if there are any."""
     backend, groups = problem.backend, problem.all_groups()
     if groups is None:
         return _centred
@@ -174,7 +174,7 @@ def _centring(problem: Problem, rows: HostArray) -> Callable[[Array], Array]:
 
 
 def _solve(products: Array) -> tuple[Array, Array, Array]:
-    """n·uᵀβ, the rows' deviations from their mean u, and β = (Σ + γI)⁻¹u. Takes batches."""
+    """Return n·uᵀβ, the rows' deviations from their mean u, and β = (Σ + γI)⁻¹u, for a batch."""
     xp = namespace(products)
     n, count = products.shape[-2:]
     mean = xp.mean(products, axis=-2, keepdims=True)

@@ -73,7 +73,7 @@ class Nystrom(Estimator):
         return landmark_resampler(self.means, self.offset)
 
     def _with_new_landmarks(self) -> Resampler:
-        """The paper's own permutation test."""
+        """Resample as the paper does, with new landmarks for every permutation."""
         problem, n = self.problem.on_this_thread(), self.problem.n
 
         def afresh(order: HostArray) -> float:

@@ -6,7 +6,6 @@ import numpy as np
 
 from nmhsic._common.arrays import Array, as_float64, spans, take
 from nmhsic._compute.problem import Problem, require_memory
-from nmhsic._data.sample import Sums
 from nmhsic._estimators.base import Estimator, Request
 from nmhsic._features.landmarks import independent_rows, nystrom_features
 from nmhsic._features.moments import (
@@ -46,23 +45,17 @@ class NystromFeatures(Estimator):
         self.held_rows = None if request.landmarks is None else np.unique(request.landmarks)
         maps = self._feature_maps(request.n_landmarks or self.default_landmarks(problem.n))
 
-        def cross(_: list[Array], centred: list[Array]) -> Sums:
-            return {"cross": centred[0] @ centred[1].T}
-
-        cheap = [is_cheap(features, problem.n) for features in maps]
-        # If both are large, their cross product already costs as much as their covariances.
-        wanted = [
-            bool(request.asymptotic_null) and (is_small or not any(cheap)) for is_small in cheap
-        ]
         if problem.sample.is_grouped:  # without the held rows, the covariance has mean zero
             self.rows = rows = problem.without(self.held_rows)
-            self.moments, sums = sum_features(rows, maps, [False, False], cross)
+            self.moments, sums = sum_features(rows, maps, [(0, 1)])
             x, y = self.moments
-            covariance = x.covariance_within_groups(y, sums["cross"], rows.group_sizes)
+            covariance = x.covariance_within_groups(y, sums[0, 1], rows.group_sizes)
         else:
-            self.rows = problem
-            self.moments, sums = sum_features(problem, maps, wanted, cross)
-            covariance = self.moments[0].covariance_with(self.moments[1], sums["cross"])
+            # If both are large, their cross product already costs as much as their covariances.
+            cheap = [m for m in (0, 1) if is_cheap(maps[m], problem.n)] or [0, 1]
+            pairs = [(0, 1), *((m, m) for m in cheap if request.asymptotic_null)]
+            self.rows, (self.moments, sums) = problem, sum_features(problem, maps, pairs)
+            covariance = self.moments[0].covariance_with(self.moments[1], sums[0, 1])
         self.statistic = self.rows.n * float(np.sum(covariance**2))
 
     def _feature_maps(self, count: int) -> list[LandmarkFeatures]:

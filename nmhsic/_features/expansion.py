@@ -17,9 +17,9 @@ from nmhsic._common.arrays import Array, HostArray, namespace, spans, to_host
 from nmhsic._compute.problem import Problem
 from nmhsic._data.levels import count_levels
 from nmhsic._data.sample import Sums
-from nmhsic._features.cells import cell_sums
+from nmhsic._features.accumulator import sum_products
 from nmhsic._features.pair_sums import PairMeans
-from nmhsic._features.table import sum_wide_blocks
+from nmhsic._features.table import ROWS_PER_BLOCK
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._discrete import FittedDiscrete
 from nmhsic.kernels._radial import FittedRadial
@@ -44,7 +44,7 @@ class _Axis:
     terms: int
 
     def polynomials(self, points: Array) -> Array:
-        """Of shape (terms, rows). The first is 1."""
+        """Return the polynomials at the points, of shape (terms, rows). The first is 1."""
         xp, x = namespace(points), points[:, 0]
         position = 2 * (x - _WIDTH * xp.round(x / _WIDTH)) / _WIDTH
         values, twice = [xp.ones_like(x), position], 2 * position
@@ -53,7 +53,7 @@ class _Axis:
         return xp.stack(values[: self.terms])
 
     def series(self, power: int = 1) -> dict[int, HostArray]:
-        """The coefficients of the kernel to this power, by how far on the second cell lies."""
+        """Return the coefficients of this power of the kernel, by the cells' distance."""
         return _gaussian_series(power) if self.terms > 1 else {0: np.ones((1, 1))}
 
 
@@ -66,7 +66,7 @@ class _Table:
     sums: HostArray
 
     def smoothed(self, series: dict[int, HostArray], at: HostArray, step: int = 1) -> HostArray:
-        """The kernel applied to the matrices' rows, in the cells ``at``."""
+        """Return the kernel applied to the matrices' rows, in the cells ``at``."""
         total = np.zeros((len(at), *self.sums.shape[1:]))
         for distance, coefficients in series.items():
             wanted = at + distance * step
@@ -76,7 +76,7 @@ class _Table:
         return total
 
     def marginal(self, cells: HostArray) -> "_Table":
-        """Summed over the other variable, given each cell's place on this one's axis."""
+        """Sum over the other variable, given each cell's place on this one's axis."""
         distinct, positions = np.unique(cells, return_inverse=True)
         sums = np.zeros((len(distinct), self.sums.shape[1], 1))
         np.add.at(sums, positions, self.sums[:, :, :1])
@@ -100,7 +100,7 @@ class Expansion:
 
     @classmethod
     def of(cls, problem: Problem) -> "Expansion | None":
-        """None unless it applies, fits in memory and is quicker than the quadratic sums."""
+        """Return None unless it applies, fits in memory and is quicker than the quadratic sums."""
         if problem.n < _FEWEST_ROWS or not is_simple_pair(problem):
             return None
         axes = [_axis(problem, m) for m in range(2)]
@@ -110,7 +110,7 @@ class Expansion:
         return cls(problem, axes) if fits and _PAIRS_PER_CELL * cells < problem.n**2 else None
 
     def terms(self) -> tuple[float, float, float]:
-        """The joint, the marginal and the cross term of the V-statistic."""
+        """Return the joint, the marginal and the cross term of the V-statistic."""
         n = self.problem.n
         means = [
             np.sum(marginal.sums * k) / n
@@ -153,7 +153,7 @@ class Expansion:
 
 
 def is_simple_pair(problem: Problem) -> bool:
-    """Whether there are two variables, each a category or a scalar with the Gaussian kernel."""
+    """Say whether there are two variables, each a category or a scalar with the Gaussian kernel."""
 
     def is_simple(kernel: FittedKernel, width: int) -> bool:
         if isinstance(kernel, FittedRadial) and kernel.is_gaussian and width == 1:
@@ -178,13 +178,13 @@ def _axis(problem: Problem, m: int) -> _Axis:
 def _sum_by_cell(problem: Problem, axes: Sequence[_Axis]) -> tuple[HostArray, HostArray]:
     backend = problem.backend
 
-    def summarise(points: list[Array], _: None) -> Sums:
+    def summarise(points: list[Array], _: Array | None) -> Sums:
         pairs = list(zip(axes, points, strict=True))
-        codes = [(axis.locate(block)[None, :], _CELLS) for axis, block in pairs]
-        x, y = (axis.polynomials(block)[:, None, :] for axis, block in pairs)
-        return {"cells": cell_sums(backend, codes, [x], [y])}
+        codes = [(axis.locate(block), _CELLS) for axis, block in pairs]
+        x, y = (axis.polynomials(block) for axis, block in pairs)
+        return {"cells": sum_products(backend, [x], [y], codes)}
 
-    cells, sums = sum_wide_blocks(problem, summarise, _TERMS)["cells"].occupied()
+    cells, sums = problem.sum_blocks(summarise, _TERMS, ROWS_PER_BLOCK)["cells"].occupied()
     return cells, sums[0]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, spans
+from nmhsic._common.arrays import Array, ArrayOrNumber, HostArray, spans
 from nmhsic._compute.problem import Problem
 from nmhsic._data.sample import Sums
 from nmhsic._features.landmarks import spans_at, whitener
@@ -31,7 +31,7 @@ class JointMeans:
         if problem.sample.is_grouped:
             problem, for_null = problem.without(held_rows), False
         self.problem, self.held_rows, self.for_null = problem, held_rows, for_null
-        joint_gram: Array = math.prod(span.gram for span in self.spans)
+        joint_gram: ArrayOrNumber = math.prod(span.gram for span in self.spans)
         distinct = _distinct(joint_gram)
         if len(distinct) < len(joint_gram):
             self.spans = [span.restricted(distinct) for span in self.spans]
@@ -43,22 +43,25 @@ class JointMeans:
         self.moments, sums = self.sum_rows(problem)
         self.joint = sums / problem.n
         """a, the mean of the product kernel at each landmark."""
-        self.independent: Array = self._product_of_marginals()
+        self.independent: ArrayOrNumber = self._product_of_marginals()
         """c, what independence would make it: the product of the marginal means b_m."""
 
     def sum_rows(self, problem: Problem) -> tuple[list[Moments], HostArray]:
-        """Each variable's moments and the product kernel's sums, over the rows of ``problem``."""
+        """Return each variable's moments and the product kernel's sums, over the rows of
+        ``problem``.
+        """
         backend, kernels, landmarks = problem.backend, problem.kernels, self.landmarks
 
-        def joint(points: list[Array], _: list[Array]) -> Sums:
+        def joint(points: list[Array]) -> Sums:
             return {"joint": backend.product_sums(kernels, points, landmarks)}
 
-        wanted = [self.for_null and is_cheap(features, self.problem.n) for features in self.maps]
+        cheap = (m for m, features in enumerate(self.maps) if is_cheap(features, self.problem.n))
+        wanted = [(m, m) for m in cheap if self.for_null]
         moments, sums = sum_features(problem, self.maps, wanted, joint)
         return moments, sums["joint"]
 
-    def _product_of_marginals(self) -> Array:
-        """With groups, the mean over the rows of their own group's product."""
+    def _product_of_marginals(self) -> ArrayOrNumber:
+        """Multiply the marginal means. With groups, average each row's group's product."""
         if not self.problem.sample.is_grouped:
             return math.prod(marginal.mean for marginal in self.moments)
         shares = self.problem.group_sizes / self.problem.n
@@ -68,12 +71,14 @@ class JointMeans:
         )
 
     def squared_norm(self, values: HostArray) -> float:
-        """vᵀG⁺v: of the function in the landmarks' span that takes these values at them."""
+        """Return vᵀG⁺v, the squared norm of the function in the span with these values at
+        landmarks.
+        """
         return float(np.sum((self.whitener @ values) ** 2))
 
 
 def _distinct(gram: HostArray) -> HostArray:
-    """The first of each set of landmarks that the kernel cannot tell apart."""
+    """Return the first of each set of landmarks that the kernel cannot tell apart."""
     diagonal = np.diagonal(gram)
     is_same = (gram == diagonal) & (gram == diagonal[:, None])
     return np.flatnonzero(is_same.argmax(axis=1) == np.arange(len(gram)))

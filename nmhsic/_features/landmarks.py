@@ -22,13 +22,16 @@ _FEWEST_ROWS_FOR_PIVOTS = 2000
 
 
 def independent_rows(problem: Problem, count: int) -> list[HostArray]:
-    """Each variable's own rows. They say nothing of the pairing, so all rows may be permuted."""
+    """Return each variable's own rows.
+
+    They say nothing of the pairing, so all rows may be permuted.
+    """
     rng = stream(problem.seed, "landmarks")
     return [random_rows(rng, problem.n, count) for _ in problem.kernels]
 
 
 def whitener(gram: HostArray, cutoff: float) -> HostArray:
-    """A matrix W with WᵀW the pseudo-inverse of ``gram``."""
+    """Return a matrix W with WᵀW the pseudo-inverse of ``gram``."""
     values, vectors = np.linalg.eigh(gram)
     # Negative eigenvalues measure the noise in a matrix that was rounded before it came here.
     keep = values > max(cutoff * values[-1], -2 * values[0], 0.0)
@@ -56,7 +59,7 @@ class Span:
         return (vectors[:, keep] / roots[keep]).T
 
     def feature_map(self, n: int) -> LandmarkFeatures:
-        """The kernel at every landmark. On many rows only the pivots are evaluated."""
+        """Return the kernel at every landmark. On many rows only the pivots are evaluated."""
         points, gram, expansion = self.points, self.gram, None
         if n >= _FEWEST_ROWS_FOR_PIVOTS and self._low_rank is not None:
             pivots, factor = self._low_rank
@@ -66,7 +69,7 @@ class Span:
         return LandmarkFeatures(evaluate, len(gram), gram.mean(axis=1), expansion)
 
     def orthonormal_map(self, n: int) -> LandmarkFeatures:
-        """Coordinates in an orthonormal basis of the span."""
+        """Return coordinates in an orthonormal basis of the span."""
         raw, transform = self.feature_map(n), self.whitener()
         if raw.expansion is None:
             return replace(raw, expansion=transform, at_landmarks=self.gram)
@@ -100,12 +103,14 @@ def spans_at(problem: Problem, rows: Sequence[HostArray]) -> list[Span]:
 
 
 def nystrom_features(problem: Problem, rows: list[HostArray]) -> list[LandmarkFeatures]:
-    """Each variable's coordinates in an orthonormal basis of its landmarks' span."""
+    """Return each variable's coordinates in an orthonormal basis of its landmarks' span."""
     return [span.orthonormal_map(problem.n) for span in spans_at(problem, rows)]
 
 
 def exact_features(backend: ArrayBackend, kernel: FittedKernel, points: Array) -> HostArray | None:
-    """A row for each point, whose products are the Gram matrix to rounding, if its rank is low."""
+    """Return a row for each point, whose products are the Gram matrix to rounding, if its rank is
+    low.
+    """
 
     def row(i: int) -> HostArray:
         return to_host(backend.precise_gram(kernel, points[i : i + 1, :], points))[0]
@@ -117,7 +122,9 @@ def exact_features(backend: ArrayBackend, kernel: FittedKernel, points: Array) -
 def _pivoted_cholesky(
     diagonal: HostArray, row: Callable[[int], HostArray]
 ) -> tuple[HostArray, HostArray] | None:
-    """Pivots and a factor F with FFᵀ the Gram matrix; None unless the rank is low enough to pay."""
+    """Return pivots and a factor F with FFᵀ the Gram matrix; None unless the rank is low enough to
+    pay.
+    """
     residual = diagonal.copy()
     tolerance = _PIVOT_TOLERANCE * residual.max()
     factor = np.empty((min(_MOST_PIVOTS, len(diagonal) // 2), len(diagonal)))

@@ -1,4 +1,4 @@
-"""What the null laws need to know of each variable's centred features."""
+"""What the null distributions need to know of each variable's centred features."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from nmhsic._common.arrays import Array, HostArray, to_host
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.problem import require_memory
 from nmhsic._data.sample import Sums
-from nmhsic._features.cells import CellSums, cell_sums, tensor_product
+from nmhsic._features.accumulator import ProductSums, sum_products, tensor_product
 from nmhsic._features.table import FeatureTable, Summarise, Values
 from nmhsic._features.variable import Coordinates, Indicators
 
@@ -44,16 +44,15 @@ class Marginal:
 
 
 def marginal_sums(table: FeatureTable, ranks: Mapping[int, int]) -> Summarise:
-    """For the leading ``ranks`` coordinates of each variable."""
+    """Return the sums that a `Marginal` needs, for the leading ``ranks`` of each variable."""
     backend, n_groups = table.problem.backend, len(table.problem.group_sizes)
-    ranks = {m: rank for m, rank in ranks.items() if m not in table.condensed}
+    ranks = {m: rank for m, rank in ranks.items() if m not in table.quadratures}
 
     def summarise(values: Values, groups: Array | None) -> Sums:
-        codes = [] if groups is None else [(groups, n_groups)]
         sums: Sums = {}
         for m, rank in ranks.items():
             sums["second", m, rank], sums["fourth", m, rank] = _powers(
-                backend, codes, values[m][:rank, :, :]
+                backend, values[m][:rank, :, :], groups, n_groups
             )
         return sums
 
@@ -61,8 +60,8 @@ def marginal_sums(table: FeatureTable, ranks: Mapping[int, int]) -> Summarise:
 
 
 def measure_marginals(table: FeatureTable, ranks: Mapping[int, int]) -> dict[int, Marginal]:
-    """In a pass of their own, if any needs one."""
-    wanted = [m for m in ranks if m not in table.condensed]
+    """Find the marginals in a separate pass, if any needs one."""
+    wanted = [m for m in ranks if m not in table.quadratures]
     sums = table.sum(marginal_sums(table, ranks), wanted) if wanted else {}
     return read_marginals(table, ranks, sums)
 
@@ -70,7 +69,7 @@ def measure_marginals(table: FeatureTable, ranks: Mapping[int, int]) -> dict[int
 def product_marginals(
     table: FeatureTable, pairs: HostArray, marginals: Mapping[int, Marginal]
 ) -> list[Marginal]:
-    """Of each pair's f ⊗ f′ as one variable, in two passes. Its members may be dependent."""
+    """Find the marginal of each pair's f ⊗ f′ in two passes. Its members may be dependent."""
     problem, backend = table.problem, table.problem.backend
     sizes, members = problem.group_sizes, pairs.tolist()
     needed = (
@@ -79,8 +78,8 @@ def product_marginals(
     require_memory(problem, needed, "Testing triples", "fewer columns, `target`")
 
     def totals(values: Values, groups: Array | None) -> Sums:
-        codes = [] if groups is None else [(groups, len(sizes))]
-        return {(a, b): cell_sums(backend, codes, [values[a]], [values[b]]) for a, b in members}
+        codes = [(groups, len(sizes))]
+        return {(a, b): sum_products(backend, [values[a]], [values[b]], codes) for a, b in members}
 
     means = {
         pair: backend.upload(total.whole().reshape(len(sizes), -1).T / sizes)
@@ -88,7 +87,6 @@ def product_marginals(
     }
 
     def powers(values: Values, groups: Array | None) -> Sums:
-        codes = [] if groups is None else [(groups, len(sizes))]
         sums: Sums = {}
         for a, b in members:
             mean = (
@@ -97,7 +95,9 @@ def product_marginals(
                 else backend.gather_columns(means[a, b], groups)
             )
             centred = tensor_product(values[a], values[b]) - mean
-            sums["second", a, b], sums["fourth", a, b] = _powers(backend, codes, centred)
+            sums["second", a, b], sums["fourth", a, b] = _powers(
+                backend, centred, groups, len(sizes)
+            )
         return sums
 
     sums = table.sum(powers)
@@ -125,20 +125,19 @@ def read_marginals(
 
 
 def _powers(
-    backend: ArrayBackend, codes: list[tuple[Array, int]], centred: Array
-) -> tuple[CellSums, CellSums]:
+    backend: ArrayBackend, centred: Array, groups: Array | None, n_groups: int
+) -> list[ProductSums]:
+    """Sum f·fᵀ and ‖f‖⁴ in each group."""
     norms = backend.xp.sum(centred * centred, axis=0, keepdims=True)
-    return cell_sums(backend, codes, [centred], [centred]), cell_sums(
-        backend, codes, [norms], [norms]
-    )
+    return [sum_products(backend, [f], [f], [(groups, n_groups)]) for f in (centred, norms)]
 
 
 def _of_coordinates(
     table: FeatureTable, m: int, features: Coordinates, rank: int, sums: Sums
 ) -> Marginal:
     problem, scale = table.problem, features.variances.sum() + features.rest**2
-    if m in table.condensed:
-        values, weights = table.condensed[m]
+    if m in table.quadratures:
+        values, weights = table.quadratures[m]
         values = values[:rank]
         second, fourth = values * weights @ values.T, np.sum(values**2, axis=0) ** 2 @ weights
         powers = second[None], fourth[None]

@@ -10,7 +10,7 @@ from nmhsic._common.arrays import Array, HostArray, to_host
 from nmhsic._common.random import random_rows, stream
 from nmhsic._compute.problem import Problem, require_memory
 from nmhsic._data.sample import Sums
-from nmhsic._features.cells import cell_sums
+from nmhsic._features.accumulator import sum_products
 from nmhsic._features.feature_map import FeatureMap
 
 _POWERS = ("first", "third", "fourth")
@@ -50,7 +50,7 @@ class Moments:
         return self.features.expand(self.features.reference + self.first / self.count)
 
     def means_in(self, groups: slice | HostArray) -> HostArray:
-        """With a column for each of these groups."""
+        """Return the features' means, of shape (features, groups)."""
         raw = np.asarray(self.group_means)[:, groups] + self.features.reference[:, None]
         return self.features.expand(raw)
 
@@ -69,7 +69,7 @@ class Moments:
         return float(fourth / spread**2) if spread > 1e-7 * gap else np.inf
 
     def norm_spread(self, n: int) -> float:
-        """Roughly the variance of ‖f − μ‖² over all n rows, relative to its squared mean."""
+        """Return roughly the variance of ‖f − μ‖² over all n rows, relative to its squared mean."""
         spread, typical = self.kurtosis - 1, np.trace(self.covariance)
         if self.features.at_landmarks is not None and typical > 0:
             centred = self.features.expand(self.features.at_landmarks) - self.mean[:, None]
@@ -95,17 +95,21 @@ class Moments:
 
 
 def is_cheap(features: LandmarkFeatures, n: int) -> bool:
-    """Whether a covariance should come from all rows, in the same pass as the mean."""
+    """Say whether a covariance should come from all rows, in the same pass as the mean."""
     return features.rank <= _CHEAP_SIZE or n <= _ROWS_FOR_COVARIANCE
 
 
 def sum_features(
     problem: Problem,
     maps: Sequence[LandmarkFeatures],
-    with_covariance: Sequence[bool],
-    also: Callable[[list[Array], list[Array]], Sums] | None = None,
+    pairs: Sequence[tuple[int, int]],
+    also: Callable[[list[Array]], Sums] | None = None,
 ) -> tuple[list[Moments], Sums]:
-    """One pass. ``also`` takes a block's points and centred raw features, and adds more sums."""
+    """Sum each variable's moments in one pass, and the products of some ``pairs`` of variables.
+
+    A variable that is paired with itself gets its covariance. ``also`` adds more sums, from a
+    block's points.
+    """
     backend = problem.backend
     references = [backend.upload(features.reference) for features in maps]
 
@@ -122,25 +126,23 @@ def sum_features(
             raw = features.evaluate(points[m])
             block, *powers = backend.centre(raw, references[m])
             sums |= {(power, m): total for power, total in zip(_POWERS, powers, strict=True)}
-            if with_covariance[m]:
-                sums["second", m] = block @ block.T
             if groups is not None:
-                codes = [(groups[None, :], len(sizes))]
-                sums["groups", m] = cell_sums(backend, codes, [], [block[:, None, :]])
+                sums["groups", m] = sum_products(backend, [], [block], [(groups, len(sizes))])
             centred.append(block)
-        return sums | (also(points, centred) if also else {})
+        sums |= {(a, b): sum_products(backend, [centred[a]], [centred[b]]) for a, b in pairs}
+        return sums | (also(points) if also else {})
 
     totals = problem.sum_blocks(summarise, max(features.rank for features in maps))
     by_group = [
         totals.pop(("groups", m)).whole()[:, 0].T / np.maximum(sizes, 1) if is_grouped else None
         for m in range(len(maps))
     ]
-    sums = {key: to_host(total) for key, total in totals.items()}
+    sums = {key: total.total() if key in pairs else to_host(total) for key, total in totals.items()}
     moments = []
     for m, features in enumerate(maps):
         first, third, fourth = (sums[power, m] for power in _POWERS)
         moments.append(
-            Moments(features, problem.n, first, third, fourth, sums.get(("second", m)), by_group[m])
+            Moments(features, problem.n, first, third, fourth, sums.get((m, m)), by_group[m])
         )
     return moments, sums
 
@@ -149,8 +151,8 @@ def with_covariances(
     problem: Problem, moments: Sequence[Moments], held_rows: HostArray | None = None
 ) -> list[Moments]:
     """Where all rows were too dear for a covariance, take the moments from a subsample."""
-    missing = [marginal.second is None for marginal in moments]
-    if not any(missing):
+    missing = [(m, m) for m, marginal in enumerate(moments) if marginal.second is None]
+    if not missing:
         return list(moments)
     rng = stream(problem.seed, "covariance")
     rows = random_rows(rng, problem.n, _ROWS_FOR_COVARIANCE)

@@ -28,7 +28,7 @@ class PairMeans:
         return self.diagonals.sum(axis=1) / self.rows.shape[1]
 
     def terms(self) -> tuple[float, float, float]:
-        """The joint, the marginal and the cross term of the V-statistic."""
+        """Return the joint, the marginal and the cross term of the V-statistic."""
         cross = self.rows.prod(axis=0).sum() / self.rows.shape[1]
         return self.joint, float(self.means.prod()), float(cross)
 
@@ -46,7 +46,7 @@ def pair_means(problem: Problem) -> PairMeans:
         return xp.zeros((len(kernels), length), dtype=xp.float64, device=backend.like.device)
 
     def sum_strip(index: int) -> Sums:
-        """The diagonal tile, the tiles left of it, and their mirror images."""
+        """Return the diagonal tile, the tiles left of it, and their mirror images."""
         rows = strips[index]
         joint, squares, row_sums, _ = backend.pair_sums(kernels, at(rows), at(rows))
         mirrored = []

@@ -9,7 +9,7 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, to_host
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.sample import Sums
-from nmhsic._features.cells import cell_sums
+from nmhsic._features.accumulator import sum_products
 from nmhsic._features.table import FeatureTable, Values
 from nmhsic._features.variable import Coordinates, Indicators
 
@@ -44,7 +44,7 @@ class Product:
         return cls(means, shares, table.problem.backend, table.problem.n)
 
     def rounded_if_large(self) -> "Product":
-        """As `Subsets.rounded_if_large`."""
+        """Multiply in single precision where that pays, as `Subsets.rounded_if_large` does."""
         is_large = len(self.means) > 2 and self.n * self.width > _PRODUCTS_WORTH_ROUNDING
         return replace(self, is_rounded=is_large and not self.shares)
 
@@ -67,10 +67,10 @@ class Product:
             factors.append(factor)
         codes = [(values[m], len(shares)) for m, shares in self.shares.items()]
         half = len(factors) // 2
-        return {"product": cell_sums(self.backend, codes, factors[:half], factors[half:])}
+        return {"product": sum_products(self.backend, factors[:half], factors[half:], codes)}
 
     def statistics(self, sums: Sums) -> HostArray:
-        """One for each resample of the batch."""
+        """Return the statistic of each resample in the batch."""
         cells, observed = sums["product"].occupied()
         mean: HostArray = np.ones(1)
         for marginal_mean in self.means.values():

@@ -14,7 +14,7 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.sample import Sums
-from nmhsic._features.cells import cell_sums
+from nmhsic._features.accumulator import sum_products
 from nmhsic._features.marginals import Marginal, marginal_sums, read_marginals
 from nmhsic._features.table import FeatureTable, Summarise, Values
 from nmhsic._features.variable import Indicators
@@ -107,7 +107,7 @@ class Subsets:
         return sum(self.size(panel) / self.cells(panel) for panel in self.panels)
 
     def size(self, panel: _Panel) -> int:
-        """How many sums the panel keeps."""
+        """Say how many sums the panel keeps."""
         shared = math.prod(self.ranks.get(m, 1) for m in panel.shared)
         sides = self._widths(panel.left).sum() * self._widths(panel.right).sum()
         return min(self.cells(panel), 4 * self.n) * shared * int(sides)
@@ -131,16 +131,16 @@ class Subsets:
 
         sums: Sums = {}
         for i, panel in enumerate(self.panels):
-            codes = [] if self.n_groups is None else [(groups, self.n_groups)]
+            codes = [] if groups is None or self.n_groups is None else [(groups, self.n_groups)]
             codes += [(values[m], len(self.shares[m])) for m in panel.shared if m in self.shares]
             dtype = xp.float32 if self.is_rounded and not codes else xp.float64
             shared = [stack([m], dtype) for m in panel.shared if m not in self.shares]
             left, right = side(panel.left, dtype), side(panel.right, dtype)
-            sums[i] = cell_sums(self.backend, codes, [*shared, *left], right)
+            sums[i] = sum_products(self.backend, [*shared, *left], right, codes)
         return sums
 
     def statistics(self, sums: Sums) -> HostArray:
-        """Of shape (batch, subsets)."""
+        """Return the statistics, of shape (batch, subsets)."""
         found = []
         for i, panel in enumerate(self.panels):
             squares = sums[i].centred_squares(
@@ -177,7 +177,7 @@ def side_by_side(families: Sequence[Subsets]) -> Summarise:
 
 
 def statistics_of(families: Sequence[Subsets], sums: Sums) -> list[HostArray]:
-    """From the sums of `side_by_side`."""
+    """Return each family's statistics, from the sums of `side_by_side`."""
     return [
         family.statistics({key: sums[i, key] for key in range(len(family.panels))})
         for i, family in enumerate(families)
@@ -187,7 +187,7 @@ def statistics_of(families: Sequence[Subsets], sums: Sums) -> list[HostArray]:
 def sum_subsets(
     table: FeatureTable, families: Sequence[Subsets]
 ) -> list[tuple[HostArray, dict[int, Marginal]]]:
-    """Each family's statistics, and the marginals of its features, in one pass."""
+    """Return each family's statistics, and the marginals of its features, in one pass."""
     distinct = {tuple(family.ranks.items()): family.ranks for family in families}
     rounded = side_by_side([family.rounded_if_large() for family in families])
     steps = [rounded, *(marginal_sums(table, ranks) for ranks in distinct.values())]

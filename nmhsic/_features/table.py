@@ -13,7 +13,7 @@ from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.problem import Problem, require_memory
 from nmhsic._data.levels import count_levels
 from nmhsic._data.sample import Sums
-from nmhsic._features.cells import cell_sums
+from nmhsic._features.accumulator import sum_products
 from nmhsic._features.variable import (
     Coordinates,
     Directions,
@@ -36,11 +36,12 @@ Summarise: TypeAlias = Callable[[Values, Array | None], Sums]
 _MOST_GROUP_MOMENTS = 2**24
 _MOST_RANK_IN_GROUPS = 32
 _FEW_VARIABLES = 32
-_LEAST_VARIANCE_TO_CONDENSE = 0.02
+_LEAST_VARIANCE_FOR_QUADRATURE = 0.02
 """With less, the rows lie between a few nodes, and their higher moments would be wrong."""
 _MOST_MISSED = 50_000
-_ROWS_PER_BLOCK = 3600
-"""Not a power of two, whose strides would make the features collide in the cache."""
+ROWS_PER_BLOCK = 3600
+"""A block takes many small steps, so it pays to let it outgrow the cache. The strides of a power of
+two would make the features collide there."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ class FeatureTable:
     centring: Centring
     modes: dict[int, Mode]
     """Only the variables that mostly take one value have one."""
-    condensed: dict[int, tuple[HostArray, HostArray]]
+    quadratures: dict[int, tuple[HostArray, HostArray]]
     """Centred features at a table's nodes, and weights with which those stand for all rows."""
 
     @property
@@ -143,23 +144,23 @@ class FeatureTable:
         return replace(self, problem=self.problem.collected_if_it_fits())
 
     def rarest(self, members: HostArray) -> HostArray:
-        """Of each subset, the member that differs from its mode in the fewest rows."""
+        """Return each subset's member that differs from its mode in the fewest rows."""
         unusual = np.full(self.problem.n_variables, np.inf)
         unusual[list(self.modes)] = [mode.n_unusual for mode in self.modes.values()]
         return members[np.arange(len(members)), unusual[members].argmin(axis=1)]
 
     def sum(self, summarise: Summarise, variables: Iterable[int] | None = None) -> Sums:
-        """One pass over the rows, with the values of some variables or of all."""
+        """Make one pass over the rows, with the values of some variables or of all."""
         centring, wanted = self.centring, list(self.features if variables is None else variables)
 
         def of_block(points: list[Array], groups: Array | None) -> Sums:
             values = centring.values({m: points[m] for m in wanted}, groups)
             return summarise(values, None if groups is None else groups[None, :])
 
-        return sum_wide_blocks(self.problem, of_block, self.width(wanted))
+        return self.problem.sum_blocks(of_block, self.width(wanted), ROWS_PER_BLOCK)
 
     def held(self, variables: Sequence[int]) -> tuple[Values, Array | None]:
-        """The values and the groups of all rows at once."""
+        """Return the values and the groups of all rows at once."""
         problem, backend = self.problem, self.problem.backend
         points, groups = problem.all_points(), problem.all_groups()
         codes = None if groups is None else backend.upload(groups)
@@ -174,12 +175,6 @@ class FeatureTable:
             return pieces[0] if len(pieces) == 1 else backend.xp.concat(pieces, axis=-1)
 
         return {m: of(m) for m in variables}, None if codes is None else codes[None, :]
-
-
-def sum_wide_blocks(problem: Problem, summarise: Callable[..., Sums], width: int) -> Sums:
-    """A block takes many small steps, so it pays to let it outgrow the cache."""
-    affordable = problem.backend.max_memory // (8 * 16 * width)
-    return problem.sum_blocks(summarise, width, max(min(_ROWS_PER_BLOCK, affordable // 8 * 8), 256))
 
 
 def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
@@ -200,56 +195,51 @@ def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
         for m, coordinates in dense.items()
         if coordinates.tabulated and len(sizes) == 1
     }
-    condensable = {
-        m: table for m, table in tables.items() if _can_condense(problem, m, dense[m], table)
+    summed_at_nodes = {
+        m: table for m, table in tables.items() if _has_quadrature(problem, m, dense[m], table)
     }
-    evaluated = [m for m in dense if m not in condensable]
+    evaluated = [m for m in dense if m not in summed_at_nodes]
 
     def summarise(points: list[Array], groups: Array | None) -> Sums:
         xp = backend.xp
         sums: Sums = {}
-        for m, table in condensable.items():
-            inside, sums["missed", m] = points[m], [points[m][:0].copy()]
+        for m, table in summed_at_nodes.items():
+            inside, sums["missed", m] = to_host(points[m]), [points[m][:0].copy()]
             if not table.covers_all:
                 misses = table.misses(inside)
                 inside, sums["missed", m] = inside[~misses, 0], [inside[misses]]
             sums["weights", m] = table.weights(inside)
         for m in evaluated:
             values = dense[m].evaluate(points[m])
-            if groups is None:
-                sums["total", m] = xp.sum(values, axis=1)
-            else:
-                codes = [(groups[None, :], len(sizes))]
-                sums["total", m] = cell_sums(backend, codes, [], [values[:, None, :]])
+            sums["total", m] = sum_products(backend, [], [values], [(groups, len(sizes))])
         for m, mode in modes.items():
             sums["unusual", m] = xp.count_nonzero(xp.any(points[m] != mode, axis=1))
         return sums
 
     width = 4 * max((dense[m].rank for m in evaluated), default=1)
-    sums = sum_wide_blocks(problem, summarise, width) if dense or modes else {}
-    means, condensed = {}, {}
-    for m, table in condensable.items():
+    sums = problem.sum_blocks(summarise, width, ROWS_PER_BLOCK) if dense or modes else {}
+    means, quadratures = {}, {}
+    for m, table in summed_at_nodes.items():
         missed, used = np.concatenate(sums["missed", m]), np.flatnonzero(sums["weights", m])
         values = np.hstack([table.at_nodes[:, used], table(missed)])
         weights = np.append(sums["weights", m][used], np.ones(len(missed)))
         means[m] = values @ weights[:, None] / problem.n
-        condensed[m] = values - means[m], weights
+        quadratures[m] = values - means[m], weights
     for m in evaluated:
-        total = sums["total", m]
-        total = total.whole()[:, 0].T if problem.sample.is_grouped else to_host(total)[:, None]
+        total = sums["total", m].whole()[:, 0].T
         means[m] = backend.upload(np.ascontiguousarray(total / np.maximum(sizes, 1)))
     counted = {m: Mode(mode, int(to_host(sums["unusual", m]))) for m, mode in modes.items()}
     centred: dict[int, Any] = {m: table.less(means[m]) for m, table in tables.items()}
-    return FeatureTable(problem, Centring(backend, features, means, centred), counted, condensed)
+    return FeatureTable(problem, Centring(backend, features, means, centred), counted, quadratures)
 
 
-def _can_condense(problem: Problem, m: int, features: Coordinates, table: "Tabulated") -> bool:
+def _has_quadrature(problem: Problem, m: int, features: Coordinates, table: "Tabulated") -> bool:
     """The points that the table misses are kept, so they must be few."""
-    if problem.sample.is_grouped or features.variances.sum() <= _LEAST_VARIANCE_TO_CONDENSE:
+    if problem.sample.is_grouped or features.variances.sum() <= _LEAST_VARIANCE_FOR_QUADRATURE:
         return False
     if table.covers_all:
         return True
-    misses = table.misses(problem.kernels[m].encode(problem.pilot[m]))
+    misses = table.misses(to_host(problem.kernels[m].encode(problem.pilot[m])))
     return problem.n * (misses.sum() + 3) / len(misses) <= _MOST_MISSED
 
 
@@ -289,7 +279,7 @@ def fit_features(problem: Problem, ranks: Ranks) -> dict[int, VariableFeatures]:
 
 
 def _mode(problem: Problem, m: int) -> Array | None:
-    """The point that most of the pilot rows share, if there is one."""
+    """Return the point that most of the pilot rows share, if there is one."""
     rows = to_host(problem.pilot[m])
     middle = np.sort(rows, axis=0)[len(rows) // 2][None]
     if 3 * np.count_nonzero((rows == middle).all(axis=1)) < 2 * len(rows):

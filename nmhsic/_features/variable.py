@@ -64,7 +64,7 @@ class Directions:
     means: HostArray
 
     def rank_for(self, share: float) -> int:
-        """How many directions hold this share of the variance."""
+        """Say how many directions hold this share of the variance."""
         before = np.cumsum(self.variances) - self.variances
         return max(1, int(np.count_nonzero(before < share * self.variances.sum())))
 
@@ -153,7 +153,10 @@ def indicators(problem: Problem, levels: Levels) -> Indicators:
 
 
 def as_coordinates(problem: Problem, category: Indicators, most: int) -> Coordinates:
-    """A category's L − 1 contrasts. If those exceed ``most``, its rarer levels share features."""
+    """Return a category's L − 1 contrasts.
+
+    If those exceed ``most``, its rarer levels share features.
+    """
     shares, code = category.shares, category.evaluate
     count = len(shares)
     if count <= most + 1:
@@ -172,7 +175,7 @@ def as_coordinates(problem: Problem, category: Indicators, most: int) -> Coordin
 
 
 def _spread_over(values: HostArray, spacing: float) -> HostArray:
-    """Quantiles of the values and of the distinct values, and a grid across their range."""
+    """Return quantiles of the values and of the distinct values, and a grid across their range."""
     ordered = np.sort(values)
     distinct = ordered[np.append(True, ordered[1:] > ordered[:-1])]
     if len(distinct) <= 2 * _QUANTILES:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray
+from nmhsic._common.arrays import HostArray, to_host
 from nmhsic._pairs.bins import Bins, ByColumn
 from nmhsic.kernels._base import FittedKernel
 
@@ -34,7 +34,8 @@ class BinFeatures:
             return cls(np.eye(count, bins.width), 1.0, np.zeros((count, bins.width)), pull)
         means, shares = bins.means[:count], bins.shares[:count]
         points, roots = kernel.encode(means[:, None]), np.sqrt(shares)
-        centring, gram = roots[:, None] * (np.eye(count) - shares), kernel.gram(points, points)
+        centring = roots[:, None] * (np.eye(count) - shares)
+        gram = to_host(kernel.gram(points, points))
         variances, vectors = np.linalg.eigh(centring @ gram @ centring.T)
         is_leading = np.cumsum(variances) >= (1 - _SHARE_OF_VARIANCE) * variances.sum()
         variances, vectors = variances[is_leading].clip(1e-300), vectors[:, is_leading]

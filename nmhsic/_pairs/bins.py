@@ -75,7 +75,7 @@ class ByColumn:
         return cls({m: getattr(column, name) for m, column in bins.items()}, widths)
 
     def __getitem__(self, columns: HostArray) -> HostArray:
-        """Of columns of one width, padded with zeros to the longest first axis among them."""
+        """Pick columns of one width, padded with zeros to the longest first axis among them."""
         stack = self._stacks[self._widths[columns[0]]]
         return stack[self._positions[columns], : self._lengths[columns].max()]
 
@@ -86,7 +86,7 @@ class ByColumn:
 
 
 def can_be_binned(variable: Variable) -> bool:
-    """Whether the variable is one column, of numbers or of a category with few enough levels."""
+    """Say whether the variable is one column of numbers, or a category of few enough levels."""
     if variable.width > 1 or variable.gram is not None or variable.is_constant:
         return False
     return variable.levels[0] is None or len(variable.levels[0]) <= MOST_LEVELS

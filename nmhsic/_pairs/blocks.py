@@ -22,7 +22,7 @@ _IN_BLOCK = np.kron(IN_BASIS, IN_BASIS).T
 
 
 @dataclass(frozen=True)
-class Products:
+class Components:
     """Z, for each pair and group, with the contrasts of a side given as one entry for each bin."""
 
     smooth: HostArray
@@ -35,8 +35,8 @@ class Products:
     """The sum of squares of bins against bins."""
 
     @classmethod
-    def of(cls, tables: HostArray, x: Margin, y: Margin, backend: ArrayBackend) -> "Products":
-        """Each group's own, from tables of shape (pairs, groups, bins of x, bins of y)."""
+    def of(cls, tables: HostArray, x: Margin, y: Margin, backend: ArrayBackend) -> "Components":
+        """Find each group's Z, from tables of shape (pairs, groups, bins of x, bins of y)."""
         inverse, free = reciprocal(x.sizes), np.maximum(x.sizes - 1, 0)
         smooth = backend.project_tables(tables, x.polynomials, y.polynomials)
         smooth *= (np.sqrt(free) * inverse)[..., None, None]
@@ -46,11 +46,11 @@ class Products:
             sums *= np.sqrt((free * inverse)[..., None] * weight)[..., None, :]
         return cls(smooth, rows, columns, free * (squares - 1))
 
-    def __getitem__(self, pairs: HostArray) -> "Products":
-        return Products(*(array[pairs] for array in vars(self).values()))
+    def __getitem__(self, pairs: HostArray) -> "Components":
+        return Components(*(array[pairs] for array in vars(self).values()))
 
-    def pooled(self, tables: HostArray, x: Margin, y: Margin) -> "Products":
-        """What the groups have in common: a weighted sum of their Z, as one group."""
+    def pooled(self, tables: HostArray, x: Margin, y: Margin) -> "Components":
+        """Return what the groups have in common: a weighted sum of their Z, as one group."""
         if tables.shape[1] == 1:
             return self
         weights = np.sqrt(pooling_weights(x, y))[..., None, None]
@@ -64,7 +64,7 @@ class Products:
         observed = np.einsum("...gab,...ga,...gb->...ab", tables, left, right)
         expected = (left * x.counts * reciprocal(n)).mT @ (right * y.counts)
         pearson = np.sum((observed - expected) ** 2, axis=(1, 2))
-        return Products(sums[0], sums[1], sums[2], pearson[:, None])
+        return Components(sums[0], sums[1], sums[2], pearson[:, None])
 
     def statistics(self) -> HostArray:
         """Return the sums of Z² over all groups, of shape (pairs, 6 bases of x, 6 bases of y)."""
@@ -99,7 +99,7 @@ class BlockNulls:
 
     @classmethod
     def of(cls, x: Margin, y: Margin, bases: tuple[HostArray, ...]) -> "BlockNulls":
-        """For the blocks with these bases. With groups, all come pooled and then group by group."""
+        """Find the nulls of these blocks. With groups, all come pooled and then group by group."""
 
         def product(of_side: Callable[[Margin], HostArray]) -> HostArray:
             return of_side(x)[..., bases[0]] * of_side(y)[..., bases[1]]
@@ -190,7 +190,7 @@ class BlockNulls:
         return np.minimum(found, 0.0)
 
     def may_depart(self) -> HostArray:
-        """A quick screen. Elsewhere the `departures` are below 0.15."""
+        """Screen the blocks quickly. Where this is false, the `departures` are below 0.15."""
         usual = 2 * self.scales * self.means
         return (self.events < 60) | (np.abs(self.variances - usual) >= 0.02 * usual)
 

@@ -47,7 +47,7 @@ class Side:
 
     @classmethod
     def of(cls, columns: HostArray, tables: HostArray, has_gaps: bool) -> "Side":
-        """The side along the tables' rows."""
+        """Return the side along the tables' rows."""
         ones = np.ones(tables.shape[-1], tables.dtype)
         if has_gaps:
             return cls(columns, as_float64(tables @ ones), np.arange(len(columns)))

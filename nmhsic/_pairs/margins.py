@@ -37,7 +37,7 @@ class Margin:
     def of(
         cls, counts: HostArray, scores: HostArray, is_ordered: bool, backend: ArrayBackend
     ) -> "Margin":
-        """From counts of shape (pairs, groups, bins), and the bins' scores, (pairs, bins)."""
+        """Take counts of shape (pairs, groups, bins), and scores of shape (pairs, bins)."""
         shares = counts / np.maximum(counts.sum(axis=-1, keepdims=True), 1)
         scores = np.broadcast_to(scores[:, None, :], shares.shape)
         if is_ordered:

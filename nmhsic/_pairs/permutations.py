@@ -44,7 +44,7 @@ def permutation_pvalue(
     rng = stream(seed, "tables")
 
     def draw(_: HostArray, count: int) -> HostArray:
-        statistics = score.products(random_tables(x, y, min(count, most_at_once), rng))[1]
+        statistics = score.components(random_tables(x, y, min(count, most_at_once), rng))[1]
         log_scores = log_sum(score.log_terms(statistics))
         return log_scores[:, None] >= log_score - 1e-6 * (1 + log_score)
 

@@ -102,7 +102,7 @@ class PairTests:
     def _test(self, tables: Tables, alpha: float, with_parts: bool) -> PairValues:
         x, y = self._margin(tables.x), self._margin(tables.y)
         score = Score.of(x, y, self.backend)
-        pooled, statistics = score.products(tables.counts)
+        pooled, statistics = score.components(tables.counts)
         log_terms = score.log_terms(statistics)
         found = self._pvalues(score, log_sum(log_terms))
         if with_parts:

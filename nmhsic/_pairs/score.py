@@ -8,7 +8,7 @@ import numpy as np
 from nmhsic._common.arrays import HostArray
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._inference.combining import WEIGHT_OF_POOLED
-from nmhsic._pairs.blocks import BlockNulls, Products, degrees_of_freedom
+from nmhsic._pairs.blocks import BlockNulls, Components, degrees_of_freedom
 from nmhsic._pairs.margins import (
     ALL_BINS,
     RANK_1,
@@ -66,14 +66,14 @@ class Score:
         )
 
     def of_pair(self, i: int) -> "Score":
-        """The score of one pair, which then takes any number of tables with its margins."""
+        """Return the score of one pair, which then takes any number of tables with its margins."""
         one = slice(i, i + 1)
         x, y = self.x.of_pairs(one), self.y.of_pairs(one)
         return replace(self, x=x, y=y, weights=self.weights[one], nulls=self.nulls[one])
 
-    def products(self, tables: HostArray) -> tuple[Products, HostArray]:
+    def components(self, tables: HostArray) -> tuple[Components, HostArray]:
         """Return the pooled Z of some tables, and the statistics of their blocks."""
-        by_group = Products.of(tables, self.x, self.y, self.backend)
+        by_group = Components.of(tables, self.x, self.y, self.backend)
         pooled = by_group.pooled(tables, self.x, self.y)
         kinds = [pooled, by_group][: len(self.used)]
         return pooled, np.stack([kind.statistics() for kind in kinds], axis=1)[:, self.used]
@@ -108,7 +108,7 @@ class Score:
         found[np.arange(len(found)), log_scores.argmax(axis=1)] = log_pvalues
         return np.where(is_in.any(axis=2), found, np.nan)
 
-    def rank_correlations(self, pooled: Products) -> HostArray:
+    def rank_correlations(self, pooled: Components) -> HostArray:
         """Return Spearman's correlation of the bins, averaged over the groups."""
         free = degrees_of_freedom(self.x, self.y).sum(axis=1)
         return (pooled.smooth[:, 0, 0, 0] * np.sqrt(reciprocal(free))).clip(-1, 1)

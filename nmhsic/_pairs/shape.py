@@ -3,7 +3,7 @@
 import numpy as np
 
 from nmhsic._common.arrays import HostArray
-from nmhsic._pairs.blocks import Products, chi_square_deviance
+from nmhsic._pairs.blocks import Components, chi_square_deviance
 from nmhsic._pairs.margins import ALL_BINS, RANK_DEGREE, Margin, reciprocal
 
 SHAPES = ("rising", "falling", "curved", "spread", "other")
@@ -13,7 +13,7 @@ _DISCOUNT = 0.6
 _LARGEST_REVERSAL = 0.35
 
 
-def find_shapes(pooled: Products, x: Margin, y: Margin) -> HostArray:
+def find_shapes(pooled: Components, x: Margin, y: Margin) -> HostArray:
     """Return each pair's position in `SHAPES`.
 
     The p-value's leading block cannot name the shape, since on many rows that is always the largest

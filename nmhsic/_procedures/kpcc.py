@@ -1,14 +1,15 @@
 """The kernel partial correlation coefficient (Huang, Deb and Sen 2022)."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from nmhsic._common.arrays import Array, to_host
 from nmhsic._common.checks import check_choice, check_count, check_positive
+from nmhsic._common.options import FloatType, NanPolicy, Seed
 from nmhsic._compute.problem import Problem, require_memory
 from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
-from nmhsic._data.sample import MemorySample, Sums
+from nmhsic._data.sample import MemorySample
 from nmhsic._estimators.base import Request
 from nmhsic._estimators.nystrom_features import NystromFeatures
 from nmhsic._features.landmarks import independent_rows, nystrom_features
@@ -27,15 +28,15 @@ def kpcc(
     z: Any,
     *,
     given: Any,
-    estimator: str = "auto",
+    estimator: Literal["auto", "exact", "nystrom-features"] = "auto",
     kernel: KernelArgument = None,
     n_landmarks: int | None = None,
     epsilon: float = 1e-3,
-    nan_policy: str = "raise",
-    rng: Any = None,
+    nan_policy: NanPolicy = "raise",
+    rng: Seed = None,
     workers: int | None = None,
     max_memory: int = DEFAULT_MAX_MEMORY,
-    dtype: Any = "float64",
+    dtype: FloatType = "float64",
     progress: bool | None = None,
 ) -> float:
     """Estimate the kernel partial correlation coefficient ρ² of y on z, given a third variable.
@@ -57,6 +58,30 @@ def kpcc(
         The ridge penalty ε of the two kernel regressions.
     n_landmarks, nan_policy, rng, workers, max_memory, dtype, progress
         As for `independence_test`.
+
+    Returns
+    -------
+    float
+        The share of the unexplained variation in y's features that z explains.
+
+    Raises
+    ------
+    ValueError
+        If a variable cannot be used, or an option is out of range. The message says why.
+
+    See Also
+    --------
+    conditional_test : Decide whether a conditional dependence is more than chance.
+
+    Notes
+    -----
+    This is the estimator of Huang and others (2022) that uses kernel ridge regressions. It depends
+    on ``epsilon``, and is above zero on finite samples even under conditional independence.
+
+    References
+    ----------
+    Huang, Z., Deb, N. and Sen, B. (2022). Kernel partial correlation coefficient: a measure of
+    conditional dependence. *Journal of Machine Learning Research* 23.
 
     Examples
     --------
@@ -107,16 +132,11 @@ def _exact(problem: Problem, epsilon: float) -> float:
 
 
 def _on_features(problem: Problem, count: int, epsilon: float) -> float:
-    """The same ratio from the covariances of the features, which stream."""
-    pairs = [(_X, _Y), (_XZ, _Y), (_X, _XZ)]
-
-    def cross(_: list[Array], centred: list[Array]) -> Sums:
-        return {(a, b): centred[a] @ centred[b].T for a, b in pairs}
-
+    """Return the same ratio from the covariances of the features, which stream."""
+    pairs = [(_X, _Y), (_XZ, _Y), (_X, _XZ), *((m, m) for m in (_Y, _X, _XZ))]
     maps = nystrom_features(problem, independent_rows(problem, count))
-    moments, sums = sum_features(problem, maps, [True] * 3, cross)
+    moments, sums = sum_features(problem, maps, pairs)
     covariance = {(a, b): moments[a].covariance_with(moments[b], sums[a, b]) for a, b in pairs}
-    covariance |= {(m, m): marginal.covariance for m, marginal in enumerate(moments)}
     slopes = {
         m: np.linalg.solve(
             covariance[m, m] + epsilon * np.eye(len(covariance[m, m])), covariance[m, _Y]
@@ -126,7 +146,7 @@ def _on_features(problem: Problem, count: int, epsilon: float) -> float:
     slopes[_Y] = np.eye(len(covariance[_Y, _Y]))
 
     def squared_distance(a: int, b: int) -> float:
-        """The mean squared difference between two predictions of y's features."""
+        """Return the mean squared difference between two predictions of y's features."""
         terms = [(1, a, a), (-2, a, b), (1, b, b)]
         return float(
             sum(c * np.sum(slopes[i] * (covariance[i, j] @ slopes[j])) for c, i, j in terms)

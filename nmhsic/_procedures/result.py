@@ -96,7 +96,7 @@ class IndependenceResult:
 
     @classmethod
     def _trivial(cls, **settings: Any) -> "IndependenceResult":
-        """Of a test that had nothing to find, or has not run yet."""
+        """Return the result of a test that had nothing to find, or has not run yet."""
         return cls(statistic=0.0, pvalue=1.0, log_pvalue=0.0, critical_value=math.inf, **settings)
 
     def __repr__(self) -> str:
@@ -126,7 +126,7 @@ class IndependenceResult:
         return "\n".join([f"HSIC test of {kind} independence", *body])
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields, in plain values that strict JSON takes. An infinite one becomes None."""
+        """Return the fields in values that strict JSON takes. An infinite one becomes None."""
         public = {
             field.name: getattr(self, field.name) for field in fields(self) if field.name != "_law"
         }
@@ -148,7 +148,7 @@ class IndependenceResult:
         return plot_null(ax, title, self.statistic, self.critical_value, self._null_histogram())
 
     def _null_histogram(self) -> tuple[HostArray, HostArray] | None:
-        """Bin edges and densities; None where the null has no spread to show."""
+        """Return bin edges and densities; None where the null has no spread to show."""
         if self.resamples is not None and np.ptp(self.resamples) > 1e-9 * abs(self.statistic):
             density, edges = np.histogram(self.resamples, bins=40, density=True)
             return edges, density

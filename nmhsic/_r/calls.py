@@ -71,7 +71,7 @@ def open_table(key: str | None = None, **options: Any) -> str:
 
 
 def test_columns(key: str, positions: list[float]) -> float | None:
-    """None if the table is not open."""
+    """Test columns of an open table, or return None if it is not open."""
     x, y, *given = (check_count("x`, `y` or `S", position) - 1 for position in positions)
     return _tables[key].test(x, y, given).pvalue if key in _tables else None
 
@@ -203,7 +203,7 @@ def _on_device(
 
 
 def _with_dropped_rows(upload: Callable[[Any], Any], array: Any, count: int) -> Any:
-    """So that the result still reports them."""
+    """Put the dropped rows back, so that the result still reports them."""
     return upload(np.vstack([array, np.full((count, array.shape[1]), np.nan)]))
 
 

@@ -76,7 +76,7 @@ def _texts(pointer: Any) -> list[Any]:
 
 
 def _view(pointer: Any) -> Any:
-    """R's own doubles, read-only. They live only as long as R holds the vector."""
+    """View R's doubles, read-only. They live only as long as R holds the vector."""
     if not (size := rlib.Rf_xlength(pointer)):
         return np.empty(0)
     array = np.frombuffer(ffi.buffer(rlib.REAL(pointer), 8 * size))

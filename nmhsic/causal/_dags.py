@@ -155,7 +155,7 @@ def _read_dag(table: Table, graph: Any, subject: str) -> Edges:
 
 
 def _read_edges(table: Table, graph: Any, subject: str) -> Edges:
-    """From (parent, child) pairs, anything with ``edges``, or an adjacency matrix."""
+    """Read (parent, child) pairs, anything with ``edges``, or an adjacency matrix."""
     count = len(table.nodes)
     if isinstance(graph, np.ndarray) and graph.dtype.kind in "biuf":
         if graph.shape != (count, count):

@@ -1,9 +1,10 @@
 """Search for one graph, and test it."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from nmhsic._common.checks import check_count, check_probability
+from nmhsic._common.options import NanPolicy, Seed
 from nmhsic._common.random import draw_seed
 from nmhsic._common.warnings import collect_unreliable
 from nmhsic._procedures.map.api import dependence_map
@@ -20,14 +21,14 @@ def discover(
     *,
     required: Any = (),
     forbidden: Any = (),
-    noise: str = "additive",
+    noise: Literal["additive", "location-scale"] = "additive",
     regressor: Any = None,
     prune_alpha: float = 0.01,
     n_subsamples: int | None = None,
     n_resamples: int = 999,
     alpha: float = 0.05,
-    nan_policy: str = "raise",
-    rng: Any = None,
+    nan_policy: NanPolicy = "raise",
+    rng: Seed = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Graph:
@@ -50,6 +51,30 @@ def discover(
     Returns
     -------
     Graph
+        The graph that was found, with the test of its residuals.
+
+    Raises
+    ------
+    ValueError
+        If a column cannot be used, or the required and forbidden edges conflict.
+
+    See Also
+    --------
+    rank_dags : Test every graph on a few nodes.
+
+    Notes
+    -----
+    It assumes that there is no hidden common cause, and that each node is a function of its parents
+    plus independent noise. The search is greedy, like that of Bühlmann and others (2014), so it can
+    miss the best graph. A graph that is not rejected is tenable, but need not be true.
+
+    References
+    ----------
+    Bühlmann, P., Peters, J. and Ernest, J. (2014). CAM: Causal additive models, high-dimensional
+    order search and penalized regression. *Annals of Statistics* 42, 2526–2556.
+
+    Peters, J., Mooij, J. M., Janzing, D. and Schölkopf, B. (2014). Causal discovery with continuous
+    additive noise models. *Journal of Machine Learning Research* 15, 2009–2053.
 
     Examples
     --------
@@ -99,7 +124,9 @@ def discover(
 def _still_dependent(
     model: NoiseModel, edges: Edges, graph: Graph, options: dict[str, Any]
 ) -> tuple[tuple[Any, ...], ...]:
-    """The significant pairs of residuals, the strongest first; or else what the joint test saw."""
+    """Return the significant pairs of residuals, the strongest first; or else what the joint test
+    saw.
+    """
     residuals, kernels = model.tested(edges)
     # A named kernel also keeps the map from skipping a column for its name.
     kernel = dict.fromkeys(residuals, "gaussian") | kernels

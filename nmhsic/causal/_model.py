@@ -15,8 +15,8 @@ from nmhsic._procedures.joint.api import IndependenceResult, independence_test
 from nmhsic.causal import _noise
 from nmhsic.causal._dags import Edges, parents_of
 from nmhsic.causal._noise import Fit
-from nmhsic.causal._oddities import DETERMINED
 from nmhsic.causal._results import Graph
+from nmhsic.causal._screening import DETERMINED
 from nmhsic.causal._table import Table, deviation, warn_of_function
 
 CLOSE = 10.0
@@ -50,7 +50,7 @@ class NoiseModel:
         self._has_warned = False
 
     def likelihood(self, node: int, parents: Collection[int]) -> tuple[float, float]:
-        """The log-likelihood, and the degrees of freedom."""
+        """Return the log-likelihood, and the degrees of freedom."""
         return self._summary(node, tuple(sorted(parents)))
 
     def score(self, node: int, parents: Collection[int]) -> float:
@@ -68,11 +68,11 @@ class NoiseModel:
         )
 
     def residuals(self, node: int, parents: Collection[int]) -> HostArray | None:
-        """None if the parents determine the node."""
+        """Return a node's residuals, or None if the parents determine it."""
         return self._residuals(node, tuple(sorted(parents)))
 
     def tested(self, edges: Edges) -> tuple[dict[str, HostArray], dict[str, str]]:
-        """A graph's residuals by name, and the kernels that are not the default."""
+        """Return a graph's residuals by name, and the kernels that are not the default."""
         table, residuals, kernels = self.table, {}, {}
         for node in range(len(table.nodes)):
             parents = parents_of(node, edges)
@@ -136,13 +136,13 @@ class NoiseModel:
             freedom = len(parents)
         else:
             errors, freedom = residuals(), _FREEDOM_OF_A_PARENT * len(parents)
-        errors = errors / deviation(table.columns[node][table.tame])
+        errors = errors / deviation(table.columns[node][table.is_inlier])
         if self.noise == "location-scale":
             return _noise.with_scale(
                 table, self._splines.smoother(parents), lambda _: (errors, freedom)
             )
         return Fit(
-            _noise.normal_log_likelihood(table, float(np.mean(errors[table.tame] ** 2))),
+            _noise.normal_log_likelihood(table, float(np.mean(errors[table.is_inlier] ** 2))),
             freedom,
             residuals,
         )

@@ -23,7 +23,7 @@ _FOLDS = 3
 @dataclass(frozen=True)
 class Fit:
     log_likelihood: float
-    """Of the tame rows, up to a constant for each node."""
+    """Of the inliers, up to a constant for each node."""
     freedom: float
     residuals: Callable[[], HostArray] | None
     """None if the parents determine the node."""
@@ -36,24 +36,24 @@ def normal_log_likelihood(table: Table, variance: float) -> float:
 def with_scale(
     table: Table, smooth: "Smoother", locate: Callable[[HostArray], tuple[HostArray, float]]
 ) -> Fit:
-    """y = f(x) + g(x)·noise. From weights, ``locate`` gives y − f and its freedom."""
+    """Fit y = f(x) + g(x)·noise. From weights, ``locate`` gives y − f and its freedom."""
     log_scale = np.zeros(table.n)
     for turn in range(_ROUNDS_OF_SCALE):
         errors, freedom = locate(np.exp(-2 * log_scale))
         sizes = np.abs(errors)
         if turn == 0:
-            log_scale = smooth(np.log(sizes + 0.05 * sizes[table.tame].mean()))[0]
-            log_scale += np.log(np.mean((sizes / np.exp(log_scale))[table.tame]))
+            log_scale = smooth(np.log(sizes + 0.05 * sizes[table.is_inlier].mean()))[0]
+            log_scale += np.log(np.mean((sizes / np.exp(log_scale))[table.is_inlier]))
         # A step of a gamma regression of the sizes, with the log link.
         log_scale, more = smooth(log_scale + np.minimum(sizes / np.exp(log_scale), 10) - 1)
         log_scale = np.maximum(log_scale, log_scale.max() - _WIDEST_LOG_SCALE)
     residuals = errors / np.exp(log_scale)
-    likelihood = normal_log_likelihood(table, float(np.mean(residuals[table.tame] ** 2)))
-    return Fit(likelihood - log_scale[table.tame].sum(), freedom + more, lambda: residuals)
+    likelihood = normal_log_likelihood(table, float(np.mean(residuals[table.is_inlier] ** 2)))
+    return Fit(likelihood - log_scale[table.is_inlier].sum(), freedom + more, lambda: residuals)
 
 
 def category(table: Table, node: int, smooth: "Smoother | None", jitter: HostArray) -> Fit:
-    """One logistic fit for each level against those after it.
+    """Fit one logistic regression for each level, against those after it.
 
     The residual is the normal score of a random point in the row's own step of the fitted
     distribution function (Dunn and Smyth 1996). Under the right model it is independent noise.
@@ -63,18 +63,18 @@ def category(table: Table, node: int, smooth: "Smoother | None", jitter: HostArr
     column, freedom = table.columns[node], 0.0
     values, counts = np.unique(column, return_counts=True)
     if smooth is None:
-        counts = np.unique(column[table.tame], return_counts=True)[1]
+        counts = np.unique(column[table.is_inlier], return_counts=True)[1]
         return Fit(float(counts @ np.log(counts / table.n_fitted)), 0.0, lambda: column)
     below, share, is_later = np.zeros(table.n), np.ones(table.n), np.ones(table.n, dtype=bool)
     for value in values[np.argsort(-counts, kind="stable")][:-1]:
         is_this = column == value
-        chances, more = _logistic(smooth, is_this, is_later & table.tame)
+        chances, more = _logistic(smooth, is_this, is_later & table.is_inlier)
         is_later &= ~is_this
         below += np.where(is_later, share * chances, 0)
         share *= np.where(is_this, chances, np.where(is_later, 1 - chances, 1))
         freedom += more
     residuals = ndtri((below + jitter * share).clip(1e-12, 1 - 1e-12))
-    return Fit(float(np.log(share[table.tame]).sum()), freedom, lambda: residuals)
+    return Fit(float(np.log(share[table.is_inlier]).sum()), freedom, lambda: residuals)
 
 
 def _logistic(smooth: "Smoother", events: HostArray, rows: HostArray) -> tuple[HostArray, float]:
@@ -104,7 +104,7 @@ class Regressor:
         self.predicts = not getattr(regressor, "_gives_fitted_values_only", False)
 
     def errors(self, node: int, parents: Sequence[int]) -> HostArray:
-        return self._errors(node, parents, self.table.tame | (not self.predicts))
+        return self._errors(node, parents, self.table.is_inlier | (not self.predicts))
 
     def held_out_errors(
         self, node: int, parents: Sequence[int], rng: np.random.Generator
@@ -112,21 +112,23 @@ class Regressor:
         """Its flexibility is unknown, so only these can tell whether one more parent helps."""
         folds, errors = rng.permutation(self.table.n) % _FOLDS, np.empty(self.table.n)
         for fold in range(_FOLDS):
-            errors[folds == fold] = self._errors(node, parents, self.table.tame & (folds != fold))[
-                folds == fold
-            ]
+            errors[folds == fold] = self._errors(
+                node, parents, self.table.is_inlier & (folds != fold)
+            )[folds == fold]
         return errors
 
     def _errors(self, node: int, parents: Sequence[int], rows: HostArray) -> HostArray:
         table = self.table
         inputs = np.column_stack(
             [
-                table.indicators(p) if p in table.categorical else table.tamed(table.columns[p])
+                table.indicators(p)
+                if p in table.categorical
+                else table.winsorised(table.columns[p])
                 for p in parents
             ]
         )
         regressor = copy.deepcopy(self.regressor)
-        regressor.fit(inputs[rows], table.tamed(table.columns[node])[rows])
+        regressor.fit(inputs[rows], table.winsorised(table.columns[node])[rows])
         fitted = np.ravel(regressor.predict(inputs))
         if len(fitted) != table.n or not np.isfinite(fitted).all():
             raise ValueError(

@@ -12,7 +12,7 @@ from nmhsic.causal._dags import topological_order
 
 
 def node_positions(adjacency: HostArray) -> HostArray:
-    """On a circle, so that no straight edge meets a third node; and no arrow points up."""
+    """Place them on a circle, so that no edge meets a third node and no arrow points up."""
     count = len(adjacency)
     order = topological_order(count, ((a, b) for a, b in np.argwhere(adjacency).tolist()))
     steps = np.arange(count)

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from nmhsic._common.checks import check_choice, check_count
+from nmhsic._common.options import NanPolicy, Seed
 from nmhsic._common.random import draw_seed
 from nmhsic._common.runner import with_progress
 from nmhsic._common.warnings import collect_unreliable, warn_unreliable
+from nmhsic._procedures.joint.options import EstimatorName, NullName
 from nmhsic.causal._dags import Edges, candidate_graphs, read_constraints
 from nmhsic.causal._model import CLOSE, NoiseModel
 from nmhsic.causal._results import Graph, Ranking
@@ -26,17 +28,17 @@ def rank_dags(
     *,
     required: Any = (),
     forbidden: Any = (),
-    noise: str = "additive",
-    rank_by: str = "fit",
+    noise: Literal["additive", "location-scale"] = "additive",
+    rank_by: Literal["fit", "pvalue"] = "fit",
     regressor: Any = None,
     n_subsamples: int | None = None,
-    estimator: str = "auto",
-    null: str = "auto",
+    estimator: EstimatorName = "auto",
+    null: NullName = "auto",
     n_landmarks: int | None = None,
     n_resamples: int = 999,
     alpha: float = 0.05,
-    nan_policy: str = "raise",
-    rng: Any = None,
+    nan_policy: NanPolicy = "raise",
+    rng: Seed = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Ranking:
@@ -65,7 +67,7 @@ def rank_dags(
         Repeat the search on this many random halves of the rows, for each edge's `Graph.stability`.
     estimator, null : str
         As for `nmhsic.independence_test`, but ``"auto"`` prefers a large-sample null, whose
-        p-values do not tie, unless that is doubtful. Ties among resampled p-values are ranked by
+        p-values do not tie, unless that is unreliable. Ties among resampled p-values are ranked by
         the standardised statistic.
     n_landmarks : int, optional
         ``"nystrom"`` uses 8√n here, at most 1,000, as ranking needs more than its usual 2√n.
@@ -75,6 +77,30 @@ def rank_dags(
     Returns
     -------
     Ranking
+        The graphs from the best to the worst, each with the test of its residuals.
+
+    Raises
+    ------
+    ValueError
+        If a column cannot be used, a graph has a cycle, or the graphs are too many.
+
+    See Also
+    --------
+    discover : Search for one graph among many nodes.
+
+    Notes
+    -----
+    Each node is regressed on its parents, and the residuals are tested for joint independence
+    (Peters and others 2014). The test takes no account of the regressions, so its p-values are
+    approximate.
+
+    References
+    ----------
+    Peters, J., Mooij, J. M., Janzing, D. and Schölkopf, B. (2014). Causal discovery with continuous
+    additive noise models. *Journal of Machine Learning Research* 15, 2009–2053.
+
+    Kalinke, F. and Szabó, Z. (2023). Nyström M-Hilbert-Schmidt independence criterion. *Conference
+    on Uncertainty in Artificial Intelligence*, 1005–1015.
 
     Examples
     --------
@@ -133,14 +159,14 @@ def _test_all(
         return [model.test_graph(edges, **options) for edges in watched]
 
     for edges in with_progress(candidates, len(candidates), "fitting", progress):
-        model.graph_score(edges)  # so that the doubts below are the tests' alone
-    with collect_unreliable() as doubts:
+        model.graph_score(edges)  # so that the weaknesses below are the tests' alone
+    with collect_unreliable() as weaknesses:
         graphs = test_all("testing graphs")
-    if doubts and is_auto:  # for all graphs, so that their p-values stay comparable
+    if weaknesses and is_auto:  # for all graphs, so that their p-values stay comparable
         options |= {"estimator": estimator, "null": "permutation"}
         return test_all("permuting instead")
-    if doubts:
-        warn_unreliable(doubts[0])
+    if weaknesses:
+        warn_unreliable(weaknesses[0])
     return graphs
 
 

@@ -73,11 +73,13 @@ class Graph:
         return self.pvalue <= self.test.alpha
 
     def to_adjacency(self) -> HostArray:
-        """A 0/1 matrix in the order of `nodes`, with parents in rows and children in columns."""
+        """Return a 0/1 matrix in the order of `nodes`, with parents in rows and children in
+        columns.
+        """
         return np.array([[(a, b) in self.edges for b in self.nodes] for a in self.nodes], dtype=int)
 
     def to_dataframe(self) -> Any:
-        """A pandas DataFrame of the edges, with columns ``parent`` and ``child``.
+        """Return a pandas DataFrame of the edges, with columns ``parent`` and ``child``.
 
         With ``n_subsamples`` it has ``stability`` too.
         """
@@ -90,7 +92,7 @@ class Graph:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The graph and its test, in plain values that strict JSON takes."""
+        """Return the graph and its test, in plain values that strict JSON takes."""
         labels = {
             node: int(node) if isinstance(node, int | np.integer) else str(node)
             for node in self.nodes
@@ -113,11 +115,11 @@ class Graph:
         }
 
     def to_dot(self) -> str:
-        """The graph for Graphviz, with unoriented edges dashed and any stability as labels."""
+        """Return the graph for Graphviz, with unoriented edges dashed and stabilities shown."""
         return dot(list(map(display_name, self.nodes)), self._drawn())
 
     def to_networkx(self) -> Any:
-        """A ``networkx.DiGraph``, with the p-value as a graph attribute."""
+        """Return a ``networkx.DiGraph``, with the p-value as a graph attribute."""
         graph = optional_import("networkx", "causal").DiGraph(pvalue=self.pvalue)
         graph.add_nodes_from(self.nodes)
         graph.add_edges_from(self._ordered_edges())
@@ -161,7 +163,7 @@ class Graph:
         return lines
 
     def _drawn(self) -> list[tuple[int, int, bool, float | None]]:
-        """Each edge's ends by position, whether it is unoriented, and its stability."""
+        """Return each edge's ends by position, whether it is unoriented, and its stability."""
         return [
             (
                 *(self.nodes.index(edge[0]), self.nodes.index(edge[1])),
@@ -218,11 +220,11 @@ class Ranking:
         return self.graphs[rank]
 
     def to_dataframe(self) -> Any:
-        """A pandas DataFrame with a row for each graph."""
+        """Return a pandas DataFrame with a row for each graph."""
         return optional_import("pandas", "causal").DataFrame(self._columns())
 
     def to_dict(self) -> dict[str, Any]:
-        """`rank_by` and each graph's `Graph.to_dict`."""
+        """Return `rank_by` and each graph's `Graph.to_dict`."""
         return {"rank_by": self.rank_by, "graphs": [graph.to_dict() for graph in self]}
 
     def plot(self, ax: Any = None) -> Any:

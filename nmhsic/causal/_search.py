@@ -28,7 +28,7 @@ class Search:
         self.constraints = constraints.with_relations(model.table)
 
     def run(self, prune_alpha: float, progress: bool | None) -> tuple[Edges, Edges]:
-        """The edges, and those of them that the data cannot orient."""
+        """Return the edges, and those of them that the data cannot orient."""
         edges, turns = self.constraints.required, self.count
         # The first step takes about half of all the fits.
         for node in with_progress(range(self.count), self.count, "fitting pairs", progress):
@@ -52,7 +52,7 @@ class Search:
             edges = changed
 
     def _moves(self, edges: Edges) -> Iterator[tuple[float, Edges]]:
-        """Every graph that adds, drops or reverses one edge, with its gain."""
+        """Return every graph that adds, drops or reverses one edge, with its gain."""
         reach = descendants(self.count, edges)
         changed = [
             edges | {(a, b)}
@@ -86,11 +86,11 @@ class Search:
         )
 
     def _gain_from_shape(self, node: int, parents: frozenset[int]) -> float:
-        """What the log-likelihood would gain from the residuals' own law in place of the normal."""
+        """Return the log-likelihood's gain from not assuming that the residuals are normal."""
         table = self.model.table
         if node in table.levels or (residuals := self.model.residuals(node, parents)) is None:
             return 0.0
-        return table.n_fitted * _negentropy(residuals[table.tame])
+        return table.n_fitted * _negentropy(residuals[table.is_inlier])
 
     def _pruned(self, edges: Edges, alpha: float) -> Edges:
         """Drop the weakest edge while its likelihood-ratio test fails, allowing for the choice."""
@@ -110,7 +110,7 @@ class Search:
         return edges
 
     def _among_ties(self, edges: Edges) -> tuple[Edges, Edges]:
-        """The best of the graphs that fit about as well, and its edges that others reverse.
+        """Return the best of the graphs that fit about as well, and its edges that others reverse.
 
         The normal likelihood ties on linear edges. Reversing some may make another needless, and
         noise that is not normal tells the directions apart.
@@ -135,7 +135,9 @@ class Search:
 
 
 def _negentropy(values: HostArray) -> float:
-    """How much lower the entropy is than a normal's of that variance, after Hyvärinen (1998)."""
+    """Return how much lower the entropy is than a normal's of that variance, after Hyvärinen
+    (1998).
+    """
     z = (values - values.mean()) / deviation(values)
     even = np.mean(np.logaddexp(z, -z)) - math.log(2) - 0.37457
     return float(79.047 * even**2 + 7.4129 * np.mean(z * np.exp(-z * z / 2)) ** 2)

@@ -38,15 +38,16 @@ class AdditiveSplines:
         self._gram = np.zeros((sum(sizes), sum(sizes)))
         self._moments = np.zeros((sum(sizes), len(sizes)))
         for rows in spans(table.n, _ROWS_PER_BLOCK):
-            design = _design(self._terms, rows)[table.tame[rows]]
-            targets = np.stack([y[rows] for y in self._targets], 1)[table.tame[rows]]
+            design = _design(self._terms, rows)[table.is_inlier[rows]]
+            targets = np.stack([y[rows] for y in self._targets], 1)[table.is_inlier[rows]]
             self._gram += design.T @ design / n
             self._moments += design.T @ targets / n
 
     def fit(
         self, node: int, parents: Sequence[int]
     ) -> tuple[float, float, Callable[[], HostArray]]:
-        """The share of variance left, the degrees of freedom, and a function for the residuals.
+        """Return the share of variance left, the degrees of freedom, and a function for the
+        residuals.
 
         Those are in standard deviations of the node.
         """
@@ -66,7 +67,7 @@ class AdditiveSplines:
 
     def smoother(self, parents: Sequence[int]) -> "Smoother":
         terms = [self._terms[parent] for parent in parents]
-        return Smoother(terms, _design(terms, slice(None)), self._table.tame)
+        return Smoother(terms, _design(terms, slice(None)), self._table.is_inlier)
 
 
 @dataclass(frozen=True)
@@ -75,13 +76,13 @@ class Smoother:
 
     terms: Sequence[_Term]
     design: HostArray
-    tame: HostArray
+    is_inlier: HostArray
 
     def __call__(
         self, values: HostArray, weights: HostArray | None = None, are_precisions: bool = False
     ) -> tuple[HostArray, float]:
-        """The fitted values, and the degrees of freedom."""
-        weights = self.tame * (1.0 if weights is None else weights)
+        """Return the fitted values, and the degrees of freedom."""
+        weights = self.is_inlier * (1.0 if weights is None else weights)
         n, shares = int(np.count_nonzero(weights)), weights / weights.sum()
         design, mean = self.design - shares @ self.design, shares @ values
         deviation = float(np.sqrt(shares @ (values - mean) ** 2)) or 1.0
@@ -99,7 +100,7 @@ def _design(terms: Sequence[_Term], rows: slice) -> HostArray:
 def _fit_by_gcv(
     gram: HostArray, moments: HostArray, terms: Sequence[_Term], n: int, noise: float | None = None
 ) -> tuple[HostArray, float]:
-    """Penalised least squares for a response of unit variance, and its degrees of freedom.
+    """Fit a response of unit variance by penalised least squares, and give its degrees of freedom.
 
     Where the ``noise`` variance is known, Mallows's criterion takes the place of GCV.
     """
@@ -112,7 +113,7 @@ def _fit_by_gcv(
         return penalty, inverse, inverse @ moments
 
     def score(log_penalties: HostArray) -> tuple[float, HostArray]:
-        """n times the log of the GCV score, and its gradient."""
+        """Return n times the log of the GCV score, and its gradient."""
         penalty, inverse, beta = solve(log_penalties)
         influence = inverse @ gram
         error = max(1 - 2 * beta @ moments + beta @ gram @ beta, 1e-12)
@@ -139,12 +140,12 @@ def _fit_by_gcv(
 def _term(table: Table, node: int) -> _Term:
     if node in table.categorical:
         codes = table.columns[node].astype(np.intp)
-        shares = np.bincount(codes, table.tame) / table.n_fitted
+        shares = np.bincount(codes, table.is_inlier) / table.n_fitted
         basis = _orthonormal(np.diag(shares), shares)
         return _Term(lambda rows, beta: (basis @ beta)[codes[rows]], np.zeros(basis.shape[1]))
 
-    x, n = table.tamed(table.standardised(node)), table.n_fitted
-    knots = _knots(x[table.tame])
+    x, n = table.winsorised(table.standardised(node)), table.n_fitted
+    knots = _knots(x[table.is_inlier])
 
     def spline(values_at_knots: HostArray) -> interpolate.CubicSpline:
         return interpolate.CubicSpline(knots, values_at_knots, bc_type="natural")
@@ -152,7 +153,7 @@ def _term(table: Table, node: int) -> _Term:
     cardinal = spline(np.eye(len(knots)))
     products, sums = np.zeros((len(knots), len(knots))), np.zeros(len(knots))
     for rows in spans(table.n, _ROWS_PER_BLOCK):
-        design = cardinal(x[rows][table.tame[rows]])
+        design = cardinal(x[rows][table.is_inlier[rows]])
         products += design.T @ design
         sums += design.sum(axis=0)
     basis = _orthonormal(products / n, sums / n)
@@ -177,7 +178,7 @@ def _knots(x: HostArray) -> HostArray:
 
 
 def _orthonormal(products: HostArray, means: HostArray) -> HostArray:
-    """Combinations with mean 0 and unit covariance, of functions that add up to 1."""
+    """Combine functions that add up to 1, into ones with mean 0 and unit covariance."""
     variances, directions = np.linalg.eigh(products - np.outer(means, means))
     keep = variances > 1e-12 * variances[-1]
     basis = directions[:, keep] / np.sqrt(variances[keep])

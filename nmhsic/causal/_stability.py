@@ -20,7 +20,7 @@ def edge_stability(
     seed: int,
     progress: bool | None,
 ) -> dict[tuple[Hashable, Hashable], float]:
-    """Halves, because the repeated rows of a bootstrap make the splines overfit."""
+    """Search random halves, because the repeated rows of a bootstrap make the splines overfit."""
     rng, found = stream(seed, "subsamples"), Counter[tuple[int, int]]()
     for _ in with_progress(range(count), count, "subsampling", progress):
         with collect_unreliable():

@@ -13,7 +13,7 @@ from nmhsic._data import read_sample
 from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.sample import MemorySample
 from nmhsic._data.tables import check_distinct, display_name, name_variables, split_table
-from nmhsic.causal._oddities import Relation, find_relations, wild_rows
+from nmhsic.causal._screening import Relation, find_outliers, find_relations
 
 MOST_LEVELS_OF_AN_EFFECT = 32
 
@@ -25,8 +25,8 @@ class Table:
     """Numbers, or the codes of categories."""
     categorical: frozenset[int]
     n_dropped: int
-    tame: HostArray
-    """The rows without a wild value. Only they are fitted, but all are tested."""
+    is_inlier: HostArray
+    """The rows without an outlier. Only they are fitted, but all are tested."""
 
     @property
     def n(self) -> int:
@@ -34,7 +34,7 @@ class Table:
 
     @cached_property
     def n_fitted(self) -> int:
-        return int(self.tame.sum())
+        return int(self.is_inlier.sum())
 
     @cached_property
     def levels(self) -> dict[int, int]:
@@ -48,8 +48,8 @@ class Table:
     def relations(self) -> list[Relation]:
         numeric = [node for node in range(len(self.nodes)) if node not in self.categorical]
         return find_relations(
-            {node: self.columns[node][self.tame] for node in numeric},
-            {node: self.standardised(node)[self.tame] for node in numeric},
+            {node: self.columns[node][self.is_inlier] for node in numeric},
+            {node: self.standardised(node)[self.is_inlier] for node in numeric},
         )
 
     def name(self, node: int) -> str:
@@ -62,13 +62,13 @@ class Table:
         return ", ".join(repr(self.name(node)) for node in nodes)
 
     def standardised(self, node: int) -> HostArray:
-        column = self.columns[node] - np.median(self.columns[node][self.tame])
-        column /= np.abs(column[self.tame]).max()  # first, so that the squares cannot overflow
-        return (column - column[self.tame].mean()) / column[self.tame].std()
+        column = self.columns[node] - np.median(self.columns[node][self.is_inlier])
+        column /= np.abs(column[self.is_inlier]).max()  # first, so that the squares cannot overflow
+        return (column - column[self.is_inlier].mean()) / column[self.is_inlier].std()
 
-    def tamed(self, values: HostArray) -> HostArray:
-        """A wild parent counts as the nearest tame one."""
-        return values.clip(values[self.tame].min(), values[self.tame].max())
+    def winsorised(self, values: HostArray) -> HostArray:
+        """Clip the outliers to the range of the other rows."""
+        return values.clip(values[self.is_inlier].min(), values[self.is_inlier].max())
 
     def indicators(self, node: int) -> HostArray:
         codes = self.columns[node]
@@ -76,17 +76,17 @@ class Table:
 
     def only(self, rows: HostArray) -> "Table":
         return replace(
-            self, columns=[column[rows] for column in self.columns], tame=self.tame[rows]
+            self, columns=[column[rows] for column in self.columns], is_inlier=self.is_inlier[rows]
         )
 
     def can_be_fitted(self) -> bool:
-        return bool(self.tame.any()) and all(
-            np.ptp(column[self.tame]) > 0 for column in self.columns
+        return bool(self.is_inlier.any()) and all(
+            np.ptp(column[self.is_inlier]) > 0 for column in self.columns
         )
 
 
 def deviation(values: HostArray) -> float:
-    """The standard deviation, even of values whose squares overflow or vanish."""
+    """Return the standard deviation, even of values whose squares overflow or vanish."""
     unit = np.abs(values).max()
     return float(unit * (values / unit).std())
 
@@ -111,7 +111,7 @@ def read_table(data: Any, nan_policy: str) -> Table:
         i for i, variable in enumerate(sample.variables) if not variable.is_numeric
     )
     table = Table(nodes, columns, categorical, sample.n_dropped, np.ones(sample.n, dtype=bool))
-    table = _with_wild_rows(table, [variable.offset[0] for variable in sample.variables])
+    table = _with_outliers(table, [variable.offset[0] for variable in sample.variables])
     for relation in table.relations:
         warn_of_function(table, relation.derived, relation.sources)
     return table
@@ -125,23 +125,25 @@ def warn_of_function(table: Table, node: int, sources: Iterable[int]) -> None:
     )
 
 
-def _with_wild_rows(table: Table, offsets: list[float]) -> Table:
+def _with_outliers(table: Table, offsets: list[float]) -> Table:
     numeric = (node for node in range(len(table.nodes)) if node not in table.categorical)
-    wild = {node: rows for node in numeric if (rows := wild_rows(table.columns[node])).any()}
-    if not wild:
+    outliers = {
+        node: rows for node in numeric if (rows := find_outliers(table.columns[node])).any()
+    }
+    if not outliers:
         return table
-    tamed = replace(table, tame=~np.any(list(wild.values()), axis=0))
+    trimmed = replace(table, is_inlier=~np.any(list(outliers.values()), axis=0))
     described = []
-    for node, rows in wild.items():
+    for node, rows in outliers.items():
         values = table.columns[node][rows]
-        wildest = values[np.abs(values - np.median(table.columns[node])).argmax()] + offsets[node]
+        furthest = values[np.abs(values - np.median(table.columns[node])).argmax()] + offsets[node]
         more = f" and {len(values) - 1:,} more" * (len(values) > 1)
-        described.append(f"{table.name(node)!r} has {wildest:.7g}{more}")
+        described.append(f"{table.name(node)!r} has {furthest:.7g}{more}")
     outcome = "The fits leave out those rows, but the tests keep them."
-    if not tamed.can_be_fitted():
-        tamed, outcome = table, "They may steer the fits."
+    if not trimmed.can_be_fitted():
+        trimmed, outcome = table, "They may steer the fits."
     warn(
         f"Some values lie far from all the rest: {'; '.join(described)}. {outcome} If they stand "
         "for missing values, mark them so; if a column is skewed, take its logarithm."
     )
-    return tamed
+    return trimmed

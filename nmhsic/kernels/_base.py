@@ -37,16 +37,16 @@ class FittedKernel(ABC):
 
     @abstractmethod
     def gram(self, left: Array, right: Array) -> Array:
-        """The kernel between every left and every right point, as a new matrix."""
+        """Return the kernel between every left and every right point, as a new matrix."""
 
     def diagonal(self, points: Array) -> Array:
-        """k(x, x) for every point."""
+        """Return k(x, x) for every point."""
         xp = namespace(points)
         blocks = (points[rows, :] for rows in spans(points.shape[0], 32))
         return xp.concat([xp.linalg.diagonal(self.gram(block, block)) for block in blocks])
 
     def rescaled(self, factor: float) -> "FittedKernel":
-        """The same kernel with its bandwidth, if it has one, multiplied by ``factor``."""
+        """Return the same kernel with its bandwidth, if it has one, multiplied by ``factor``."""
         return self
 
 

@@ -30,7 +30,7 @@ def squared_distances(left: Array, right: Array, by_product: bool) -> Array:
 
 
 def median_distance(centred: Array) -> tuple[float, bool]:
-    """The upper median of the distances between pairs of rows, and whether that is zero.
+    """Return the upper median of the distances between pairs of rows, and whether that is zero.
 
     If it is, the median of the non-zero distances takes its place, or 0 if there is none.
     """
@@ -79,7 +79,7 @@ def _pairs(n: int) -> tuple[HostArray, ...]:
 
 
 def _kth_gap(ordered: HostArray, k: int) -> float:
-    """Among the differences of sorted values, without forming them all.
+    """Find the k-th smallest difference of sorted values, without forming them all.
 
     Each value's candidates are a run of later values. A sample of them gives two guesses that
     nearly always enclose the answer, and so cut all the runs short.

@@ -47,7 +47,7 @@ class FittedFunction(FittedKernel):
         return matrix
 
     def _batch(self, points: Array) -> Any:
-        """A fresh copy of the rows, as the user gave them."""
+        """Return a fresh copy of the rows, as the user gave them."""
         batch = points + upload(self.variable.offset, points)
         if not self.variable.is_numeric:
             batch = batch.astype(object)

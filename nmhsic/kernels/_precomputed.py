@@ -31,6 +31,7 @@ class Precomputed(Kernel):
     _domain = "gram"
 
     def _fit(self, variable: Variable, rows: Array) -> FittedKernel:
-        matrix: Array = variable.gram
+        matrix = variable.gram
+        assert matrix is not None  # the domain "gram" was read
         entries = namespace(matrix).reshape(matrix, (-1,))
         return FittedPrecomputed(entries, matrix.shape[0], exceeds_diagonal(matrix))

@@ -1,6 +1,7 @@
 """Products of kernels on different columns of one variable."""
 
-import math
+import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -49,7 +50,7 @@ class FittedProduct(FittedKernel):
 
     def gram(self, left: Array, right: Array) -> Array:
         parts = zip(self.factors, self.split(left), self.split(right), strict=True)
-        return math.prod(factor.gram(a, b) for factor, a, b in parts)
+        return functools.reduce(operator.mul, (factor.gram(a, b) for factor, a, b in parts))
 
     def rescaled(self, factor: float) -> FittedKernel:
         return FittedProduct(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, as_float64, namespace, to_host
+from nmhsic._common.arrays import Array, ArrayOrNumber, as_float64, namespace, to_host
 from nmhsic._common.checks import check_positive
 from nmhsic._data.sample import Variable
 from nmhsic.kernels._base import FittedKernel, Kernel
@@ -21,7 +21,7 @@ class FittedRadial(FittedKernel):
     smoothness: float
     """Matérn's ν: 1/2 is the Laplace kernel, and infinity the Gaussian."""
     scale: float
-    centre: Array
+    centre: ArrayOrNumber
     reach: float
     """No row is farther than this from the centre."""
     units: Array | None = None
@@ -40,7 +40,7 @@ class FittedRadial(FittedKernel):
         return self.smoothness == math.inf
 
     def by_product(self, width: int, epsilon: float) -> bool:
-        """Whether distances may come from a matrix product, which errs by epsilon·reach²."""
+        """Say whether distances may come from a matrix product, which errs by epsilon·reach²."""
         # The Laplace kernel has a cusp at 0, where it would magnify that error to its root.
         is_accurate = self.reach / self.scale < epsilon**-0.2 and self.smoothness > 0.5
         return width >= WIDE and is_accurate
@@ -70,7 +70,7 @@ class FittedRadial(FittedKernel):
 
 
 def is_scalar(kernel: FittedKernel, variable: Variable) -> bool:
-    """Whether a few features say nearly all about the variable."""
+    """Say whether a few features say nearly all about the variable."""
     return isinstance(kernel, FittedRadial) and variable.width == 1
 
 

@@ -10,7 +10,7 @@
 #' @param correction `"holm"` bounds the chance of any false finding, and `"bh"` (or `"BH"`) the
 #'   expected share of them.
 #' @param alpha The level, for the report and the picture. The intervals are at `1 - alpha`.
-#' @param B The most permutations for a subset whose large-sample null is doubtful.
+#' @param B The most permutations for a subset whose large-sample null is unreliable.
 #' @param na.rm Whether each subset uses its own complete rows; otherwise missing values are
 #'   refused.
 #' @param groups,kernel,bandwidth As for [nmhsic.test()], but without kernel functions.

@@ -25,7 +25,7 @@
 #' @param redraw.landmarks Whether `"nystrom"` draws new landmarks for every permutation, as in
 #'   the paper. That is much slower, and usually less powerful.
 #' @param interactions Whether to test pairs and triples too, with one valid p-value. The plain
-#'   test of all variables at once goes blind as they are added, so this is the default from five
+#'   test of all variables at once loses power as they are added, so this is the default from five
 #'   on, unless you name an estimator, a method, landmarks, `aggregate` or `pairwise`.
 #' @return `nmhsic()` returns a number. `nmhsic.test()` returns an `htest`, with the further
 #'   fields `crit.value`, `log.p.value`, `alpha`, `bandwidth`, `kernel`, `estimator`, `null`,

@@ -13,7 +13,7 @@ from scipy import special, stats
 from benchmarks.problems import NOISES, binary_effect, cause_and_effect
 from nmhsic.causal import discover, rank_dags
 from nmhsic.causal._model import NoiseModel
-from nmhsic.causal._oddities import wild_rows
+from nmhsic.causal._screening import find_outliers
 from nmhsic.causal._table import read_table
 from tests import naive
 
@@ -111,7 +111,7 @@ def test_sentinels_are_named_and_change_no_edge(rng, search, name, rows, value):
     st.integers(0, 10**6), st.integers(30, 3000), st.sampled_from(["normal", "uniform", "poisson"])
 )
 def test_tidy_columns_are_not_wild(seed, n, kind):
-    assert not wild_rows(getattr(np.random.default_rng(seed), kind)(size=n) * 1.0).any()
+    assert not find_outliers(getattr(np.random.default_rng(seed), kind)(size=n) * 1.0).any()
 
 
 @each_search

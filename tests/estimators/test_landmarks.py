@@ -105,12 +105,12 @@ def test_projected_spectral_weights(rng, on_backend):
     covariance = math.prod(seconds) - singles + 2 * math.prod(outers)
     joint = math.prod(features[:, r] for features, r in zip(values, rows, strict=True))
     expected = np.sort(np.linalg.eigvals(np.linalg.solve(joint, covariance)).real)[::-1]
-    law = (
+    mixture = (
         ESTIMATORS["projected"](problem, Request(12, asymptotic_null="spectral"))
         .null_distribution()
-        .law
+        .mixture
     )
-    assert law.weights == pytest.approx(expected, rel=1e-7)
+    assert mixture.weights == pytest.approx(expected, rel=1e-7)
 
 
 @pytest.mark.parametrize("name", [*NAMES, "rff"])

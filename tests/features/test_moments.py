@@ -13,7 +13,7 @@ def test_moments_do_not_depend_on_the_reference(rng, on_backend):
         for reference in (0.0, 5.0)
     ]
     norms = np.sum((x - x.mean(axis=0)) ** 2, axis=1)
-    for moments in sum_features(problem, maps, [True, True])[0]:
+    for moments in sum_features(problem, maps, [(0, 0), (1, 1)])[0]:
         assert moments.mean == pytest.approx(x.mean(axis=0))
         assert moments.covariance == pytest.approx(np.cov(x.T, bias=True))
         assert moments.kurtosis == pytest.approx(np.mean(norms**2) / norms.mean() ** 2)

@@ -13,7 +13,7 @@ from nmhsic._common.runner import Runner
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.fused import FusedBackend
 from nmhsic._data.levels import count_levels
-from nmhsic._features import cells
+from nmhsic._features import accumulator
 from nmhsic._features.subsets import Subsets
 from nmhsic._features.table import Ranks, build_table
 from nmhsic._features.variable import Coordinates
@@ -38,7 +38,7 @@ def statistics_of(problem, members, by_group=False):
 @pytest.mark.parametrize("sparse", [False, True])
 def test_pairs_and_triples_match_the_gram_matrices(rng, on_backend, monkeypatch, order, sparse):
     if sparse:
-        monkeypatch.setattr(cells, "keeps_all_cells", lambda count, n: False)
+        monkeypatch.setattr(accumulator, "keeps_all_cells", lambda count, n: False)
     columns, kernels = mixed_columns(rng, 700, [0, 40, 0, 3, 9, 25])
     problem = problem_of(*map(on_backend, columns), kernel=kernels, max_memory=10**6)
     members, grams = list(itertools.combinations(range(6), order)), grams_of(columns, kernels)

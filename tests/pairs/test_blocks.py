@@ -47,7 +47,7 @@ def test_statistics_match_projections_on_the_rows(rng, backend, n_groups, x_bins
     y = (x + rng.integers(20, size=360)) % 24
     tables = tables_of(x, y, groups, 24)
     score = score_of(tables.sum(axis=2), tables.sum(axis=1), backend)
-    found = score.products(tables[None])[1].reshape(len(score.used), -1)[-1]
+    found = score.components(tables[None])[1].reshape(len(score.used), -1)[-1]
     expected = sum(
         naive_blocks.statistics(
             *(naive_blocks.projections(side[groups == g], value_scores(24)) for side in (x, y))
@@ -60,7 +60,7 @@ def test_statistics_match_projections_on_the_rows(rng, backend, n_groups, x_bins
 def test_the_first_block_is_spearmans_test_and_the_last_pearsons(rng):
     x, y = rng.integers(8, size=(2, 200))
     table = tables_of(x, y, 0 * x, 8)
-    found = score_of(table.sum(axis=2), table.sum(axis=1)).products(table[None])[1][0]
+    found = score_of(table.sum(axis=2), table.sum(axis=1)).components(table[None])[1][0]
     assert found[0] == pytest.approx(199 * stats.spearmanr(x, y).statistic ** 2)
     assert found[-1] == pytest.approx(stats.chi2_contingency(table[0]).statistic * 199 / 200)
 
@@ -70,7 +70,7 @@ def test_means_and_variances_are_those_of_all_permutations(n):
     x, y = np.array([0, 1, 2, 2, 3, 5, 5])[:n], np.array([0, 4, 4, 1, 1, 1, 7])[:n]
     tables = np.array([tables_of(x, y[[*p]], 0 * x, 8) for p in itertools.permutations(range(n))])
     score = score_of(tables[0].sum(axis=2), tables[0].sum(axis=1))
-    statistics = score.products(tables)[1]
+    statistics = score.components(tables)[1]
     assert score.nulls.means[0] == pytest.approx(statistics.mean(axis=0))
     assert score.nulls.variances[0] == pytest.approx(statistics.var(axis=0), abs=1e-9)
 
@@ -78,7 +78,7 @@ def test_means_and_variances_are_those_of_all_permutations(n):
 def test_pooled_blocks_have_the_stated_mean_and_at_most_the_stated_variance(rng):
     x, y = (rng.multinomial(np.arange(40) % 9 + 2, np.ones(8) / 8) for _ in range(2))
     score = score_of(x, y)
-    statistics = score.products(random_tables(x, y, 4000, rng))[1]
+    statistics = score.components(random_tables(x, y, 4000, rng))[1]
     errors = statistics.std(axis=0) / 4000**0.5
     assert np.all(np.abs(statistics.mean(axis=0) - score.nulls.means[0]) <= 4 * errors + 1e-9)
     assert np.all(statistics.var(axis=0) <= 1.2 * score.nulls.variances[0] + 1e-9)
@@ -99,7 +99,7 @@ def test_the_score_has_its_stated_limit(rng, widths, is_ordered):
     x, y = (10**6 * rng.integers(1, 3, size=(1, width)) for width in widths)
     x, y = x * (y.sum() // 10**6), y * (x.sum() // 10**6)
     score = score_of(x, y, is_ordered=is_ordered)
-    statistics = score.products(random_tables(x, y, 12_000, rng))[1]
+    statistics = score.components(random_tables(x, y, 12_000, rng))[1]
     pvalues = np.exp(score.log_pvalues(log_sum(score.log_terms(statistics))[None])[0])
     for alpha in (0.05, 0.01, 0.001):
         assert_level(pvalues, alpha)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, to_host
+from nmhsic._common.arrays import ArrayOrNumber, HostArray, to_host
 from nmhsic._compute.problem import Problem
 from nmhsic._features.pair_sums import PairMeans
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
@@ -30,12 +30,12 @@ def spectral_null(problem: Problem, pairs: PairMeans) -> NullDistribution:
     n, backend = problem.n, problem.backend
     # The influence function of row i is the product over variables of φ_m(x^i), less its terms
     # of order 0 and 1 in φ_m − μ_m. Inner products between those three parts, variable by variable:
-    joint: Array = 1.0  # product with product
-    joint_constant: Array = 1.0
-    joint_linear: Array = 0.0
+    joint: ArrayOrNumber = 1.0  # product with product
+    joint_constant: ArrayOrNumber = 1.0
+    joint_linear: ArrayOrNumber = 0.0
     constant = 1.0
-    constant_linear: Array = 0.0
-    linear: Array = 0.0
+    constant_linear: ArrayOrNumber = 0.0
+    linear: ArrayOrNumber = 0.0
     for kernel, points, means in zip(
         problem.kernels, problem.all_points(), pairs.rows, strict=True
     ):
@@ -54,7 +54,7 @@ def spectral_null(problem: Problem, pairs: PairMeans) -> NullDistribution:
 
 
 def _product_and_swaps(usual: Sequence[float], other: Sequence[float]) -> tuple[float, ...]:
-    """The usual factors' product, and its sums with any one and any two swapped for others."""
+    """Return the usual factors' product, and its sums with one and with two swapped for others."""
     none, one, two = 1.0, 0.0, 0.0
     for a, b in zip(usual, other, strict=True):
         none, one, two = none * a, one * a + none * b, two * a + one * b
@@ -62,7 +62,7 @@ def _product_and_swaps(usual: Sequence[float], other: Sequence[float]) -> tuple[
 
 
 def _limiting_variance(e: HostArray, s: HostArray, r: HostArray) -> float:
-    """From each Gram matrix's mean, its mean square, and its row means' mean square."""
+    """Find it from each Gram matrix's mean, its mean square, and its row means' mean square."""
     e2, squares, rows = (e * e).tolist(), s.tolist(), r.tolist()
     others = len(rows) - 1
     all_e, one_r, two_r = _product_and_swaps(e2, rows)
@@ -73,7 +73,7 @@ def _limiting_variance(e: HostArray, s: HostArray, r: HostArray) -> float:
 
 
 def _limiting_moments(pairs: PairMeans) -> tuple[float, float]:
-    """The statistic's mean and variance under independence, as n grows."""
+    """Return the statistic's mean and variance under independence, as n grows."""
     e, diagonal = pairs.means, pairs.diagonal_means.tolist()
     all_e, one_diagonal, _ = _product_and_swaps(e.tolist(), diagonal)
     mean = math.prod(diagonal) - one_diagonal + (len(e) - 1) * all_e
@@ -91,9 +91,9 @@ def _with_diagnostics(pairs: PairMeans, mixture: ChiSquareMixture, name: str) ->
 
 
 def _permutation_moments(pairs: PairMeans) -> tuple[float, float]:
-    """The statistic's mean over all permutations, and roughly its standard deviation.
+    """Return the statistic's mean over all permutations, and roughly its standard deviation.
 
-    A row paired with itself adds a constant, which the limit laws count as variance.
+    A row paired with itself adds a constant, which the asymptotic nulls count as variance.
     """
     n, e, diagonal = pairs.rows.shape[1], pairs.means, pairs.diagonal_means
     off_diagonal = (n * e - diagonal) / (n - 1)

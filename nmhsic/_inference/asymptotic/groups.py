@@ -1,4 +1,4 @@
-"""Large-sample laws of the landmark statistics when each variable is centred within groups.
+"""The asymptotic nulls of the landmark statistics when each variable is centred within groups.
 
 The covariance to decompose is a sum over groups, which may be as many as the rows. So it is
 estimated from random rows' own terms, in which the features are those of the row's group.
@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
+from nmhsic._common.arrays import ArrayOrNumber, HostArray, as_float64, spans, to_host
 from nmhsic._common.random import random_rows, stream
 from nmhsic._compute.problem import Problem
 from nmhsic._features.joint import JointMeans
@@ -30,10 +30,12 @@ def landmark_null_in_groups(means: JointMeans) -> NullDistribution:
     covariance, squares, norms = np.zeros(1), np.zeros(1), []
     for centred, centres, sizes in _blocks(means.problem, means.moments):
         # Expanding ∘(μ + f), collect the terms with each number of factors f.
-        orders: list[Array] = [1.0]
+        orders: list[ArrayOrNumber] = [1.0]
         for f, mean in zip(centred, centres, strict=True):
             orders = [a * mean + b * f for a, b in zip([*orders, 0.0], [0.0, *orders], strict=True)]
-        terms: Array = sum(np.sqrt(inflation(sizes, k)) * orders[k] for k in range(2, len(orders)))
+        terms: ArrayOrNumber = sum(
+            np.sqrt(inflation(sizes, k)) * orders[k] for k in range(2, len(orders))
+        )
         covariance = covariance + terms @ terms.T
         squares = squares + np.sum(sum(orders) ** 2, axis=1)
         norms.append([np.sum(f * f, axis=0) for f in centred])
@@ -50,7 +52,7 @@ def landmark_null_in_groups(means: JointMeans) -> NullDistribution:
 
 
 def pair_null_in_groups(problem: Problem, moments: Sequence[Moments]) -> NullDistribution:
-    """For the cross-covariance of two variables' features."""
+    """Return the null of the cross-covariance of two variables' features."""
     blocks = [
         (x * np.sqrt(inflation(sizes, 2)), y) for (x, y), _, sizes in _blocks(problem, moments)
     ]
@@ -79,7 +81,7 @@ def pair_null_in_groups(problem: Problem, moments: Sequence[Moments]) -> NullDis
 def _blocks(
     problem: Problem, moments: Sequence[Moments]
 ) -> Iterator[tuple[list[HostArray], list[HostArray], HostArray]]:
-    """Of random rows: each variable's centred features, their group's means, and its size."""
+    """Yield random rows' centred features, their groups' means and those groups' sizes."""
     rows = random_rows(stream(problem.seed, "covariance"), problem.n, _ROWS)
     subsample = problem.restricted([rows] * problem.n_variables)
     points, groups = subsample.all_points(), np.asarray(subsample.all_groups())

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, as_float64, take, to_host, upload
+from nmhsic._common.arrays import Array, ArrayOrNumber, HostArray, as_float64, take, to_host, upload
 from nmhsic._common.random import stream
 from nmhsic._features.joint import JointMeans
 from nmhsic._features.landmarks import Span
@@ -64,7 +64,8 @@ def landmark_null(means: JointMeans, offset: float = 0.0) -> NullDistribution:
 def _third_moments(
     means: JointMeans, marginals: Sequence[HostArray], shift: HostArray, mixture: ChiSquareMixture
 ) -> tuple[float, float]:
-    """The skewness and the share of variance that the mixture lacks, from rows paired at random.
+    """Return the skewness and the share of variance that the mixture lacks, from rows paired at
+    random.
 
     The held rows make the statistic ‖shift + Z‖² partly linear in Z, a sum of skewed terms.
     """
@@ -94,7 +95,7 @@ def _third_moments(
 
 
 def _share_from_itself(n: int, span: Span, moments: Moments) -> float:
-    """The part of a typical landmark's variance that comes from the landmark's own row."""
+    """Return the part of a typical landmark's variance that comes from the landmark's own row."""
     from_itself = (np.diagonal(span.gram) - moments.mean) ** 2 / n
     variances = np.diagonal(moments.covariance)
     return float(np.median(from_itself / np.maximum(variances, from_itself).clip(1e-20)))
@@ -103,7 +104,7 @@ def _share_from_itself(n: int, span: Span, moments: Moments) -> float:
 def interaction_covariance(
     moments: Sequence[tuple[HostArray, HostArray]],
 ) -> tuple[HostArray, HostArray]:
-    """Σ, the covariance of √n·d under independence, and the product kernel's mean squares.
+    """Return Σ, the covariance of √n·d under independence, and the product kernel's mean squares.
 
     Expanding ∘(O_m + C_m), Σ is the terms with two or more covariances C_m.
     """
@@ -113,11 +114,11 @@ def interaction_covariance(
     return more, np.diagonal(none) + np.diagonal(one) + np.diagonal(more)
 
 
-def _split_product(pairs: Iterable[tuple[Array, Array]]) -> tuple[Array, Array, Array]:
-    """The terms of Π(base + change) with no change, one, and more, without any subtraction."""
-    none: Array = 1.0
-    one: Array = 0.0
-    more: Array = 0.0
+def _split_product(pairs: Iterable[tuple[Array, Array]]) -> tuple[ArrayOrNumber, ...]:
+    """Return the terms of Π(base + change) with no change, one, and more, without subtracting."""
+    none: ArrayOrNumber = 1.0
+    one: ArrayOrNumber = 0.0
+    more: ArrayOrNumber = 0.0
     for base, change in pairs:
         more = more * base + (more + one) * change
         one = one * base + none * change

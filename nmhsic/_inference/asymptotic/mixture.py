@@ -1,4 +1,4 @@
-"""Weighted sums of chi-squares, the large-sample law of every statistic here."""
+"""Weighted sums of chi-squares, the asymptotic null of every statistic here."""
 
 import cmath
 import math
@@ -24,7 +24,7 @@ _NODE_WEIGHTS = _STEP * _NODES * (1 + np.exp(-_GRID))
 
 @dataclass(frozen=True)
 class ChiSquareMixture:
-    """The law of offset + Σ_j weights[j]·χ²(dof[j], non-centrality shifts[j] / weights[j])."""
+    """It is offset + Σ_j weights[j]·χ²(dof[j], non-centrality shifts[j] / weights[j])."""
 
     weights: HostArray
     dof: HostArray
@@ -39,7 +39,7 @@ class ChiSquareMixture:
         offset: float = 0.0,
         repeats: HostArray | None = None,
     ) -> "ChiSquareMixture":
-        """The law of offset + Σ_j N(means[j], variances[j])², with ``repeats`` of each term.
+        """Return the distribution of offset + Σ_j N(means[j], variances[j])², each term repeated.
 
         Small terms of nearly equal variance are merged, keeping their mean and variance.
         """
@@ -67,14 +67,17 @@ class ChiSquareMixture:
     @classmethod
     def of_products(cls, spectra: Sequence[HostArray]) -> "ChiSquareMixture":
         """Its weights are all products of one eigenvalue from each spectrum."""
-        law, *others = map(cls.of_squares, spectra)
+        mixture, *others = map(cls.of_squares, spectra)
         for other in others:
-            weights, dof = np.outer(law.weights, other.weights), np.outer(law.dof, other.dof)
-            law = cls.of_squares(weights.ravel(), repeats=dof.ravel())
-        return law
+            weights, dof = (
+                np.outer(mixture.weights, other.weights),
+                np.outer(mixture.dof, other.dof),
+            )
+            mixture = cls.of_squares(weights.ravel(), repeats=dof.ravel())
+        return mixture
 
     def completed(self, mean: float, variance: float) -> "ChiSquareMixture":
-        """From leading terms to a law with these moments, by one gamma term for all the rest."""
+        """Give these leading terms a mean and a variance, by one gamma term for all the rest."""
         rest = self.gamma(mean - self.mean, variance - self.variance)
         if not rest.weights.size or rest.weights[0] > self.weights.max(initial=0.0):
             return self.matched(mean, variance)
@@ -82,7 +85,7 @@ class ChiSquareMixture:
         return ChiSquareMixture(weights, dof, np.append(self.shifts, 0.0), self.offset)
 
     def matched(self, mean: float, variance: float) -> "ChiSquareMixture":
-        """Shifted and scaled to these moments."""
+        """Shift and scale it to these moments."""
         if self.variance <= 0 or variance <= 0:
             return self.of_squares(np.empty(0))
         scale = math.sqrt(variance / self.variance)
@@ -98,7 +101,7 @@ class ChiSquareMixture:
         return float(2 * self.weights**2 @ self.dof + 4 * self.weights @ self.shifts)
 
     def log_sf(self, x: float) -> float:
-        """log P(Q ≥ x), accurate relative to the probability however small that is."""
+        """Return log P(Q ≥ x), accurate relative to the probability however small that is."""
         if self.weights.size == 0 or x - self.offset <= 1e-100 * self.weights.max():
             return 0.0
         if self._is_gamma:
@@ -109,7 +112,7 @@ class ChiSquareMixture:
         return self._tail_near(x)(x)[0]
 
     def isf(self, alpha: float) -> float:
-        """The x at which P(Q ≥ x) = alpha."""
+        """Return the x at which P(Q ≥ x) = alpha."""
         if self.weights.size == 0:
             return math.inf
         if self._is_gamma:
@@ -131,7 +134,7 @@ class ChiSquareMixture:
         return x
 
     def histogram(self) -> tuple[HostArray, HostArray]:
-        """Bin edges over the bulk of the law, and its mean density in each bin."""
+        """Return bin edges over the bulk of the distribution, and its mean density in each bin."""
         low = max(self.offset, self.mean - 4 * math.sqrt(self.variance))
         edges = np.linspace(low, self.isf(0.001), 81)
         return edges, -np.diff(np.exp([self.log_sf(x) for x in edges])) / np.diff(edges)
@@ -141,14 +144,16 @@ class ChiSquareMixture:
         return self.weights.size == 1 and not self.shifts[0]
 
     def _tail_near(self, anchor: float) -> Callable[[float], tuple[float, float]]:
-        """log P(Q ≥ x) and its derivative, for x near ``anchor``."""
+        """Return log P(Q ≥ x) and its derivative, for x near ``anchor``."""
         unit = float(self.weights.max())
         weights, shifts = self.weights / unit, self.shifts / unit
         target = (anchor - self.offset) / unit
         is_upper = anchor >= self.mean
 
         def derivatives(t: float) -> tuple[float, float]:
-            """Of K(t) − t·target − log|t|, where K is the cumulant generating function."""
+            """Differentiate K(t) − t·target − log|t| twice, where K is the cumulant generating
+            function.
+            """
             u = 1 / (1 - 2 * weights * t)
             first = (weights * self.dof + shifts * u) @ u - target - 1 / t
             second = (2 * weights * (weights * self.dof + 2 * shifts * u)) @ (u * u) + 1 / t**2

@@ -49,14 +49,14 @@ def product_null(
     if not sum(variances) > 0:
         return NullDistribution(ChiSquareMixture.of_squares(np.empty(0)))
     shares = np.array(variances) / sum(variances)
-    mixture = _leading_law(list(leading.values())).completed(sum(means), variance)
+    mixture = _leading_mixture(list(leading.values())).completed(sum(means), variance)
     return NullDistribution(
         mixture, events=(1 / (shares**1.5 @ np.reciprocal(events)), shares @ dof)
     )
 
 
 def _overlaps(product: Product, m: int, marginal: Marginal) -> tuple[float, float, float]:
-    """⟨O, O⟩, ⟨O, C⟩ and ⟨C, C⟩ with O = μμᵀ; the last without a row's overlap with itself."""
+    """Return ⟨O, O⟩, ⟨O, C⟩ and ⟨C, C⟩ with O = μμᵀ. The last omits a row's self-overlap."""
     if m in product.shares:
         mean = product.shares[m]
         mixed = np.sum(mean**3) - (mean @ mean) ** 2
@@ -67,7 +67,7 @@ def _overlaps(product: Product, m: int, marginal: Marginal) -> tuple[float, floa
 
 
 def _leading_moments(product: Product, m: int, marginal: Marginal) -> tuple[HostArray, HostArray]:
-    """μ and C along the leading eigenvectors of C + μμᵀ."""
+    """Return μ and C along the leading eigenvectors of C + μμᵀ."""
     if m in product.shares:
         shares = np.sort(product.shares[m])[-_LEADING_TERMS:]
         return shares, np.diag(shares) - np.outer(shares, shares)
@@ -76,8 +76,8 @@ def _leading_moments(product: Product, m: int, marginal: Marginal) -> tuple[Host
     return mean @ vectors, vectors.T @ covariance @ vectors
 
 
-def _leading_law(moments: list[tuple[HostArray, HostArray]]) -> ChiSquareMixture:
-    """Of the statistic's part along the products of eigenvectors that hold the most."""
+def _leading_mixture(moments: list[tuple[HostArray, HostArray]]) -> ChiSquareMixture:
+    """Return the null of the part along the products of eigenvectors that hold the most."""
     sizes, indices = np.ones(1), np.zeros((0, 1), dtype=int)
     for mean, covariance in moments:
         products = np.outer(sizes, mean**2 + np.diagonal(covariance)).ravel()

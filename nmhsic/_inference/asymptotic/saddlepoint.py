@@ -9,7 +9,9 @@ _TOLERANCE = 1e-7
 
 
 def log_tails(weights: HostArray, dof: HostArray, excess: HostArray) -> HostArray:
-    """log P(Q ≥ mean + excess·sd), for the mixture Q in each column of ``weights`` and ``dof``."""
+    """Return log P(Q ≥ mean + excess·sd), for the mixture Q in each column of ``weights`` and
+    ``dof``.
+    """
     from scipy.special import log_ndtr
 
     weights = weights / weights.max(axis=0)

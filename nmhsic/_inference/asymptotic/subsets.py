@@ -1,6 +1,6 @@
-"""The laws of interaction statistics when each variable's rows are permuted within groups.
+"""The nulls of interaction statistics when each variable's rows are permuted within groups.
 
-A mixture has the shape of its large-sample limit, and the permutations' exact mean and variance.
+A null has the shape of its large-sample limit, and the permutations' exact mean and variance.
 """
 
 import functools
@@ -101,11 +101,11 @@ class SubsetNulls:
         )
 
     def deviances(self, statistics: HostArray) -> HostArray:
-        """Roughly −log p, at a small fraction of the cost. It only ever ranks."""
+        """Return roughly −log p, at a small fraction of the cost. It only ever ranks."""
         return _gamma_deviance((statistics - self.mean) / np.sqrt(self.variance), self.skewness)
 
     def deviance_of_sum(self, statistics: HostArray) -> HostArray:
-        """Likewise, for the sum of the statistics, each scaled to mean 1."""
+        """Return roughly −log p for the sum of the statistics, each scaled to mean 1."""
         variances = self.variance / self.mean**2
         excess = (np.sum(statistics / self.mean, axis=-1) - len(self.mean)) / variances.sum() ** 0.5
         return _gamma_deviance(excess, self.skewness @ variances**1.5 / variances.sum() ** 1.5)
@@ -122,7 +122,7 @@ class SubsetNulls:
         return NullDistribution(mixture, events=(self.events[i], self.dof[i]))
 
     def log_pvalues(self, statistics: HostArray, runner: Runner) -> HostArray:
-        """Of every pair, by its own mixture."""
+        """Return every pair's log p-value under its asymptotic null."""
         if len(self.sizes) > 1:
             return np.array([self[i].mixture.log_sf(value) for i, value in enumerate(statistics)])
         terms = np.array([_few_terms(marginal.spectrum) for marginal in self.marginals.values()])
@@ -139,7 +139,7 @@ class SubsetNulls:
         return np.concatenate([excess[:0], *runner.map(tails, batches, len(batches), "p-values")])
 
     def of_sum(self) -> NullDistribution:
-        """For pairs, whose statistics are uncorrelated under permutations."""
+        """Return the null of the sum over pairs, which are uncorrelated under permutations."""
         count = len(self.mean)
         weights, dof = [], []
         alone = functools.cache(lambda m: ChiSquareMixture.of_squares(self.marginals[m].spectrum))
@@ -167,7 +167,7 @@ class SubsetNulls:
         return self.sizes * inflation(self.sizes, self.members.shape[1]) / self.sizes.sum()
 
     def _pooled_covariance(self, i: int) -> HostArray:
-        """Σ_g w_g ⊗_m C_gm, the covariance of the sum over all rows, over n."""
+        """Return Σ_g w_g ⊗_m C_gm, the covariance of the sum over all rows, over n."""
         *earlier, last = (np.asarray(self.marginals[m].covariances) for m in self.members[i])
         weights, total = self._group_weights(), np.zeros(1)
         size = math.prod(covariances.shape[1] for covariances in earlier)
@@ -191,19 +191,19 @@ class SubsetNulls:
 
 
 def inflation(sizes: HostArray, order: int) -> HostArray:
-    """The variance of a permuted sum of centred products, over that of independent rows."""
+    """Return the variance of a permuted sum of centred products, over that of independent rows."""
     return np.where(sizes > 1, 1 + (-1) ** order / np.maximum(sizes - 1.0, 1) ** (order - 1), 0.0)
 
 
 def _few_terms(spectrum: HostArray) -> HostArray:
-    """Weights and degrees of freedom: the leading eigenvalues, and one term for the rest."""
+    """Return weights and degrees of freedom for the leading eigenvalues, and one for the rest."""
     leading, rest = np.split(np.pad(np.sort(spectrum)[::-1], (0, _TERMS)), [_TERMS - 1])
     weight = rest @ rest / rest.sum() if rest.any() else 0.0
     return np.array([[*leading, weight], [*[1.0] * len(leading), rest.sum() / (weight or 1.0)]])
 
 
 def _gamma_deviance(excess: HostArray, skewness: HostArray) -> HostArray:
-    """The deviance of a gamma mixture, from standard deviations above its mean."""
+    """Return the deviance of a gamma distribution, from standard deviations above its mean."""
     u = skewness * excess.clip(0) / 2
     return 4 / skewness**2 * (u - np.log1p(u)) + excess.clip(None, 0)
 

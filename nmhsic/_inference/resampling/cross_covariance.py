@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, as_float64, spans, take, to_host
+from nmhsic._common.arrays import Array, ArrayOrNumber, HostArray, as_float64, spans, take, to_host
 from nmhsic._compute.problem import Problem
 from nmhsic._inference.resampling.resampler import Resampler, norm_tolerance
 
@@ -19,7 +19,7 @@ def cross_resampler(
     xp, products = backend.xp, fixed.shape[1] * moved.shape[1]
     if null == "shift" and can_shift_at_once(problem, fixed.shape[1], moved.shape[1]):
         return shift_at_once(problem, fixed.T, moved.T)
-    held_cross: Array = 0.0
+    held_cross: ArrayOrNumber = 0.0
     if held_rows is not None and not problem.sample.is_grouped:
         held_cross = as_float64(take(fixed, held_rows).T @ take(moved, held_rows))
         fixed, moved = (take(side, problem.free_rows(held_rows)) for side in (fixed, moved))
@@ -43,7 +43,7 @@ def cross_resampler(
 
 
 def can_shift_at_once(problem: Problem, first_rank: int, second_rank: int) -> bool:
-    """Whether that applies, pays and fits."""
+    """Say whether `shift_at_once` applies, pays and fits in memory."""
     needed = 8 * problem.n * (4 * (first_rank + second_rank) + 16 * problem.backend.runner.workers)
     return (
         not problem.sample.is_grouped
@@ -67,13 +67,14 @@ def shift_at_once(problem: Problem, fixed: Array, moved: Array) -> Resampler:
     )
 
     def squares(spectrum: Array) -> Array:
-        total, conjugate = 0.0, xp.conj(spectrum)
+        total: ArrayOrNumber = 0.0
+        conjugate = xp.conj(spectrum)
         for other in second:
             sums = xp.fft.irfft(conjugate * other, n=length)
             total += (sums if length == n else sums[:n] + sums[length - n :]) ** 2
         return total
 
-    statistics: Array = sum(backend.runner.map(squares, first, len(first), "shifting")) / n
+    statistics: ArrayOrNumber = sum(backend.runner.map(squares, first, len(first), "shifting")) / n
     observed = float(to_host(statistics[:1])[0])
     return Resampler(
         evaluate=lambda offsets: take(statistics, offsets),

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, spans, take, to_host
+from nmhsic._common.arrays import Array, ArrayOrNumber, HostArray, spans, take, to_host
 from nmhsic._compute.problem import require_memory
 from nmhsic._data.sample import Sums, add_sums
 from nmhsic._features.subsets import Subsets
-from nmhsic._features.table import FeatureTable, Summarise, sum_wide_blocks
+from nmhsic._features.table import ROWS_PER_BLOCK, FeatureTable, Summarise
 from nmhsic._inference.resampling.resampler import Resampler
 
 _LARGEST_BATCH = 16
@@ -27,7 +27,7 @@ class Statistic:
     """How many sums one resample needs."""
     cells: int
     """The most combinations of codes in one of them."""
-    tolerance: Callable[[Array], Array]
+    tolerance: Callable[[ArrayOrNumber], ArrayOrNumber]
     """How far rounding can move a value."""
 
     @classmethod
@@ -49,7 +49,7 @@ def shuffle_all_rows(
     held_rows: HostArray | None = None,
     moving: Sequence[int] | None = None,
 ) -> Resampler:
-    """The draws reorder the ``moving`` variables; by default all the statistic's but the first."""
+    """Resample by reordering the ``moving`` variables, by default all but the first."""
     moving = statistic.variables[1:] if moving is None else moving
     problem, backend = table.problem, table.problem.backend
     xp, n = backend.xp, problem.n
@@ -127,7 +127,7 @@ def move_unusual_rows(table: FeatureTable, statistic: Statistic, rare: Sequence[
         }
         return sums_at(block, groups, 1, True) | as_given | unusual
 
-    sums = sum_wide_blocks(problem, survey, table.width(variables))
+    sums = problem.sum_blocks(survey, table.width(variables), ROWS_PER_BLOCK)
     choices = {m: xp.concat([modes[m], *sums.pop(("points", m))]) for m in rare}
     their_groups = [
         to_host(xp.concat(pieces)) if (pieces := sums.pop(("groups", m))) else None for m in rare
@@ -142,7 +142,10 @@ def move_unusual_rows(table: FeatureTable, statistic: Statistic, rare: Sequence[
     batch = _batch_size(table, statistic, size)
 
     def draw(rng: np.random.Generator, count: int) -> tuple[HostArray, list[Array], HostArray]:
-        """Rows, their points, and each rare variable's choice in them. Spare slots stay usual."""
+        """Return rows, their points, and each rare variable's choice in them.
+
+        Spare slots stay usual.
+        """
         rows = np.zeros((count, size), dtype=np.int64)
         chosen = np.zeros((len(rare), count, size), dtype=np.int64)
         for b in range(count):

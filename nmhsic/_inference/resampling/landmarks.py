@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, take, to_host
+from nmhsic._common.arrays import Array, ArrayOrNumber, HostArray, take, to_host
 from nmhsic._compute.array import ROUNDING
 from nmhsic._features.joint import JointMeans
 from nmhsic._inference.resampling.resampler import Resampler, norm_tolerance
@@ -15,7 +15,8 @@ def landmark_work(n: int, n_variables: int, n_landmarks: int, n_resamples: int) 
 def landmark_resampler(means: JointMeans, offset: float = 0.0) -> Resampler:
     problem, backend, held_rows = means.problem, means.problem.backend, means.held_rows
     xp, n = backend.xp, problem.n
-    points, held_sums = problem.all_points(), 0.0
+    points = problem.all_points()
+    held_sums: ArrayOrNumber = 0.0
     if held_rows is not None and not problem.sample.is_grouped:  # their sums never change
         free = problem.free_rows(held_rows)
         held = [take(block, held_rows) for block in points]

@@ -32,7 +32,7 @@ class Replicates:
     held_rows: HostArray | None = None
 
     def pvalues(self) -> HostArray:
-        """The observed statistic's p-value, then each resample's as if it had been observed."""
+        """Return the p-value, and then each resample's as if it had been observed."""
         values = np.append(self.observed, self.resamples)
         return (len(values) - np.searchsorted(np.sort(values), values - self.tolerance)) / len(
             values
@@ -43,7 +43,7 @@ class Replicates:
         return (1 + int(reached)) / (1 + len(self.resamples))
 
     def critical_value(self, alpha: float) -> float:
-        """dHSIC's rule, which steps over the resamples tied with the observed statistic."""
+        """Follow dHSIC's rule, which steps over the resamples tied with the observed statistic."""
         ties = np.count_nonzero(np.abs(self.resamples - self.observed) <= self.tolerance)
         rank = math.ceil(round((1 - alpha) * (len(self.resamples) + 1), 8)) + ties
         return math.inf if rank > len(self.resamples) else float(np.sort(self.resamples)[rank - 1])

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray
+from nmhsic._common.arrays import Array, ArrayOrNumber, HostArray
 
 
 @dataclass(frozen=True)
 class Resampler:
     evaluate: Callable[[Any], Array]
     """From a batch of draws to their statistics, which stay on the device."""
-    observed: Array
+    observed: ArrayOrNumber
     """A number, or a vector of them where each draw gives several."""
-    tolerance: Array
+    tolerance: ArrayOrNumber
     """Statistics this close are equal but for rounding."""
     cost: float
     """Of one draw, in table look-ups."""
@@ -34,5 +34,5 @@ class Resampler:
 
 
 def norm_tolerance(n: int, statistic: float, error: float) -> float:
-    """How far n‖v‖² can move when v is off by ``error``."""
+    """Return how far n‖v‖² can move when v is off by ``error``."""
     return 2 * math.sqrt(n * max(statistic, 0.0)) * error + n * error**2

@@ -31,7 +31,7 @@ class Layout:
         return rows, groups[rows]
 
     def orders(self, positions: HostArray) -> HostArray:
-        """From a reordering of ``by_group`` to one of the rows."""
+        """Turn a reordering of ``by_group`` into one of the rows."""
         rows, _ = self.by_group
         orders = np.empty_like(positions)
         orders[..., rows] = rows[positions]
@@ -49,7 +49,7 @@ def permutations(layout: Layout, rng: np.random.Generator, count: int) -> HostAr
 
 
 def shifts(layout: Layout, rng: np.random.Generator, count: int) -> HostArray:
-    """Circular shifts, of each group on its own. Leaving out small ones would break the level."""
+    """Shift each group circularly. Leaving out the small shifts would break the level."""
     _, groups = layout.by_group
     sizes = np.bincount(groups)
     starts = (np.cumsum(sizes) - sizes)[groups]
@@ -63,7 +63,7 @@ def bootstraps(layout: Layout, rng: np.random.Generator, count: int) -> HostArra
 
 
 def sign_flips(layout: Layout, rng: np.random.Generator, count: int) -> HostArray:
-    """A sign for each pair of rows: −1 is as if one variable's two values were swapped."""
+    """Return a sign for each pair of rows: −1 is as if one variable's two values were swapped."""
     return np.where(rng.random((count, layout.n // 2)) < 0.5, np.int8(-1), np.int8(1))
 
 

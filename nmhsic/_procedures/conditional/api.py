@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from nmhsic._common.options import NanPolicy, Seed
 from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
 from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.sample import Variable
@@ -33,8 +34,8 @@ def conditional_test(
     kernel: KernelArgument = None,
     n_resamples: int = 999,
     alpha: float = 0.05,
-    nan_policy: str = "raise",
-    rng: Any = None,
+    nan_policy: NanPolicy = "raise",
+    rng: Seed = None,
     workers: int | None = None,
     max_memory: int = DEFAULT_MAX_MEMORY,
     progress: bool | None = None,
@@ -64,6 +65,33 @@ def conditional_test(
     Returns
     -------
     IndependenceResult
+        Its ``given`` field names the given columns.
+
+    Raises
+    ------
+    ValueError
+        If a variable cannot be used, or an option is out of range. The message says why.
+
+    See Also
+    --------
+    independence_test : Test without conditioning, or within groups.
+    kpcc : Measure the size of a conditional dependence.
+    nmhsic.adapters : Use this test in the causal searches of other libraries.
+
+    Notes
+    -----
+    It regresses a few kernel features of each variable on the given columns, and tests whether the
+    residuals' products have mean zero. With one feature each, that is the generalised covariance
+    measure of Shah and Peters (2020). RCoT (Strobl and others 2019) does the same with random
+    features and ridge regressions.
+
+    References
+    ----------
+    Shah, R. D. and Peters, J. (2020). The hardness of conditional independence testing and the
+    generalised covariance measure. *Annals of Statistics* 48, 1514–1538.
+
+    Strobl, E. V., Zhang, K. and Visweswaran, S. (2019). Approximate kernel-based conditional
+    independence tests for fast non-parametric causal discovery. *Journal of Causal Inference* 7.
 
     Examples
     --------

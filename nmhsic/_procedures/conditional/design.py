@@ -10,8 +10,8 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, namespace
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.levels import Levels
-from nmhsic._features.cells import tensor_product
-from nmhsic._procedures.conditional.curves import Curves, Spread
+from nmhsic._features.accumulator import tensor_product
+from nmhsic._procedures.conditional.splines import Distribution, LinearSplines
 from nmhsic.kernels._radial import FittedRadial
 
 MOST_INDICATORS = 128
@@ -26,25 +26,29 @@ _FEW_COLUMNS = 3
 class Term:
     """What one given column offers."""
 
-    curves: Callable[[Array], Array]
+    splines: Callable[[Array], Array]
     """From its values to its own functions, the smoothest first."""
     size: int
     coordinates: Callable[[Array], Array]
     """To a few numbers of about unit size, for functions of all the columns at once."""
     is_whole: bool = True
-    """Whether the curves span every function of the column."""
+    """Whether the splines span every function of the column."""
     is_category: bool = False
 
     @classmethod
-    def of_numbers(cls, backend: ArrayBackend, spread: Spread, count: int) -> "Term":
-        curves = Curves.through(backend, *spread.basis(count))
-        nodes, values = spread.line() if spread.is_bell_like else spread.normal_scores()
-        coordinates = Curves.through(backend, nodes, values[None])
-        return cls(curves, len(curves), coordinates, len(curves) + 1 >= len(spread.distinct))
+    def of_numbers(cls, backend: ArrayBackend, distribution: Distribution, count: int) -> "Term":
+        splines = LinearSplines.through(backend, *distribution.basis(count))
+        nodes, values = (
+            distribution.line() if distribution.is_bell_like else distribution.normal_scores()
+        )
+        coordinates = LinearSplines.through(backend, nodes, values[None])
+        return cls(
+            splines, len(splines), coordinates, len(splines) + 1 >= len(distribution.distinct)
+        )
 
     @classmethod
     def of_category(cls, backend: ArrayBackend, levels: Levels) -> "Term":
-        """Indicators of the commonest levels."""
+        """Return indicators of the commonest levels."""
         code, commonest = levels.coder(backend.like), np.argsort(-levels.counts, kind="stable")
         size = min(len(commonest) - 1, MOST_INDICATORS)
 
@@ -86,7 +90,7 @@ NOTHING = Candidates(0, np.arange(0), [])
 
 @dataclass(frozen=True)
 class Design:
-    """Each column's own functions, products of two columns' and bumps in all. It holds no rows."""
+    """Splines of each column, their products, and radial basis functions. It holds no rows."""
 
     backend: ArrayBackend
     terms: Sequence[Term]
@@ -130,16 +134,19 @@ class Design:
         if len(firsts) > 1:  # each may be too weak to show alone
             found = replace(found, groups=[*found.groups, np.array(firsts)])
         if self.landmarks is not None:
-            bumps = Candidates.doubling(self.landmarks.shape[0], _FEWEST_LANDMARKS)
-            # Twice the bumps are only a little finer, but the first two groups are broad.
-            finest = bumps.groups[2:][-2:] or bumps.groups[-1:]
-            found += replace(bumps, finest=(np.concatenate(finest),))
+            radial = Candidates.doubling(self.landmarks.shape[0], _FEWEST_LANDMARKS)
+            # Twice as many are only a little finer, but the first two groups are broad.
+            finest = radial.groups[2:][-2:] or radial.groups[-1:]
+            found += replace(radial, finest=(np.concatenate(finest),))
         return found
 
     def evaluate(self, columns: Sequence[Array], count: int | None = None) -> Array:
-        """Of shape (functions, rows). The bumps come last, and ``count`` may cut them short."""
+        """Return an array of shape (functions, rows).
+
+        ``count`` may cut the last, radial ones short.
+        """
         xp = self.backend.xp
-        pieces = [term.curves(column) for term, column in zip(self.terms, columns, strict=True)]
+        pieces = [term.splines(column) for term, column in zip(self.terms, columns, strict=True)]
         leading = [piece[:size, None, :] for piece, size in zip(pieces, self.leading, strict=True)]
         pieces += [tensor_product(leading[a], leading[b])[:, 0, :] for a, b in self._pairs]
         wanted = None if count is None else count - sum(piece.shape[0] for piece in pieces)
@@ -153,7 +160,7 @@ class Design:
         return xp.concat(pieces)
 
     def weights(self, columns: Sequence[Array]) -> Array:
-        """A few bounded functions with mean zero, along which dependence may vary."""
+        """Return a few bounded functions with mean zero, along which dependence may vary."""
         return _weights(_coordinates(self.terms, columns)) - self.weight_means
 
     @property
@@ -161,8 +168,8 @@ class Design:
         return list(itertools.combinations(np.flatnonzero(self.leading).tolist(), 2))
 
 
-def count_curves(n: int, n_columns: int) -> int:
-    """For each column: many while they are few in all, or few beside the rows."""
+def count_splines(n: int, n_columns: int) -> int:
+    """Give each column many functions while they are few in all, or few beside the rows."""
     affordable = np.clip(n / 16, 128, 256) / n_columns
     return 64 if affordable >= 64 else 32 if affordable >= 32 or n >= 400 * n_columns**2 else 16
 
@@ -180,7 +187,7 @@ def _weights(coordinates: Array) -> Array:
 
 
 def _bandwidths(n_columns: int, count: int) -> Iterator[tuple[slice, float]]:
-    """For runs of landmarks. Once they crowd, more bumps add nothing unless they are narrower."""
+    """Yield runs of landmarks and their widths. Crowded ones must be narrower to add anything."""
     start, width = 0, 0.5 * n_columns**0.75
     stop = 2 ** (n_columns + 3) if n_columns <= _FEW_COLUMNS else count
     while start < count:

@@ -13,12 +13,12 @@ from nmhsic._compute.problem import Problem
 from nmhsic._data import with_groups
 from nmhsic._data.levels import Levels, count_levels
 from nmhsic._data.sample import Variable
-from nmhsic._procedures.conditional import doubts
-from nmhsic._procedures.conditional.curves import SMALLEST_SPAN, Spread
-from nmhsic._procedures.conditional.design import Design, Term, count_curves
+from nmhsic._procedures.conditional import diagnostics
+from nmhsic._procedures.conditional.design import Design, Term, count_splines
 from nmhsic._procedures.conditional.products import judge_products
 from nmhsic._procedures.conditional.regression import Given, Regression
 from nmhsic._procedures.conditional.residuals import Residuals, Tested
+from nmhsic._procedures.conditional.splines import SMALLEST_SPAN, Distribution
 from nmhsic._procedures.joint.options import Options
 from nmhsic._procedures.joint.procedure import joint_test
 from nmhsic._procedures.reading import check_units
@@ -87,7 +87,7 @@ class Conditioner:
             sample = with_groups(sample, "`given`")
             rows = [to_host(column) for column in self._few_rows()]
             for m in tested:
-                doubts.about_groups(whole.variables[m].name, rows[m], [rows[j] for j in given])
+                diagnostics.check_groups(whole.variables[m].name, rows[m], [rows[j] for j in given])
         problem = self.problem.select(tested, sample)
         check_units(problem)  # the regressions standardise, but this test does not
         return joint_test(problem, self.options)
@@ -114,9 +114,9 @@ class Conditioner:
         if len(left) > 1:
             statistic, evidence, is_cut_short = judge_products(fits.regression, left, alpha)
             result = with_parts(replace(result, statistic=statistic), evidence)
-        doubts.about_fits(fits.regression, residuals, is_cut_short)
+        diagnostics.check_fits(fits.regression, residuals, is_cut_short)
         for m in filter(self._is_category, fits.regression.given.positions):
-            doubts.about_levels(variables[m].name, len(self._levels(m).counts))
+            diagnostics.check_levels(variables[m].name, len(self._levels(m).counts))
         return result
 
     def _prepare_regression(self, given: tuple[int, ...]) -> Residuals:
@@ -127,7 +127,7 @@ class Conditioner:
         if largest is not None and len(levels[largest].counts) > _LEVELS_TO_ABSORB:
             absorbed, sizes = (largest, levels[largest].coder(backend.like)), levels[largest].counts
             given = tuple(m for m in given if m != largest)
-        rows, count = self._few_rows(), count_curves(problem.n, len(given))
+        rows, count = self._few_rows(), count_splines(problem.n, len(given))
         design = Design.of(
             backend,
             [self._term(m, count) for m in given],
@@ -141,8 +141,10 @@ class Conditioner:
         problem, variable = self.problem, self.problem.sample.variables[m]
         if self._is_category(m):
             return Term.of_category(problem.backend, self._levels(m))
-        spread = Spread(self._on_host(m)[:, 0], problem.n, variable.low[0], variable.high[0])
-        return Term.of_numbers(problem.backend, spread, count)
+        distribution = Distribution(
+            self._on_host(m)[:, 0], problem.n, variable.low[0], variable.high[0]
+        )
+        return Term.of_numbers(problem.backend, distribution, count)
 
     def _fit_tested(self, m: int) -> Tested:
         return Tested.of(

@@ -16,16 +16,16 @@ import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, namespace, to_host
 from nmhsic._data.sample import Sums
-from nmhsic._features.cells import tensor_product
+from nmhsic._features.accumulator import sum_products, tensor_product
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
 from nmhsic._inference.asymptotic.null import NullDistribution
 from nmhsic._inference.asymptotic.subsets import inflation
 from nmhsic._inference.combining import bonferroni
 from nmhsic._inference.evidence import Evidence
 from nmhsic._procedures.conditional.design import NOTHING, Candidates
-from nmhsic._procedures.conditional.regression import Regression, sum_rows
+from nmhsic._procedures.conditional.regression import ROWS_PER_BLOCK, Regression
 from nmhsic._procedures.conditional.residuals import Residual
-from nmhsic._procedures.conditional.selection import Fit
+from nmhsic._procedures.conditional.selection import LeastSquares
 
 PAIRS, VARYING = "pairs", "varying pairs"
 WEIGHTS = {PAIRS: 0.85, VARYING: 0.15, "triples": 0.25, "quadruples": 0.1}
@@ -46,7 +46,7 @@ def judge_products(
     The keys of ``residuals`` are the variables' positions in the report. The parts are combined by
     Bonferroni's rule, with weights fixed by the number of variables.
     """
-    tests, fit = sum_products(regression, list(residuals.values()))
+    tests, fit = sum_residual_products(regression, list(residuals.values()))
     positions, parts = list(residuals), Counter(part for part, _ in tests)
     total, evidence = sum(WEIGHTS[part] for part in parts), []
     for (part, members), (statistic, null) in tests.items():
@@ -59,9 +59,9 @@ def judge_products(
     return of_pairs, evidence, fit.is_cut_short
 
 
-def sum_products(
+def sum_residual_products(
     regression: Regression, residuals: Sequence[Residual]
-) -> tuple[dict[_Subset, tuple[float, NullDistribution]], Fit]:
+) -> tuple[dict[_Subset, tuple[float, NullDistribution]], LeastSquares]:
     """Return each subset's statistic and null, and the second fit, after two passes.
 
     A statistic is n‖mean P‖², for the rows P of products of the members' residual features.
@@ -69,16 +69,16 @@ def sum_products(
     given, problem = regression.given, regression.problem
     backend, widths = problem.backend, [residual.features.rank for residual in residuals]
 
-    def curves_and_features(arrays: list[Array], design: Array) -> tuple[list[Array], Array]:
+    def splines_and_features(arrays: list[Array], design: Array) -> tuple[list[Array], Array]:
         found = [residual.evaluate(arrays, design, given.codes(arrays)) for residual in residuals]
-        curves = [basis for some, _ in found for basis in some]
-        return curves, namespace(design).concat([features for _, features in found])
+        splines = [basis for some, _ in found for basis in some]
+        return splines, namespace(design).concat([features for _, features in found])
 
     def more(arrays: list[Array], design: Array) -> Array:
-        curves, features = curves_and_features(arrays, design)
-        return namespace(design).concat([*curves, features])
+        splines, features = splines_and_features(arrays, design)
+        return namespace(design).concat([*splines, features])
 
-    # The indexes' curves come first, so that unused bumps at the end need not be evaluated.
+    # The indexes' splines come first, so that the unused last functions need not be evaluated.
     of_design, size = regression.candidates, regression.candidates.size
     indexes = sum(
         (Candidates.doubling(len(c), 2) for r in residuals for _, c in r.indexes), NOTHING
@@ -95,11 +95,11 @@ def sum_products(
     ends, needed = np.cumsum(widths).tolist(), predictor.count - indexes.size
     inflations = {k: backend.upload(inflation(given.sizes, k)) for k in set(_ORDERS.values())}
 
-    def summarise(arrays: list[Array]) -> Sums:
+    def summarise(arrays: list[Array], _: Array | None) -> Sums:
         xp, columns, codes = backend.xp, given.columns(arrays), given.codes(arrays)
         design = given.design.evaluate(columns, needed)
-        curves, features = curves_and_features(arrays, design)
-        left = (features - predictor(xp.concat([*curves, design]), codes))[:, None, :]
+        splines, features = splines_and_features(arrays, design)
+        left = (features - predictor(xp.concat([*splines, design]), codes))[:, None, :]
         weights = given.design.weights(columns)[:, None, :]
         sums: Sums = {}
         for part, members in subsets:
@@ -111,21 +111,20 @@ def sum_products(
             if codes is not None:
                 rows = rows * xp.sqrt(xp.take(inflations[len(members)], codes))
             norms = xp.concat([xp.sum(f * f, axis=0) for f in (*factors, rows[:, None, :])])
-            sums[part, members, "second"] = rows @ rows.T
+            sums[part, members, "second"] = sum_products(backend, [rows], [rows])
             sums[part, members, "norms"] = xp.stack(
                 [xp.sum(norms, axis=1), xp.sum(norms * norms, axis=1)]
             )
         return sums
 
-    sums = sum_rows(problem, summarise, candidates.size + max(widths) ** 2)
+    sums = problem.sum_blocks(summarise, candidates.size + max(widths) ** 2, ROWS_PER_BLOCK)
     # The inflations already allow for the levels' means.
     freedom = max(regression.rows - fit.rank, 1) / (regression.rows + (not given.absorbed))
     tests = {}
     for part, members in subsets:
-        total, second, norms = (
-            to_host(sums[part, members, key]) for key in ("total", "second", "norms")
-        )
-        mixture = _law(second / problem.n, norms / problem.n, problem.n, freedom)
+        total, norms = (to_host(sums[part, members, key]) for key in ("total", "norms"))
+        second = sums[part, members, "second"].total()
+        mixture = _null_mixture(second / problem.n, norms / problem.n, problem.n, freedom)
         tests[part, members] = float(total @ total) / problem.n, NullDistribution(mixture)
     return tests, fit
 
@@ -139,7 +138,9 @@ def _subsets(count: int) -> list[_Subset]:
     ]
 
 
-def _law(covariance: HostArray, norms: HostArray, n: int, freedom: float) -> ChiSquareMixture:
+def _null_mixture(
+    covariance: HostArray, norms: HostArray, n: int, freedom: float
+) -> ChiSquareMixture:
     """``norms`` holds the means of ‖·‖² and of ‖·‖⁴: of each factor, then of the product.
 
     Fitting shrinks the residuals' products by more than it shrinks their sum, by ``freedom``.

@@ -1,21 +1,20 @@
 """Regressions on the given columns, from sums that stream over the rows."""
 
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, spans, to_host
+from nmhsic._common.arrays import Array, HostArray, spans
 from nmhsic._common.random import stream
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.problem import Problem, require_memory
 from nmhsic._data.sample import Sums, add_sums
-from nmhsic._features.cells import cell_sums
+from nmhsic._features.accumulator import sum_products
 from nmhsic._procedures.conditional.design import Candidates, Design
-from nmhsic._procedures.conditional.selection import Fit, fit_selected
+from nmhsic._procedures.conditional.selection import LeastSquares, fit_selected
 
-_ROWS_PER_BLOCK = 1000
+ROWS_PER_BLOCK = 1000
 _ROWS_PER_ROOT = 200
 """The bias is a product of two errors of fit, so the fitted rows need only grow as √n."""
 _ROWS_AT_ONCE = 50_000
@@ -40,14 +39,14 @@ class Given:
 
 
 @dataclass(frozen=True)
-class Products:
+class CrossProducts:
     """Of some functions: the sums of their products, and their sums in each level."""
 
     gram: HostArray
     totals: HostArray
 
-    def only(self, positions: HostArray) -> "Products":
-        return Products(self.gram[np.ix_(positions, positions)], self.totals[:, positions])
+    def only(self, positions: HostArray) -> "CrossProducts":
+        return CrossProducts(self.gram[np.ix_(positions, positions)], self.totals[:, positions])
 
 
 @dataclass(frozen=True)
@@ -68,12 +67,6 @@ class Predictor:
         return self.coefficients @ functions[: self.count, :] + intercepts
 
 
-def sum_rows(problem: Problem, summarise: Callable[[list[Array]], Sums], width: int) -> Sums:
-    affordable = problem.backend.max_memory // (8 * 16 * width)
-    fewest = max(min(_ROWS_PER_BLOCK, affordable), 64)
-    return problem.sum_blocks(lambda arrays, _: summarise(arrays), width, fewest)
-
-
 class Regression:
     """The design's own products are summed once, in the first pass, whatever is regressed on it."""
 
@@ -86,37 +79,39 @@ class Regression:
         self.sizes = given.sizes if given.absorbed else np.array([self.n])
         self.rows = self.n - len(given.sizes)
         """The degrees of freedom."""
-        self._of_design: Products | None = None
+        self._of_design: CrossProducts | None = None
 
     def products_with(
         self, evaluate: Callable[[list[Array], Array], Array], width: int
-    ) -> Products:
-        """Of the design and more functions, which ``evaluate`` makes of the arrays and it."""
+    ) -> CrossProducts:
+        """Sum the products of the design and of more functions, which ``evaluate`` makes."""
         given, backend, is_first = self.given, self.problem.backend, self._of_design is None
         size = self.candidates.size + width
         needed = 8 * size * (8 * size + 6 * len(given.sizes))
         require_memory(self.problem, needed, "The regressions", "fewer given columns or levels")
 
-        def summarise(arrays: list[Array]) -> Sums:
-            design, codes = given.design.evaluate(given.columns(arrays)), given.codes(arrays)
-            more = evaluate(arrays, design)
-            total = functools.partial(_totals, backend, codes, len(given.sizes))
-            sums: Sums = {"cross": design @ more.T, "more": more @ more.T, "totals": total(more)}
-            return sums | (
-                {"design": design @ design.T, "design totals": total(design)} if is_first else {}
-            )
+        def summarise(arrays: list[Array], _: Array | None) -> Sums:
+            design = given.design.evaluate(given.columns(arrays))
+            levels = [(given.codes(arrays), len(given.sizes))]
+            blocks = {"more": evaluate(arrays, design)} | ({"design": design} if is_first else {})
+            sums: Sums = {"cross": sum_products(backend, [design], [blocks["more"]])}
+            for name, block in blocks.items():
+                sums[name, "gram"] = sum_products(backend, [block], [block])
+                sums[name, "totals"] = sum_products(backend, [], [block], levels)
+            return sums
 
-        sums = add_sums(sum_rows(piece, summarise, size) for piece in self._pieces())
-        of_design = self._of_design = self._of_design or Products(
-            to_host(sums["design"]), sums["design totals"].whole()[:, 0]
-        )
-        cross = to_host(sums["cross"])
-        gram = np.block([[of_design.gram, cross], [cross.T, to_host(sums["more"])]])
-        return Products(gram, np.hstack([of_design.totals, sums["totals"].whole()[:, 0]]))
+        def read(name: str) -> CrossProducts:
+            return CrossProducts(sums[name, "gram"].total(), sums[name, "totals"].whole()[:, 0])
+
+        sums = add_sums(rows.sum_blocks(summarise, size, ROWS_PER_BLOCK) for rows in self._pieces())
+        of_design = self._of_design = self._of_design or read("design")
+        more, cross = read("more"), sums["cross"].total()
+        gram = np.block([[of_design.gram, cross], [cross.T, more.gram]])
+        return CrossProducts(gram, np.hstack([of_design.totals, more.totals]))
 
     def fit(
-        self, products: Products, candidates: Candidates, widths: Sequence[int]
-    ) -> tuple[Fit, Predictor]:
+        self, products: CrossProducts, candidates: Candidates, widths: Sequence[int]
+    ) -> tuple[LeastSquares, Predictor]:
         """The targets are the last functions of ``products``."""
         backend, means = self.problem.backend, products.totals / self.sizes[:, None]
         gram, scales = products.gram - means.T @ products.totals, np.diagonal(products.gram) ** 0.5
@@ -127,7 +122,7 @@ class Regression:
         return fit, Predictor(backend, *on_device)
 
     def _pieces(self) -> Iterator[Problem]:
-        """All rows, or a random one from each of equal runs."""
+        """Yield all the rows, or a random one from each of equal runs."""
         problem, rng = self.problem, stream(self.problem.seed, "fitted rows")
         if self.n == problem.n:
             yield problem
@@ -135,8 +130,3 @@ class Regression:
         for some in spans(self.n, _ROWS_AT_ONCE):
             edges = np.arange(some.start, some.stop + 1) * problem.n // self.n
             yield problem.restricted([rng.integers(edges[:-1], edges[1:])] * problem.n_variables)
-
-
-def _totals(backend: ArrayBackend, codes: Array | None, count: int, values: Array) -> Array:
-    levels = [] if codes is None else [(codes[None, :], count)]
-    return cell_sums(backend, levels, [], [values[:, None, :]])

@@ -17,9 +17,9 @@ from nmhsic._data.sample import Variable
 from nmhsic._features.feature_map import FeatureMap
 from nmhsic._features.table import Ranks, fit_features
 from nmhsic._features.variable import Coordinates, PilotRows
-from nmhsic._procedures.conditional.curves import Curves, Spread
-from nmhsic._procedures.conditional.regression import Predictor, Products, Regression
-from nmhsic._procedures.conditional.selection import Fit
+from nmhsic._procedures.conditional.regression import CrossProducts, Predictor, Regression
+from nmhsic._procedures.conditional.selection import LeastSquares
+from nmhsic._procedures.conditional.splines import Distribution, LinearSplines
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._fitting import ROWS_FOR_FITTING
 from nmhsic.kernels._product import Default
@@ -30,7 +30,7 @@ _WIDENING = 2.0
 _FEWEST_VALUES = 8
 _LARGEST_ATOM = 1 / 3
 _MOST_INDEXES = 2
-_CURVES_OF_AN_INDEX = 16
+_SPLINES_OF_AN_INDEX = 16
 
 Form = Callable[[Array], Array]
 """From a variable's rows to the targets of the regression, of shape (targets, rows)."""
@@ -40,14 +40,14 @@ Form = Callable[[Array], Array]
 class Scale:
     """A standardised form of some numeric columns."""
 
-    curves: Sequence[Curves]
+    splines: Sequence[LinearSplines]
     columns: Sequence[int]
     log_slopes: HostArray
     """Each column's mean, which makes the likelihoods of two forms comparable."""
 
     def __call__(self, rows: Array) -> Array:
-        pairs = zip(self.curves, self.columns, strict=True)
-        return namespace(rows).concat([curve(rows[:, j]) for curve, j in pairs])
+        pairs = zip(self.splines, self.columns, strict=True)
+        return namespace(rows).concat([spline(rows[:, j]) for spline, j in pairs])
 
 
 @dataclass(frozen=True)
@@ -64,22 +64,22 @@ class Tested:
     def of(cls, problem: Problem, m: int, rows: HostArray, is_default: bool) -> "Tested":
         variable = problem.sample.variables[m]
         numeric = [j for j, levels in enumerate(variable.levels) if levels is None and is_default]
-        spreads = {
-            j: Spread(rows[:, j], problem.n, variable.low[j], variable.high[j])
+        distributions = {
+            j: Distribution(rows[:, j], problem.n, variable.low[j], variable.high[j])
             for j in numeric
             if variable.low[j] < variable.high[j]
         }
         # Subtracting from a few common values would only turn them into functions of z.
-        if not spreads or (variable.width == 1 and _is_lumpy(spreads[0])):
+        if not distributions or (variable.width == 1 and _is_lumpy(distributions[0])):
             alone = problem.select([m])
             coordinates = fit_features(alone, _RANKS)[0]
             assert isinstance(coordinates, Coordinates)  # these ranks allow no indicators
             features = _of_unit_variance(coordinates, alone.kernels[0])
             return cls(m, variable, [features.evaluate], features.rank)
-        forms = [_scale(problem, spreads, Spread.line)]
-        if not all(spread.is_bell_like for spread in spreads.values()):
-            forms.append(_scale(problem, spreads, Spread.normal_scores))
-        return cls(m, variable, forms, len(spreads))
+        forms = [_scale(problem, distributions, Distribution.line)]
+        if not all(distribution.is_bell_like for distribution in distributions.values()):
+            forms.append(_scale(problem, distributions, Distribution.normal_scores))
+        return cls(m, variable, forms, len(distributions))
 
 
 @dataclass(frozen=True)
@@ -88,20 +88,20 @@ class Residual:
 
     position: int
     form: Form
-    fit: Fit
+    fit: LeastSquares
     predictor: Predictor
     features: FeatureMap
-    indexes: Sequence[tuple[int, Curves]]
-    """Curves of some fitted values, on which the features' means may still depend."""
+    indexes: Sequence[tuple[int, LinearSplines]]
+    """Spline bases of some fitted values, on which the features' means may still depend."""
     share_left: float
 
     def evaluate(
         self, arrays: Sequence[Array], design: Array, codes: Array | None
     ) -> tuple[list[Array], Array]:
-        """The indexes' curves, and the features."""
+        """Return the spline bases of the fitted values, and the features."""
         fitted = self.predictor(design, codes)
         features = self.features.evaluate(_less(self.form, arrays[self.position], fitted))
-        return [curves(fitted[j, :]) for j, curves in self.indexes], features
+        return [splines(fitted[j, :]) for j, splines in self.indexes], features
 
 
 class Residuals:
@@ -121,7 +121,7 @@ class Residuals:
 def find_residuals(
     regression: Regression, variables: Sequence[Tested], rows: list[Array]
 ) -> list[Residual]:
-    """One pass. ``rows`` holds some random rows of every array."""
+    """Regress the variables in one pass. ``rows`` holds some random rows of every array."""
     given, size = regression.given, regression.candidates.size
 
     def targets(arrays: list[Array], design: Array) -> Array:
@@ -142,7 +142,7 @@ def find_residuals(
 def _residual(
     regression: Regression,
     tested: Tested,
-    options: Sequence[Products],
+    options: Sequence[CrossProducts],
     rows: Array,
     design: Array,
     codes: Array | None,
@@ -162,9 +162,9 @@ def _residual(
     indexes = [
         (
             j,
-            Curves.through(
+            LinearSplines.through(
                 problem.backend,
-                *Spread(to_host(fitted[j, :]), problem.n).basis(_CURVES_OF_AN_INDEX),
+                *Distribution(to_host(fitted[j, :]), problem.n).basis(_SPLINES_OF_AN_INDEX),
             ),
         )
         for j in np.argsort(fit.unexplained - totals)[:_MOST_INDEXES].tolist()
@@ -178,14 +178,14 @@ def _residual(
     return Residual(tested.position, form, fit, predictor, features, indexes, share_left)
 
 
-def _deviance(form: Form, fit: Fit, n: int) -> float:
-    """Per row, under normal noise on this scale."""
+def _deviance(form: Form, fit: LeastSquares, n: int) -> float:
+    """Return the deviance per row, under normal noise on this scale."""
     slopes = form.log_slopes if isinstance(form, Scale) else 0.0
     return float(np.sum(np.log(fit.unexplained + 1e-300) - 2 * slopes + 2 * fit.rank / n))
 
 
 def _less(form: Form, rows: Array, fitted: Array) -> Array:
-    """The variable's rows, with the numeric columns replaced by their residuals."""
+    """Return the variable's rows, with the numeric columns replaced by their residuals."""
     if not isinstance(form, Scale):
         return rows
     residuals = form(rows) - fitted
@@ -200,7 +200,7 @@ def _less(form: Form, rows: Array, fitted: Array) -> Array:
 def _residual_features(
     problem: Problem, variable: Variable, rows: Array, form: Scale
 ) -> FeatureMap:
-    """Fit features to some rows of residuals, in which every column counts alike."""
+    """LeastSquares features to some rows of residuals, in which every column counts alike."""
     values, units = to_host(rows), np.ones(rows.shape[1])
     units[form.columns] = values[:, form.columns].std(axis=0).clip(1e-9)
     values, on_device = values / units, problem.backend.upload(units)
@@ -222,22 +222,22 @@ def _of_unit_variance(features: Coordinates, kernel: FittedKernel) -> FeatureMap
     return FeatureMap(lambda rows: features.evaluate(kernel.encode(rows)) / unit, features.rank)
 
 
-def _is_lumpy(spread: Spread) -> bool:
+def _is_lumpy(distribution: Distribution) -> bool:
     return (
-        len(spread.distinct) < _FEWEST_VALUES
-        or spread.counts.max() > _LARGEST_ATOM * spread.counts.sum()
+        len(distribution.distinct) < _FEWEST_VALUES
+        or distribution.counts.max() > _LARGEST_ATOM * distribution.counts.sum()
     )
 
 
 def _scale(
     problem: Problem,
-    spreads: dict[int, Spread],
-    shape: Callable[[Spread], tuple[HostArray, HostArray]],
+    distributions: dict[int, Distribution],
+    shape: Callable[[Distribution], tuple[HostArray, HostArray]],
 ) -> Scale:
-    curves, log_slopes = [], []
-    for spread in spreads.values():
-        nodes, values = shape(spread)
-        curves.append(Curves.through(problem.backend, nodes, values[None]))
+    splines, log_slopes = [], []
+    for distribution in distributions.values():
+        nodes, values = shape(distribution)
+        splines.append(LinearSplines.through(problem.backend, nodes, values[None]))
         slopes = np.log(np.diff(values).clip(1e-9)) - np.log(np.diff(nodes))
-        log_slopes.append(slopes[np.searchsorted(nodes[1:-1], spread.ordered)].mean())
-    return Scale(curves, list(spreads), np.array(log_slopes))
+        log_slopes.append(slopes[np.searchsorted(nodes[1:-1], distribution.ordered)].mean())
+    return Scale(splines, list(distributions), np.array(log_slopes))

@@ -22,7 +22,7 @@ _MOST_SHARE_OF_ROWS = 1 / 3
 
 
 @dataclass(frozen=True)
-class Fit:
+class LeastSquares:
     chosen: HostArray
     rank: int
     coefficients: HostArray
@@ -50,7 +50,7 @@ class _Projection:
         return self.loadings.shape[1]
 
     def left(self, rows: HostArray, columns: HostArray) -> HostArray:
-        """Products of residuals, for one set of positions or a batch of them."""
+        """Return products of residuals, for one set of positions or a batch of them."""
         whole = self.gram[rows[..., :, None], columns[..., None, :]]
         return whole - self.loadings[rows] @ self.loadings[columns].swapaxes(-1, -2)
 
@@ -59,7 +59,7 @@ class _Projection:
         return np.maximum(self.gram[positions, positions] - np.vecdot(loadings, loadings), 0)
 
     def needs(self, positions: HostArray, targets: HostArray) -> float:
-        """How much more would be unexplained without these functions."""
+        """Return how much more would be unexplained without these functions."""
         if not len(positions):
             return 0.0
         return float(
@@ -86,7 +86,7 @@ def fit_selected(
     candidates: Candidates,
     widths: Sequence[int],
     rows: int,
-) -> Fit:
+) -> LeastSquares:
     """``gram`` holds centred functions, then the targets, which form variables of these ``widths``.
 
     ``scales`` are the functions' norms before centring, by which rounding is told from variation.
@@ -123,7 +123,7 @@ def fit_selected(
         projection.needs(group, targets) / max(unexplained.sum(), 1e-300) - len(group) / rows
         for group in (some[projection.is_chosen[some]] for some in candidates.finest)
     ]
-    return Fit(
+    return LeastSquares(
         chosen, projection.rank, coefficients, unexplained, is_cut_short, np.maximum(shares, 0)
     )
 
@@ -131,7 +131,7 @@ def fit_selected(
 def _scores(
     projection: _Projection, tier: HostArray, targets: HostArray, widths: Sequence[int], rows: int
 ) -> HostArray:
-    """For each group, how surprisingly much it explains of the variable that it explains best."""
+    """Score how far beyond chance each group explains the variable that it explains best."""
     within, cross = projection.left(tier, tier), projection.left(tier, targets)
     inverse = np.linalg.inv(within + 10 * _COLLINEAR * np.eye(tier.shape[1]))
     freedom = np.maximum((inverse * within).sum(axis=(1, 2))[:, None], 0.5)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from nmhsic._common.arrays import namespace
+from nmhsic._common.options import NanPolicy, Seed
 from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
 from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.sample import MemorySample
@@ -36,8 +37,8 @@ class TableTests:
         *,
         kernel: KernelArgument = None,
         n_resamples: int = 999,
-        nan_policy: str = "raise",
-        rng: Any = None,
+        nan_policy: NanPolicy = "raise",
+        rng: Seed = None,
         workers: int | None = None,
         max_memory: int = DEFAULT_MAX_MEMORY,
     ) -> None:
@@ -71,7 +72,7 @@ class TableTests:
         return self.labels.index(label)
 
     def test(self, x: int, y: int, given: Iterable[int]) -> IndependenceResult:
-        """By position. Neither the order of x and y nor that of the given columns matters."""
+        """Test columns by position. Neither their order nor that of the given ones matters."""
         tested, given = tuple(sorted([int(x), int(y)])), tuple(sorted(set(map(int, given))))
         if not all(0 <= m < len(self.labels) for m in (*tested, *given)):
             raise ValueError(f"A test names a column beyond the table's {len(self.labels)}.")

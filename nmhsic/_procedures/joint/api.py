@@ -75,7 +75,7 @@ def independence_test(
         The level, for the critical value and the report's conclusion.
     interactions : bool, optional
         Whether to test pairs and triples too, with one valid p-value. The plain test of all
-        variables at once goes blind as they are added, so this is the default from five on,
+        variables at once loses its power as they are added, so this is the default from five on,
         unless you name an estimator, a null, landmarks, ``aggregate`` or ``pairwise``. False
         always gives the plain test, of two variables too.
     groups : array_like, optional

@@ -48,7 +48,7 @@ class Situation:
         return is_small or self.count > MOST_VARIABLES
 
     def is_exact_within(self, rows: float) -> bool:
-        """Whether the exact test is allowed, and costs no more than on so many ungrouped rows."""
+        """Say whether the exact test is allowed, and costs no more than on so many rows."""
         is_asymptotic = self.options.null == "spectral" or self.options.prefers_asymptotic
         size = self.problem.n * (2 if self.problem.sample.is_grouped else 1)
         return not is_asymptotic and size <= min(rows, 2000 / (self.count - 1) ** 0.5)

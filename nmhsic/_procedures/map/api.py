@@ -1,9 +1,10 @@
 """From a table and the options to its dependence map."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Literal
 
 from nmhsic._common.checks import check_choice, check_count, check_probability
+from nmhsic._common.options import NanPolicy, Seed
 from nmhsic._common.random import draw_seed
 from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
 from nmhsic._data.repeats import MOST_COLUMNS_COMPARED, warn_of_repeated_rows
@@ -21,15 +22,15 @@ from nmhsic.kernels._fitting import KernelArgument, Pilot, resolve_kernels
 def dependence_map(
     table: Any,
     *,
-    order: int = 2,
+    order: Literal[2, 3] = 2,
     target: Any = None,
-    correction: str = "holm",
+    correction: Literal["holm", "bh"] = "holm",
     alpha: float = 0.05,
     groups: Any = None,
     kernel: KernelArgument = None,
     n_resamples: int = 9999,
-    nan_policy: str = "raise",
-    rng: Any = None,
+    nan_policy: NanPolicy = "raise",
+    rng: Seed = None,
     workers: int | None = None,
     max_memory: int = DEFAULT_MAX_MEMORY,
     progress: bool | None = None,
@@ -51,7 +52,7 @@ def dependence_map(
     alpha : float
         The level, for the report and the pictures. The strengths' intervals are at 1 − ``alpha``.
     n_resamples : int
-        The most permutations for a subset whose large-sample null is doubtful.
+        The most permutations for a subset whose large-sample null is unreliable.
     nan_policy : {"raise", "omit"}
         Whether to refuse missing values, or let each subset use its own complete rows.
     groups, kernel, rng, workers, max_memory, progress
@@ -60,6 +61,32 @@ def dependence_map(
     Returns
     -------
     DependenceMap
+        The strength and the p-value of each subset, with tables and pictures of them.
+
+    Raises
+    ------
+    ValueError
+        If fewer than two columns can be tested, a column cannot be read, or the subsets are too
+        many. The message says why.
+
+    See Also
+    --------
+    independence_test : Get one p-value for the whole table.
+    dependence_scores : Use the map to select features in scikit-learn.
+
+    Notes
+    -----
+    Each column is cut into bins, and each pair is counted in one table. The p-value combines smooth
+    tests of that table (Kallenberg and Ledwina 1999) by their harmonic mean (Wilson 2019). The
+    strength is the normalised HSIC, which is 0 for independent columns and 1 for copies.
+
+    References
+    ----------
+    Kallenberg, W. C. M. and Ledwina, T. (1999). Data-driven rank tests for independence. *Journal
+    of the American Statistical Association* 94, 285–301.
+
+    Wilson, D. J. (2019). The harmonic mean p-value for combining dependent tests. *Proceedings of
+    the National Academy of Sciences* 116, 1195–1200.
 
     Examples
     --------

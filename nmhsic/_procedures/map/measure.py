@@ -26,7 +26,7 @@ _COPIES_HELD = 4
 
 
 def measure_pairs(problem: Problem, members: HostArray, precision: Precision) -> HostArray:
-    """Rows of statistics, strengths and log p-values."""
+    """Return rows of statistics, strengths and log p-values."""
     table = build_table(
         problem, _FINE_RANKS if problem.n_variables <= _MOST_COLUMNS_FOR_FINE_RANKS else RANKS
     )
@@ -41,7 +41,9 @@ def measure_pairs(problem: Problem, members: HostArray, precision: Precision) ->
 
 
 def measure_triples(problem: Problem, members: HostArray, precision: Precision) -> HostArray:
-    """Likewise. Each member is tested against the other two, and the largest p-value counts.
+    """Return the same for triples.
+
+    Each member is tested against the other two, and the largest p-value counts.
 
     Permuting all three would be wrong where two of them are dependent.
     """
@@ -81,7 +83,7 @@ def _pairs(table: FeatureTable, subsets: Subsets, precision: Precision) -> HostA
 
 
 def _statistics(table: FeatureTable, subsets: Subsets) -> tuple[HostArray, dict[int, Marginal]]:
-    """A few columns against all at a time, where all pairs' sums would be too many."""
+    """Sum a few columns against all at a time, where all pairs' sums would be too many."""
     problem, backend = table.problem, table.problem.backend
     if subsets.total_size <= _SUMS_PER_PASS:
         return sum_subsets(table, [subsets])[0]
@@ -110,7 +112,10 @@ def _statistics(table: FeatureTable, subsets: Subsets) -> tuple[HostArray, dict[
 def _left_out(
     table: FeatureTable, members: HostArray, marginals: Mapping[int, Marginal]
 ) -> HostArray:
-    """What the weak features add to a statistic on average. It is the same in every resample."""
+    """Return what the weak features add to a statistic on average.
+
+    It is the same in every resample.
+    """
     kept, lost = np.zeros((2, table.problem.n_variables))
     for m, marginal in marginals.items():
         kept[m], features = marginal.spectrum.sum(), table.features[m]
@@ -122,7 +127,7 @@ def _left_out(
 def _strengths(
     problem: Problem, subsets: Subsets, excess: HostArray, marginals: Mapping[int, Marginal]
 ) -> HostArray:
-    """For a pair, √(HSIC(x, y) / √(HSIC(x, x)·HSIC(y, y))), with the null's mean taken off."""
+    """Return √(HSIC(x, y) / √(HSIC(x, x)·HSIC(y, y))) or its like, less the null's mean."""
     norms, shares = np.zeros(problem.n_variables), problem.group_sizes / problem.n
     for m, marginal in marginals.items():
         is_pooled = len(shares) > 1 and not subsets.n_groups

@@ -18,7 +18,7 @@ _MARKS = "↗↘∪◇∗"
 
 
 def clustered_order(strengths: HostArray) -> HostArray:
-    """An order of the variables in which the dependent ones are neighbours."""
+    """Return an order of the variables in which the dependent ones are neighbours."""
     from scipy.cluster import hierarchy
 
     distances = 1 - np.nan_to_num(strengths)[np.triu_indices(len(strengths), 1)]

@@ -89,14 +89,15 @@ class DependenceMap:
         return len(self._members)
 
     def to_dataframe(self) -> Any:
-        """A pandas DataFrame with a row for each subset; ``variables`` is a tuple of names."""
+        """Return a pandas DataFrame with a row for each subset, named by ``variables``."""
         columns = {name: self._column(name) for name in COLUMNS} | {"shape": self._shapes()}
         return optional_import("pandas", "causal").DataFrame(
             {"variables": self._variables()} | columns
         )
 
     def to_matrix(self, values: str = "strength") -> Any:
-        """A square pandas DataFrame of one of the pairs' values, with NaN where there is none.
+        """Return a square pandas DataFrame of one of the pairs' values, with NaN where there is
+        none.
 
         The strengths and the correlations have 1 on the diagonal.
         """
@@ -106,7 +107,7 @@ class DependenceMap:
         return pandas.DataFrame(matrix, index=self.names, columns=self.names)
 
     def to_networkx(self) -> Any:
-        """A ``networkx.Graph`` of the significant subsets, whose values are edge attributes.
+        """Return a ``networkx.Graph`` of the significant subsets, whose values are edge attributes.
 
         A triple is a further node, the tuple of its members, with an edge to each of them.
         """
@@ -124,7 +125,7 @@ class DependenceMap:
         return graph
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields and a list of ``subsets``, in plain values that strict JSON takes."""
+        """Return the fields and a list of ``subsets``, in plain values that strict JSON takes."""
         fields = {key: value for key, value in vars(self).items() if not key.startswith("_")}
         return fields | {"skipped": dict(self.skipped), "subsets": self._rows(np.arange(len(self)))}
 
@@ -246,7 +247,7 @@ class DependenceMap:
         return title, rows, notes
 
     def _printed_rows(self, shown: HostArray) -> list[list[str]]:
-        """The header and a row for each subset. A column with nothing to show is left out."""
+        """Return the header and a row for each subset, without the columns that are empty."""
 
         def column(name: str, spell: Callable[[float], str]) -> list[str]:
             return ["" if math.isnan(x) else spell(x) for x in self._column(name)[shown].tolist()]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from nmhsic._common.arrays import HostArray
+from nmhsic._common.options import Seed
 from nmhsic._data.columns import Factor
 from nmhsic._data.tables import split_table
 from nmhsic._procedures.map.api import dependence_map
@@ -12,7 +13,7 @@ from nmhsic._procedures.map.api import dependence_map
 _MOST_CLASSES = 20
 
 
-def dependence_scores(X: Any, y: Any, *, rng: Any = 0) -> tuple[HostArray, HostArray]:
+def dependence_scores(X: Any, y: Any, *, rng: Seed = 0) -> tuple[HostArray, HostArray]:
     """Score features against a target, for scikit-learn's ``SelectKBest`` and ``SelectFdr``.
 
     Parameters
@@ -28,6 +29,25 @@ def dependence_scores(X: Any, y: Any, *, rng: Any = 0) -> tuple[HostArray, HostA
     -------
     scores, pvalues : ndarray
         Each feature's strength and unadjusted p-value; 0 and 1 where it cannot be tested.
+
+    Raises
+    ------
+    ValueError
+        If the target cannot be tested, no feature varies, or the lengths differ.
+
+    See Also
+    --------
+    dependence_map : Get the same values with intervals, shapes and adjusted p-values.
+
+    Notes
+    -----
+    Each feature is judged by itself, so two copies of a good feature both score well. The test of
+    each is that of `dependence_map`.
+
+    References
+    ----------
+    Kallenberg, W. C. M. and Ledwina, T. (1999). Data-driven rank tests for independence. *Journal
+    of the American Statistical Association* 94, 285–301.
 
     Examples
     --------

@@ -22,7 +22,7 @@ def check_count_of_subsets(n_columns: int, order: int, has_target: bool) -> None
 
 
 def all_subsets(n_columns: int, order: int, target: int | None) -> HostArray:
-    """Of shape (subsets, order), each in the columns' order but with the target first."""
+    """Return an array of shape (subsets, order), in which any target comes first."""
     others = np.delete(np.arange(n_columns), [] if target is None else target)
     size = order - (target is not None)
     if size == 2:
@@ -34,7 +34,7 @@ def all_subsets(n_columns: int, order: int, target: int | None) -> HostArray:
 
 
 def by_complete_rows(members: HostArray, gaps: Sequence[Hashable]) -> Iterator[HostArray]:
-    """The positions of subsets whose members are missing in the same ways."""
+    """Return the positions of subsets whose members are missing in the same ways."""
     numbers: dict[Hashable, int] = {}
     kinds = np.array([numbers.setdefault(pattern, len(numbers)) for pattern in gaps])
     keys = np.ravel_multi_index(

@@ -13,9 +13,9 @@ from nmhsic._common.runner import Runner
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.fused import FusedBackend
 from nmhsic._procedures.conditional import products, regression
-from nmhsic._procedures.conditional.curves import SMALLEST_SPAN, Curves, Spread
 from nmhsic._procedures.conditional.design import Candidates, Design, Term
 from nmhsic._procedures.conditional.selection import fit_selected
+from nmhsic._procedures.conditional.splines import SMALLEST_SPAN, Distribution, LinearSplines
 
 BACKENDS = [kind(np.empty(0), Runner(), 10**9, False) for kind in (ArrayBackend, FusedBackend)]
 
@@ -31,7 +31,7 @@ def test_curves_are_numpys_interpolation(seed, n_nodes, count):
     nodes, table = np.sort(rng.normal(size=n_nodes)), rng.normal(size=(count, n_nodes))
     values = np.append(2 * rng.normal(size=50), nodes)
     for backend in BACKENDS:
-        found = Curves.through(backend, nodes, table)(values)
+        found = LinearSplines.through(backend, nodes, table)(values)
         np.testing.assert_allclose(
             found, [np.interp(values, nodes, row) for row in table], atol=1e-9
         )
@@ -44,7 +44,7 @@ def test_curves_are_numpys_interpolation(seed, n_nodes, count):
 @example([*np.arange(199) * 1e-312, 1.0])
 def test_any_column_has_finite_curves(values):
     assume(max(values) - min(values) >= SMALLEST_SPAN)
-    spread = Spread(np.array(values), len(values), min(values), max(values))
+    spread = Distribution(np.array(values), len(values), min(values), max(values))
     for nodes, table in (spread.basis(16), spread.line(), spread.normal_scores()):
         assert (np.diff(nodes) > 0).all()
         assert np.isfinite(table).all()
@@ -54,7 +54,7 @@ def test_any_column_has_finite_curves(values):
 @pytest.mark.parametrize(("width", "narrowings"), [(2, [0, 1, 2, 3]), (3, [0, 0, 1, 2]), (4, 0)])
 def test_later_bumps_are_narrower_in_few_columns(rng, backend, width, narrowings):
     z = rng.uniform(size=(width, 500))
-    terms = [Term.of_numbers(backend, Spread(column, 10**5, 0, 1), 16) for column in z]
+    terms = [Term.of_numbers(backend, Distribution(column, 10**5, 0, 1), 16) for column in z]
     design = Design.of(backend, terms, list(z), 10**5)
     points = np.vstack([term.coordinates(column) for term, column in zip(terms, z, strict=True)]).T
     steps = np.repeat(np.broadcast_to(narrowings, 4), [32, 32, 64, 128])
@@ -85,7 +85,7 @@ def test_a_selected_fit_is_least_squares_on_what_matters(seed):
 
 @pytest.mark.parametrize("levels", [1, 40], ids=["numbers", "and a large category"])
 def test_the_statistics_are_those_of_explicit_regressions(rng, monkeypatch, levels):
-    n, seen, measure = 600, {}, products.sum_products
+    n, seen, measure = 600, {}, products.sum_residual_products
     variables, z = confounded(rng, n, 4)
     groups = np.arange(n) % levels
 
@@ -97,7 +97,7 @@ def test_the_statistics_are_those_of_explicit_regressions(rng, monkeypatch, leve
         )
         return seen["found"]
 
-    monkeypatch.setattr(products, "sum_products", watched)
+    monkeypatch.setattr(products, "sum_residual_products", watched)
     more = {"site": np.char.add("s", groups.astype(str))} if levels > 1 else {}
     result = conditional_test(*variables, given={"z": z} | more, rng=0)
     (measured, fit), known = seen["found"], seen["regression"].given

@@ -1,4 +1,4 @@
-"""The conditional test's reasons to doubt itself."""
+"""Checks of the conditional test's fits, which warn where its p-value may be unreliable."""
 
 import itertools
 import math
@@ -19,7 +19,7 @@ _MOST_BIAS = 2.0
 """In standard errors."""
 
 
-def about_fits(regression: Regression, residuals: Sequence[Residual], is_cut_short: bool) -> None:
+def check_fits(regression: Regression, residuals: Sequence[Residual], is_cut_short: bool) -> None:
     n, variables = regression.problem.n, regression.problem.sample.variables
     for residual in residuals:
         if residual.share_left < _NEARLY_DETERMINED:
@@ -34,7 +34,7 @@ def about_fits(regression: Regression, residuals: Sequence[Residual], is_cut_sho
     # Where two fits lean on their finest functions, about as much may lie beyond those.
     beyond = np.ones(len(regression.candidates.finest))
     if regression.given.design.landmarks is not None:
-        beyond[-1] = 2  # the bumps close in more slowly than one column's curves
+        beyond[-1] = 2  # the radial functions close in more slowly than one column's splines
     for a, b in itertools.combinations(residuals, 2):
         if math.sqrt(n) * beyond @ np.sqrt(a.fit.fine_shares * b.fit.fine_shares) > _MOST_BIAS:
             warn_unreliable(
@@ -45,7 +45,7 @@ def about_fits(regression: Regression, residuals: Sequence[Residual], is_cut_sho
             return
 
 
-def about_levels(name: str, count: int) -> None:
+def check_levels(name: str, count: int) -> None:
     if count > MOST_INDICATORS + 1:
         warn_unreliable(
             f"Only the {MOST_INDICATORS} commonest levels of {name!r} are told apart, so the test "
@@ -53,8 +53,8 @@ def about_levels(name: str, count: int) -> None:
         )
 
 
-def about_groups(name: str, rows: HostArray, given: Sequence[HostArray]) -> None:
-    """From some random rows."""
+def check_groups(name: str, rows: HostArray, given: Sequence[HostArray]) -> None:
+    """Warn if, in some random rows, the given categories determine the variable."""
 
     def distinct(*columns: HostArray) -> int:
         return len(np.unique(np.hstack(columns), axis=0))

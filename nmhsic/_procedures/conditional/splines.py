@@ -11,24 +11,24 @@ from nmhsic._common.arrays import Array, HostArray
 from nmhsic._compute.array import ArrayBackend
 
 SMALLEST_SPAN = 1e-290
-"""Over less, the slope of a curve could overflow."""
+"""Over less, the slope of a spline could overflow."""
 _SHARE_OF_AN_ATOM = 0.05
 _NODES_FOR_SCORES = 17
 _MOST_SKEW, _MOST_KURTOSIS = 1.0, 5.0
 
 
 @dataclass(frozen=True)
-class Curves:
+class LinearSplines:
     """They are constant beyond the first and the last node."""
 
     backend: ArrayBackend
     nodes: Array
     table: Array
-    """Each curve's values at the nodes."""
+    """Each spline's values at the nodes."""
     slopes: Array
 
     @classmethod
-    def through(cls, backend: ArrayBackend, nodes: HostArray, table: HostArray) -> "Curves":
+    def through(cls, backend: ArrayBackend, nodes: HostArray, table: HostArray) -> "LinearSplines":
         slopes = np.zeros(table.shape)
         slopes[:, :-1] = (table[:, 1:] - table[:, :-1]) / (nodes[1:] - nodes[:-1])
         return cls(
@@ -40,11 +40,11 @@ class Curves:
         return self.table.shape[0]
 
     def __call__(self, values: Array) -> Array:
-        """Of shape (curves, rows)."""
+        """Evaluate the functions, into an array of shape (functions, rows)."""
         return self.backend.piecewise_linear(self.nodes, self.table, self.slopes, values)
 
 
-class Spread:
+class Distribution:
     """Where a column's values lie, from some of its ``n`` rows and its extremes."""
 
     def __init__(
@@ -53,7 +53,7 @@ class Spread:
         self.n, self.tail = n, min(0.15 / math.sqrt(n), 0.01)
         ordered = np.sort(values)
         first, middle, last = _quantiles(ordered, np.array([self.tail, 0.5, 1 - self.tail]))
-        if last - first > SMALLEST_SPAN:  # so that a few wild values cannot steer a fit
+        if last - first > SMALLEST_SPAN:  # so that a few outliers cannot steer a fit
             low, high = max(low, 2 * first - middle), min(high, 2 * last - middle)
         elif math.isinf(low):
             low, high = ordered[0], ordered[-1] + (ordered[0] == ordered[-1])
@@ -72,11 +72,11 @@ class Spread:
         return bool(abs(np.mean(z * z * z)) < _MOST_SKEW and np.mean((z * z) ** 2) < _MOST_KURTOSIS)
 
     def line(self) -> tuple[HostArray, HostArray]:
-        """Nodes, and the standardised column at them."""
+        """Return nodes, and the standardised column at them."""
         return self.ends, self._standardised(self.ends)
 
     def normal_scores(self) -> tuple[HostArray, HostArray]:
-        """Nodes, and at them the rising function that makes the column about normal."""
+        """Return nodes, and at them the rising function that makes the column about normal."""
         from scipy.special import ndtri
 
         nodes, total = self._nodes(_NODES_FOR_SCORES), len(self.ordered)
@@ -84,7 +84,7 @@ class Spread:
         return nodes, ndtri((ranks + 0.5) / (total + 1))
 
     def basis(self, count: int) -> tuple[HostArray, HostArray]:
-        """Nodes, and up to ``count`` curves at them: the line, then others from smooth to rough."""
+        """Return nodes, and up to ``count`` functions at them: the line, then ever rougher ones."""
         nodes = self._nodes(int(np.clip(max(1.3 * self.n**0.5, min(count, self.n / 10)), 25, 161)))
         atoms = np.empty(0)
         commonest = int(self.counts.argmax())
@@ -95,11 +95,11 @@ class Spread:
         gaps = np.diff(nodes)
         bends = np.diff(np.diff(np.eye(len(nodes)), axis=0) / gaps[:, None], axis=0)
         bends /= (1 / gaps[1:] + 1 / gaps[:-1])[:, None]
-        waves = np.linalg.eigh(bends.T @ bends)[1].T[2:] * math.sqrt(len(nodes))
+        cosines = np.linalg.eigh(bends.T @ bends)[1].T[2:] * math.sqrt(len(nodes))
         line = self._standardised(nodes)
-        # The waves are straight at both ends, and so slow to follow a parabola.
+        # The cosines are straight at both ends, and so slow to follow a parabola.
         square = [line**2] if len(self.distinct) > count and self.is_bell_like else []
-        return nodes, np.vstack([line, *square, nodes == atoms[:, None], waves])[:count]
+        return nodes, np.vstack([line, *square, nodes == atoms[:, None], cosines])[:count]
 
     def _nodes(self, count: int) -> HostArray:
         inner = self.distinct
@@ -123,7 +123,7 @@ def _quantiles(ordered: HostArray, probabilities: HostArray) -> HostArray:
 
 @functools.lru_cache(maxsize=16)
 def _probabilities(count: int, tail: float) -> HostArray:
-    """Spaced halfway between evenly and as a grid on a normal variable, which favours the tails."""
+    """Space them halfway between evenly and as a grid on a normal variable, to favour the tails."""
     reach = -NormalDist().inv_cdf(tail)
     scores = np.linspace(-reach, reach, 201)
     shares = np.array([NormalDist().cdf(score) for score in scores])

@@ -1,4 +1,4 @@
-"""What would mislead the fits: wild values, and columns that are functions of others."""
+"""What would mislead the fits: outliers, and columns that are functions of others."""
 
 import itertools
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ class Relation:
         return sorted(self.weights.keys() - {self.derived})
 
 
-def wild_rows(column: HostArray) -> HostArray:
+def find_outliers(column: HostArray) -> HostArray:
     ordered = np.sort(column)
     tail = min(max(int(_SHARE_OF_A_TAIL * len(column)), _ROWS_OF_A_TAIL), len(column) // 10)
     low, high = ordered[tail], ordered[-1 - tail]
@@ -84,7 +84,7 @@ def find_relations(
 
 
 def _sum_of(node: int, others: Sequence[int], standardised: dict[int, HostArray]) -> Relation:
-    """By least squares, on those of the others that clearly count."""
+    """Fit by least squares, on those of the others that clearly count."""
     target = standardised[node]
     for _ in range(2):
         design = np.column_stack([standardised[other] for other in others])
@@ -100,7 +100,7 @@ def _sum_of(node: int, others: Sequence[int], standardised: dict[int, HostArray]
 
 
 def _step(column: HostArray) -> float:
-    """The decimal place to which the column is rounded, or 0."""
+    """Return the decimal place to which the column is rounded, or 0."""
     for step in 10.0 ** np.arange(3, -7, -1):
         if (
             np.abs(column).max() < 1e9 * step

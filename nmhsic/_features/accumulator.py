@@ -1,7 +1,7 @@
-"""Sums over rows of tensor products of features, in which a category is a code to sum by.
+"""The accumulator of moments: sums over rows of tensor products of features.
 
-Every array has an axis for a batch of resamples: features have the shape (rank, batch, rows), and
-codes (batch, rows).
+Means, covariances and higher cross-moments are all such sums. A group or a category is a code to
+sum by. The sums add across blocks of rows, threads and Dask's partitions.
 """
 
 import functools
@@ -22,26 +22,26 @@ Piece: TypeAlias = tuple[HostArray | None, Array]
 
 
 @dataclass(frozen=True)
-class CellSums:
+class ProductSums:
     """A sum for each combination of codes. Where those are many, only occupied cells are kept."""
 
     shape: tuple[int, ...]
     pieces: tuple[Piece, ...]
 
-    def __add__(self, other: "CellSums") -> "CellSums":
+    def __add__(self, other: "ProductSums") -> "ProductSums":
         pieces = self.pieces + other.pieces
         if all(cells is None for cells, _ in pieces):
-            return CellSums(self.shape, ((None, pieces[0][1] + pieces[1][1]),))
+            return ProductSums(self.shape, ((None, pieces[0][1] + pieces[1][1]),))
         # Merging only when the size has doubled keeps the total cost linear.
         first, *later = (sums.shape[1] for _, sums in pieces)
-        total = CellSums(self.shape, pieces)
-        return CellSums(self.shape, (total.occupied(),)) if sum(later) > first else total
+        total = ProductSums(self.shape, pieces)
+        return ProductSums(self.shape, (total.occupied(),)) if sum(later) > first else total
 
-    def __neg__(self) -> "CellSums":
-        return CellSums(self.shape, tuple((cells, -sums) for cells, sums in self.pieces))
+    def __neg__(self) -> "ProductSums":
+        return ProductSums(self.shape, tuple((cells, -sums) for cells, sums in self.pieces))
 
     def occupied(self) -> tuple[HostArray, HostArray]:
-        """The cells' numbers and their sums, on the host."""
+        """Return the cells' numbers and their sums, on the host."""
         pieces = [
             (np.arange(sums.shape[1]) if cells is None else cells, to_host(sums))
             for cells, sums in self.pieces
@@ -60,13 +60,17 @@ class CellSums:
         return union, total
 
     def whole(self) -> HostArray:
-        """The sums of all cells, for a batch of one."""
+        """Return the sums of all cells, for a batch of one."""
         cells, sums = self.occupied()
         if len(cells) == math.prod(self.shape):
             return sums[0]
         table = np.zeros((math.prod(self.shape), *sums.shape[2:]))
         table[cells] = sums[0]
         return table
+
+    def total(self) -> HostArray:
+        """Return the one matrix of sums that were taken without codes or resamples."""
+        return self.whole()[0]
 
     def codes_of(self, cells: HostArray) -> list[HostArray]:
         steps = (math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape)))
@@ -76,7 +80,8 @@ class CellSums:
         ]
 
     def centred_squares(self, shares: Sequence[HostArray]) -> HostArray:
-        """Σ over cells of the squared sums, had each of the last codes' indicators been centred.
+        """Return Σ over cells of the squared sums, had each of the last codes' indicators been
+        centred.
 
         ``shares`` are those indicators' means. The result has the shape (batch, a, b).
         """
@@ -91,38 +96,45 @@ class CellSums:
         return np.einsum("bcij,bcij->bij", table, table)
 
 
-def cell_sums(
+def sum_products(
     backend: ArrayBackend,
-    codes: Sequence[tuple[Array, int]],
     left: Sequence[Array],
     right: Sequence[Array],
-) -> CellSums:
-    """Σ_i (⊗ left) ⊗ (⊗ right), by cell. Each code comes with its number of levels."""
+    codes: Sequence[tuple[Array | None, int]] = (),
+) -> ProductSums:
+    """Return Σ_i (⊗ left) ⊗ (⊗ right), for each combination of the codes.
+
+    Features have the shape (rank, rows) and codes (rows,). With a batch of resamples they have the
+    shapes (rank, batch, rows) and (batch, rows). Each code comes with its number of levels, and one
+    that is None is left out.
+    """
     xp = backend.xp
-    batch, n = codes[0][0].shape if codes else [*left, *right][0].shape[1:]
+    left, right = ([f if f.ndim == 3 else f[:, None, :] for f in side] for side in (left, right))
+    by = [(xp.reshape(c, (-1, c.shape[-1])), size) for c, size in codes if c is not None]
+    batch, n = by[0][0].shape if by else [*left, *right][0].shape[1:]
     a, b = (
         functools.reduce(tensor_product, factors)
         if factors
         else xp.ones((1, batch, n), dtype=xp.float64, device=backend.like.device)
         for factors in (left, right)
     )
-    if not codes:
+    if not by:
         sums = xp.permute_dims(a, (1, 0, 2)) @ xp.permute_dims(b, (1, 2, 0))
-        return CellSums((), ((None, as_float64(sums)[:, None, :, :]),))
+        return ProductSums((), ((None, as_float64(sums)[:, None, :, :]),))
 
-    shape = tuple(size for _, size in codes)
+    shape = tuple(size for _, size in by)
     cells, count = None, math.prod(shape)
     if keeps_all_cells(count, n):
-        numbers = _cell_numbers([code for code, _ in codes], shape)
+        numbers = _cell_numbers([code for code, _ in by], shape)
     else:
         kind = np.int64 if count < 2**62 else object
-        numbers = _cell_numbers([to_host(code).astype(kind) for code, _ in codes], shape)
-        cells, positions = np.unique(numbers, return_inverse=True)
+        numbers = _cell_numbers([to_host(code).astype(kind) for code, _ in by], shape)
+        cells, positions = np.unique(to_host(numbers), return_inverse=True)
         numbers, count = backend.upload(positions.reshape(batch, n)), len(cells)
     numbers = numbers + count * xp.arange(batch, device=backend.like.device)[:, None]
     flat = [xp.reshape(side, (side.shape[0], batch * n)) for side in (a, b)]
     sums = backend.outer_sums(xp.reshape(numbers, (-1,)), batch * count, *flat)
-    return CellSums(shape, ((cells, xp.reshape(sums, (batch, count, a.shape[0], b.shape[0]))),))
+    return ProductSums(shape, ((cells, xp.reshape(sums, (batch, count, a.shape[0], b.shape[0]))),))
 
 
 def keeps_all_cells(count: int, n: int) -> bool:
