@@ -27,6 +27,7 @@ from nmhsic.kernels._product import FittedProduct
 from nmhsic.kernels._radial import FittedRadial
 
 _BYTES_IN_CACHE = 24 * 10**6
+"""Beyond this, kernel values are computed anew as quickly as they are fetched from memory."""
 _GATHERS_WORTH_AN_EXPONENTIAL = 600
 """For each row. With fewer, the Gram matrices stay in the cache."""
 _WIDEST_LOOP = 16

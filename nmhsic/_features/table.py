@@ -1,6 +1,5 @@
 """All variables' features side by side, centred within each group."""
 
-import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -8,7 +7,6 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, spans, to_host
-from nmhsic._common.runner import Runner
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.problem import Problem, require_memory
 from nmhsic._data.levels import count_levels
@@ -35,7 +33,6 @@ Summarise: TypeAlias = Callable[[Values, Array | None], Sums]
 
 _MOST_GROUP_MOMENTS = 2**24
 _MOST_RANK_IN_GROUPS = 32
-_FEW_VARIABLES = 32
 _LEAST_VARIANCE_FOR_QUADRATURE = 0.02
 """With less, the rows lie between a few nodes, and their higher moments would be wrong."""
 _MOST_MISSED = 50_000
@@ -263,10 +260,7 @@ def fit_features(problem: Problem, ranks: Ranks) -> dict[int, VariableFeatures]:
 
     numeric = sorted(set(varying) - set(categorical))
     pilots = {m: PilotRows.of(problem, m) for m in numeric}
-    find = functools.partial(PilotRows.directions, n_landmarks=ranks.n_landmarks)
-    runner = problem.backend.runner if len(numeric) > _FEW_VARIABLES else Runner()
-    found = runner.map(find, pilots.values(), len(numeric), "features")
-    directions = dict(zip(numeric, found, strict=True))
+    directions = {m: pilots[m].directions(ranks.n_landmarks) for m in numeric}
     kept = {m: ranks.of(directions[m], pilots[m].is_scalar) for m in numeric}
     if is_grouped:
         kept = {m: min(rank, in_groups) for m, rank in kept.items()}

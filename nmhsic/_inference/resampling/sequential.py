@@ -27,7 +27,7 @@ def sequential_counts(
     live, done = np.arange(n_statistics), 0
     while len(live) and done < most:
         needed = math.ceil(1.2 * ENOUGH_TO_STOP * done / (np.median(reached[live]) + 1)) - done
-        reaches = draw(live, min(max(needed, first_round), most - done))
+        reaches = draw(live, min(max(min(needed, 4 * done), first_round), most - done))
         if not len(reaches):
             break
         running = reached[live] + np.cumsum(reaches, axis=0)

@@ -68,7 +68,7 @@ def judge_counted_pairs(
     tests = _pair_tests(problem, len(pairs), n_resamples)
     if not len(pairs := pairs[tests.can_count(pairs)]):
         return None, 0.0, parts
-    tests = replace(tests, permute_below=tests.permute_below / len(pairs))
+    tests = replace(tests, permute_below=tests.permute_below * of_pairs[0].weight_of_each)
     found = tests.run(pairs, options.alpha)
     if not len(usable := np.flatnonzero(~found["is_blurred"])):
         return None, 0.0, parts

@@ -172,8 +172,8 @@ ESTIMATOR = (
         "You asked for an approximation",
     ),
     Rule(
-        "The exact test is affordable, and there are up to 600 rows (300 with groups)",
-        lambda s: s.is_exact_within(600),
+        "The exact test is affordable, and has up to 550 rows (600 for a pair, half with groups)",
+        lambda s: s.is_exact_within(600 if s.count == 2 else 550),
         "exact",
         "Nothing is quicker",
     ),

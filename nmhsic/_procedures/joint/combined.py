@@ -25,7 +25,6 @@ _WEIGHT_BESIDE_INTERACTIONS = 0.2
 _LEAST_SHARE_OF_A_FAMILY = 0.1
 """With less of the level, even its smallest possible p-value would not reject."""
 _LEVEL_TO_HOLD = 0.01
-_FAR_BEHIND = 3
 
 
 def combined_test(plain: PlainTest) -> tuple[Estimator, list[Evidence]]:
@@ -119,8 +118,7 @@ def _by_bonferroni(
         if is_decided(share):
             evidence += of_family
         else:
-            best = strongest(evidence).pvalue if evidence else 1.0
-            evidence += family.evidence(share, options.n_resamples, best)
+            evidence += family.evidence(share, options.n_resamples)
     if weight and plain.must_resample and not is_decided(weight / total):
         estimator = judge_plain()
     return estimator, evidence
@@ -135,10 +133,10 @@ class _Family:
     rare: list[int]
     """The variables whose unusual values alone need to move; if none, all rows do."""
 
-    def evidence(self, share: float, n_resamples: int, to_beat: float) -> list[Evidence]:
-        # Where even the unreliable nulls leave it far behind, permuting could change nothing.
+    def evidence(self, share: float, n_resamples: int) -> list[Evidence]:
+        # Where even the unreliable nulls see nothing at all, permuting is not worth its time.
         rough = [part.asymptotic_evidence(_weight(self.parts) / share) for part in self.parts]
-        if strongest(rough).pvalue >= min(_FAR_BEHIND * to_beat, 1.0):
+        if strongest(rough).pvalue == 1:
             return rough
         table, statistic = self.table, max_t(self.parts)
         if self.rare:

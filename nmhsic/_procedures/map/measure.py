@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from nmhsic._common.arrays import HostArray, spans
-from nmhsic._common.runner import Runner
+from nmhsic._common.runner import Runner, with_progress
 from nmhsic._compute.problem import Problem
 from nmhsic._features.marginals import Marginal, measure_marginals, product_marginals
 from nmhsic._features.subsets import Subsets, sum_subsets
@@ -21,8 +21,6 @@ _FINE_RANKS = replace(RANKS, share=0.998, scalar=24)
 _MOST_COLUMNS_FOR_FINE_RANKS = 200
 _CONTRASTS_IN_TRIPLES = 16
 _SUMS_PER_PASS = 2**23
-_COPIES_HELD = 4
-"""Each thread copies the features that it multiplies."""
 
 
 def measure_pairs(problem: Problem, members: HostArray, precision: Precision) -> HostArray:
@@ -84,29 +82,16 @@ def _pairs(table: FeatureTable, subsets: Subsets, precision: Precision) -> HostA
 
 def _statistics(table: FeatureTable, subsets: Subsets) -> tuple[HostArray, dict[int, Marginal]]:
     """Sum a few columns against all at a time, where all pairs' sums would be too many."""
-    problem, backend = table.problem, table.problem.backend
     if subsets.total_size <= _SUMS_PER_PASS:
         return sum_subsets(table, [subsets])[0]
-    quiet = replace(backend, runner=Runner(backend.runner.workers))
-    table = replace(table, problem=replace(problem, backend=quiet))
-    needed = _COPIES_HELD * 8 * problem.n * table.width(table.features)
-    held = (
-        table.held(list(table.features))
-        if problem.is_in_memory and needed < backend.max_memory
-        else None
-    )
-
-    def of(some: slice) -> HostArray:
-        piece = subsets.only(some).rounded_if_large()
-        sums = piece.summarise(*held) if held else table.sum(piece.summarise, piece.variables)
-        return piece.statistics(sums)[0]
-
+    problem, runner = table.problem, table.problem.backend.runner
+    quiet = replace(problem.backend, runner=Runner(runner.workers))
+    table, statistics = replace(table, problem=replace(problem, backend=quiet)), []
     pieces = spans(len(subsets), math.ceil(len(subsets) * _SUMS_PER_PASS / subsets.total_size))
-    runner = replace(
-        backend.runner, workers=min(backend.runner.workers, _COPIES_HELD) if held else 1
-    )
-    statistics = np.concatenate(list(runner.map(of, pieces, len(pieces), "summing columns")))
-    return statistics, measure_marginals(table, subsets.ranks)
+    for some in with_progress(pieces, len(pieces), "summing columns", runner.progress):
+        piece = subsets.only(some).rounded_if_large()
+        statistics.append(piece.statistics(table.sum(piece.summarise, piece.variables))[0])
+    return np.concatenate(statistics), measure_marginals(table, subsets.ranks)
 
 
 def _left_out(
