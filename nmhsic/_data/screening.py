@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, on_device_of, to_host
+from nmhsic._common.arrays import Array, HostArray, on_device_of, spans, to_host
 from nmhsic._data import with_groups, with_layout
 from nmhsic._data.coding import Coding, choose_coding
 from nmhsic._data.columns import Columns, Domain, read_columns
@@ -21,6 +21,7 @@ from nmhsic._data.tables import library_of, on_device_of_first
 _NAMED_AS_KEY = re.compile(
     r"(?i:(.*[_. ])?id|index|row_?names?|row_?(id|number)|unnamed: 0)|.*[a-z]I[Dd]"
 )
+_ROWS_COPIED_AT_ONCE = 4096
 
 _Surveyed = tuple[Survey, bytes]
 """Of one column in one partition, with a digest of the rows in which it is missing."""
@@ -39,9 +40,13 @@ class ScreenedTable:
 
 
 def read_table(
-    named: Sequence[tuple[str, Any]], domains: Sequence[Domain], nan_policy: str, groups: Any
+    named: Sequence[tuple[str, Any]],
+    domains: Sequence[Domain],
+    nan_policy: str,
+    groups: Any,
+    max_bytes: int,
 ) -> ScreenedTable:
-    """Rows without a group are dropped from every column."""
+    """Drop the rows without a group from every column. Copies take at most ``max_bytes``."""
     columns, domains = list(named), list(domains)
     if groups is not None:
         columns.append(("groups", groups))
@@ -55,7 +60,7 @@ def read_table(
         surveys = map_partitions(partitions, functools.partial(_survey, names, domains))
     else:
         with on_device_of_first(columns):
-            parts, surveyed = _read(names, domains, [value for _, value in columns])
+            parts, surveyed = _read(names, domains, [value for _, value in columns], max_bytes)
         surveys = [surveyed]
 
     codings, skipped = {}, {}
@@ -90,9 +95,9 @@ def read_table(
 
 
 def _read(
-    names: Sequence[str], domains: Sequence[Domain], values: list[Any]
+    names: Sequence[str], domains: Sequence[Domain], values: list[Any], max_bytes: int = 0
 ) -> tuple[list[list[Columns]], list[_Surveyed]]:
-    variables = list(map(read_columns, names, values, domains))
+    variables = list(map(read_columns, names, _contiguous(values, max_bytes), domains))
     check_aligned(list(zip(names, values, strict=True)), variables)
     surveyed = []
     for parts in variables:
@@ -100,6 +105,25 @@ def _read(
         gaps = b"" if missing is None else np.packbits(to_host(missing)).tobytes()
         surveyed.append((survey_alone(parts, missing), hashlib.sha256(gaps).digest()))
     return variables, surveyed
+
+
+def _contiguous(values: list[Any], max_bytes: int) -> list[Any]:
+    """Copy the floats of a table that is stored row by row, a block of rows at a time.
+
+    Each pass over one of its columns would otherwise fetch the whole table from memory.
+    """
+    strided: dict[int, HostArray] = {}
+    for m, value in enumerate(values):
+        is_plain = type(value) is np.ndarray or library_of(value) == "pandas"
+        if is_plain and value.ndim == 1 and value.dtype in (np.float64, np.float32):
+            strided |= {} if (column := np.asarray(value)).flags.c_contiguous else {m: column}
+    if not 0 < sum(column.nbytes for column in strided.values()) <= max_bytes:
+        return values
+    copies = {m: np.empty(len(column), column.dtype) for m, column in strided.items()}
+    for rows in spans(max(map(len, strided.values())), _ROWS_COPIED_AT_ONCE):
+        for m, column in strided.items():
+            copies[m][rows] = column[rows]
+    return [copies.get(m, value) for m, value in enumerate(values)]
 
 
 def _survey(names: Sequence[str], domains: Sequence[Domain], values: list[Any]) -> list[_Surveyed]:

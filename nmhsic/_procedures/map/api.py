@@ -110,7 +110,7 @@ def dependence_map(
     kernels = resolve_kernels(kernel, [name for name, _ in named])
     if "gram" in (domains := [choice._domain for choice in kernels]):
         raise ValueError("`dependence_map` takes no precomputed kernel. Use `independence_test`.")
-    table = read_table(named, domains, nan_policy, groups)
+    table = read_table(named, domains, nan_policy, groups, resources.max_memory // 4)
     sample, skipped = table.sample, table.skipped
     names = tuple(variable.name for variable in sample.variables)
     if target in skipped:

@@ -175,3 +175,10 @@ def test_scikit_learn_selects_what_correlation_misses(rng, classes):
     selector = SelectFdr(dependence_scores, alpha=0.01).fit(x, y)
     assert selector.get_support(True).tolist() == [4, 11]
     assert (selector.scores_[0], selector.pvalues_[0]) == (0, 1)
+
+
+def test_the_layout_in_memory_does_not_matter(rng):
+    table = np.where(rng.random((9000, 4)) < 0.1, np.nan, rng.normal(size=(9000, 4)))
+    layouts = [np.asfortranarray(table), table, pd.DataFrame(table, copy=False)]
+    expected, *others = (dependence_map(x, nan_policy="omit", rng=0).to_dict() for x in layouts)
+    assert others == [expected] * 2
