@@ -69,9 +69,14 @@ def judge_counted_pairs(
     if not len(pairs := pairs[tests.can_count(pairs)]):
         return None, 0.0, parts
     tests = replace(tests, permute_below=tests.permute_below * of_pairs[0].weight_of_each)
-    found = tests.run(pairs, options.alpha)
+    found = replace(tests, n_resamples=0).run(pairs, options.alpha)
     if not len(usable := np.flatnonzero(~found["is_blurred"])):
         return None, 0.0, parts
+    # Permutations can only matter if no pair is already beyond their reach.
+    bounded = usable[found["is_bound"][usable]]
+    if len(bounded) and found["log_pvalue"][usable].min() > -math.log(n_resamples + 1):
+        for name, values in tests.run(pairs[bounded], options.alpha).items():
+            found[name][bounded] = values
 
     is_counted = np.zeros((problem.n_variables,) * 2, dtype=bool)
     is_counted[tuple(pairs[usable].T)] = True
