@@ -14,12 +14,8 @@ from nmhsic._features.table import Ranks, Values, build_table
 from nmhsic._inference.asymptotic.null import NullDistribution
 from nmhsic._inference.asymptotic.product import product_null
 from nmhsic._inference.resampling.cross_covariance import can_shift_at_once, shift_at_once
-from nmhsic._inference.resampling.features import (
-    Statistic,
-    can_move_unusual_rows,
-    move_unusual_rows,
-    shuffle_all_rows,
-)
+from nmhsic._inference.resampling.features import Statistic, shuffle_all_rows
+from nmhsic._inference.resampling.rare_values import can_move_unusual_rows, move_unusual_rows
 from nmhsic._inference.resampling.resampler import Resampler
 
 _MOST_PRODUCTS = {3: 12**3, 4: 8**4}

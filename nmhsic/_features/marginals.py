@@ -36,7 +36,7 @@ class Marginal:
     skew: float
     """Of ⟨f, f′⟩ for two random rows: 1/p again, or √L for L equal levels."""
     covariances: HostArray | None = None
-    """C itself, unless the features are indicators."""
+    """C itself, of shape (groups, rank, rank), unless the features are indicators."""
 
     @property
     def varies(self) -> bool:

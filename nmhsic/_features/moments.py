@@ -34,16 +34,20 @@ class LandmarkFeatures(FeatureMap):
 
 @dataclass(frozen=True)
 class Moments:
-    """Sums of raw features less their reference."""
+    """Sums over ``count`` rows of d, the raw features less their reference."""
 
     features: LandmarkFeatures
     count: int
     first: HostArray
+    """Σ d, of shape (rank,)."""
     third: HostArray
+    """Σ ‖d‖²·d, of shape (rank,)."""
     fourth: HostArray
+    """Σ ‖d‖⁴."""
     second: HostArray | None
+    """Σ d·dᵀ, of shape (rank, rank), if it was asked for."""
     group_means: HostArray | None = None
-    """Of the raw features less their reference, with a column for each group."""
+    """Each group's mean of d, of shape (rank, groups)."""
 
     @property
     def mean(self) -> HostArray:

@@ -1,6 +1,7 @@
 """The interaction statistics T_S = ‖Σ_i ⊗_{m∈S} f_m(i)‖² / n of many subsets S at once.
 
-For a pair that is n·HSIC², and for a triple the Lancaster statistic.
+For a pair that is n·HSIC², and for a triple the Lancaster statistic (Sejdinovic, Gretton and
+Bergsma 2013).
 """
 
 import functools

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from nmhsic._compute.problem import Problem, require_memory
 from nmhsic._data.levels import count_levels
 from nmhsic._data.sample import Sums
 from nmhsic._features.accumulator import sum_products
+from nmhsic._features.quadrature import Quadrature, suits_quadrature
 from nmhsic._features.variable import (
     Coordinates,
     Directions,
@@ -22,9 +23,6 @@ from nmhsic._features.variable import (
 )
 from nmhsic.kernels._discrete import FittedDiscrete
 
-if TYPE_CHECKING:  # it loads Numba
-    from nmhsic._compute.tabulated import Tabulated
-
 Values: TypeAlias = Mapping[int, Array]
 """By variable, centred features of shape (rank, batch, rows) or codes of shape (batch, rows)."""
 
@@ -33,9 +31,6 @@ Summarise: TypeAlias = Callable[[Values, Array | None], Sums]
 
 _MOST_GROUP_MOMENTS = 2**24
 _MOST_RANK_IN_GROUPS = 32
-_LEAST_VARIANCE_FOR_QUADRATURE = 0.02
-"""With less, the rows lie between a few nodes, and their higher moments would be wrong."""
-_MOST_MISSED = 50_000
 ROWS_PER_BLOCK = 3600
 """A block takes many small steps, so it pays to let it outgrow the cache. The strides of a power of
 two would make the features collide there."""
@@ -85,7 +80,7 @@ class Centring:
     backend: ArrayBackend
     features: dict[int, VariableFeatures]
     means: dict[int, Array]
-    """Of coordinates, with a column for each group."""
+    """The coordinates' means, of shape (rank, groups)."""
     centred: dict[int, Callable[[Array], Array]] = field(default_factory=dict)
     """Tables from which the mean has been taken already."""
 
@@ -175,69 +170,42 @@ class FeatureTable:
 
 
 def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
-    """Fit the features, and find their means in one pass."""
+    """Fit the features. Then find their means, and count the unusual rows, in one pass."""
     backend, sizes = problem.backend, problem.group_sizes
     features = fit_features(problem, ranks)
-    dense = {
-        m: of_variable
-        for m, of_variable in features.items()
-        if isinstance(of_variable, Coordinates)
-    }
-    modes = {m: mode for m in features if (mode := _mode(problem, m)) is not None}
+    maps = {m: found for m, found in features.items() if isinstance(found, Coordinates)}
     if problem.sample.is_grouped:
-        needed = 4 * 8 * len(sizes) * sum(coordinates.rank**2 for coordinates in dense.values())
+        needed = 4 * 8 * len(sizes) * sum(found.rank**2 for found in maps.values())
         require_memory(problem, needed, f"Working with {len(sizes):,} groups", "fewer groups")
     tables = {
-        m: coordinates.tabulated
-        for m, coordinates in dense.items()
-        if coordinates.tabulated and len(sizes) == 1
+        m: found.tabulated for m, found in maps.items() if found.tabulated and len(sizes) == 1
     }
-    summed_at_nodes = {
-        m: table for m, table in tables.items() if _has_quadrature(problem, m, dense[m], table)
-    }
-    evaluated = [m for m in dense if m not in summed_at_nodes]
+    by_nodes = [m for m in tables if suits_quadrature(problem, m, maps[m], tables[m])]
+    by_rows = [m for m in maps if m not in by_nodes]
+    usual = {m: point for m in features if (point := _usual_point(problem, m)) is not None}
 
     def summarise(points: list[Array], groups: Array | None) -> Sums:
-        xp = backend.xp
-        sums: Sums = {}
-        for m, table in summed_at_nodes.items():
-            inside, sums["missed", m] = to_host(points[m]), [points[m][:0].copy()]
-            if not table.covers_all:
-                misses = table.misses(inside)
-                inside, sums["missed", m] = inside[~misses, 0], [inside[misses]]
-            sums["weights", m] = table.weights(inside)
-        for m in evaluated:
-            values = dense[m].evaluate(points[m])
-            sums["total", m] = sum_products(backend, [], [values], [(groups, len(sizes))])
-        for m, mode in modes.items():
-            sums["unusual", m] = xp.count_nonzero(xp.any(points[m] != mode, axis=1))
+        xp, codes = backend.xp, [(groups, len(sizes))]
+        sums: Sums = {m: Quadrature.of(tables[m], points[m]) for m in by_nodes}
+        for m in by_rows:
+            sums[m] = sum_products(backend, [], [maps[m].evaluate(points[m])], codes)
+        for m, point in usual.items():
+            sums["unusual", m] = xp.count_nonzero(xp.any(points[m] != point, axis=1))
         return sums
 
-    width = 4 * max((dense[m].rank for m in evaluated), default=1)
-    sums = problem.sum_blocks(summarise, width, ROWS_PER_BLOCK) if dense or modes else {}
+    width = 4 * max((maps[m].rank for m in by_rows), default=1)
+    sums = problem.sum_blocks(summarise, width, ROWS_PER_BLOCK) if maps or usual else {}
     means, quadratures = {}, {}
-    for m, table in summed_at_nodes.items():
-        missed, used = np.concatenate(sums["missed", m]), np.flatnonzero(sums["weights", m])
-        values = np.hstack([table.at_nodes[:, used], table(missed)])
-        weights = np.append(sums["weights", m][used], np.ones(len(missed)))
+    for m in by_nodes:
+        values, weights = sums[m].values_and_weights()
         means[m] = values @ weights[:, None] / problem.n
         quadratures[m] = values - means[m], weights
-    for m in evaluated:
-        total = sums["total", m].whole()[:, 0].T
-        means[m] = backend.upload(np.ascontiguousarray(total / np.maximum(sizes, 1)))
-    counted = {m: Mode(mode, int(to_host(sums["unusual", m]))) for m, mode in modes.items()}
+    for m in by_rows:
+        by_group = sums[m].whole()[:, 0].T / np.maximum(sizes, 1)
+        means[m] = backend.upload(np.ascontiguousarray(by_group))
+    modes = {m: Mode(point, int(to_host(sums["unusual", m]))) for m, point in usual.items()}
     centred: dict[int, Any] = {m: table.less(means[m]) for m, table in tables.items()}
-    return FeatureTable(problem, Centring(backend, features, means, centred), counted, quadratures)
-
-
-def _has_quadrature(problem: Problem, m: int, features: Coordinates, table: "Tabulated") -> bool:
-    """The points that the table misses are kept, so they must be few."""
-    if problem.sample.is_grouped or features.variances.sum() <= _LEAST_VARIANCE_FOR_QUADRATURE:
-        return False
-    if table.covers_all:
-        return True
-    misses = table.misses(to_host(problem.kernels[m].encode(problem.pilot[m])))
-    return problem.n * (misses.sum() + 3) / len(misses) <= _MOST_MISSED
+    return FeatureTable(problem, Centring(backend, features, means, centred), modes, quadratures)
 
 
 def fit_features(problem: Problem, ranks: Ranks) -> dict[int, VariableFeatures]:
@@ -272,7 +240,7 @@ def fit_features(problem: Problem, ranks: Ranks) -> dict[int, VariableFeatures]:
     return dict(sorted(features.items()))
 
 
-def _mode(problem: Problem, m: int) -> Array | None:
+def _usual_point(problem: Problem, m: int) -> Array | None:
     """Return the point that most of the pilot rows share, if there is one."""
     rows = to_host(problem.pilot[m])
     middle = np.sort(rows, axis=0)[len(rows) // 2][None]

@@ -59,7 +59,7 @@ class Directions:
 
     landmarks: Array
     weights: HostArray
-    """From the kernel's values at the landmarks to each direction's coordinate."""
+    """From the kernel's values to the coordinates, of shape (directions, landmarks)."""
     variances: HostArray
     means: HostArray
 

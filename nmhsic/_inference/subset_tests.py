@@ -16,12 +16,8 @@ from nmhsic._features.subsets import Subsets, sum_subsets
 from nmhsic._features.table import FeatureTable
 from nmhsic._inference.asymptotic.null import FEWEST_EVENTS, MOST_EXCESS_LEVEL, tail_errors
 from nmhsic._inference.asymptotic.subsets import SubsetNulls
-from nmhsic._inference.resampling.features import (
-    Statistic,
-    can_move_unusual_rows,
-    move_unusual_rows,
-    shuffle_all_rows,
-)
+from nmhsic._inference.resampling.features import Statistic, shuffle_all_rows
+from nmhsic._inference.resampling.rare_values import can_move_unusual_rows, move_unusual_rows
 from nmhsic._inference.resampling.replicates import MOST_ROWS_FOR_PERMUTATIONS, resample
 from nmhsic._inference.resampling.sequential import sequential_counts
 

@@ -48,7 +48,7 @@ def test_more_cells_than_an_integer_can_number():
 @pytest.mark.parametrize(
     "kinds", [(0, 0), (0, 0, 0), (150, 0, 0), (0, 3, 60, 0), (40, 40)], ids=str
 )
-def test_the_spectral_law_is_the_permutation_law(rng, kinds):
+def test_the_spectral_null_is_that_of_permutations(rng, kinds):
     columns, kernels = mixed_columns(rng, 2500, kinds)
     estimator = Features(problem_of(*columns, kernel=kernels), Request(asymptotic_null="spectral"))
     options = {"estimator": "features", "kernel": kernels, "n_resamples": 600, "rng": 0}

@@ -115,7 +115,7 @@ def test_projected_spectral_weights(rng, on_backend):
 
 @pytest.mark.parametrize("name", [*NAMES, "rff"])
 @pytest.mark.parametrize("subsampled", [False, True])
-def test_the_spectral_law_is_the_permutation_law(rng, monkeypatch, name, subsampled):
+def test_the_spectral_null_is_that_of_permutations(rng, monkeypatch, name, subsampled):
     if subsampled:
         monkeypatch.setattr(moments, "_CHEAP_SIZE", 0)
         monkeypatch.setattr(moments, "_ROWS_FOR_COVARIANCE", 2400)

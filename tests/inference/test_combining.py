@@ -6,13 +6,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from nmhsic._inference.combining import simes
+from nmhsic._inference.combining import adjust, simes
 from nmhsic._inference.resampling.sequential import sequential_counts
 
 
-@given(st.lists(st.floats(1e-9, 1), min_size=1, max_size=9))
-def test_simes_gives_the_smallest_pvalue_of_benjamini_and_hochberg(pvalues):
-    best, share = simes(np.log(pvalues))
+@given(st.lists(st.floats(1e-12, 1), min_size=1, max_size=20))
+def test_adjustments(pvalues):
+    logs = np.log([*pvalues, np.nan])
+    assert np.exp(adjust(logs, "bh")[:-1]) == pytest.approx(stats.false_discovery_control(pvalues))
+    holm = [
+        min(1, max(q * sum(r >= q for r in pvalues) for q in pvalues if q <= p)) for p in pvalues
+    ]
+    assert np.exp(adjust(logs, "holm")) == pytest.approx([*holm, np.nan], nan_ok=True)
+    best, share = simes(logs[:-1])
     assert pvalues[best] / share == pytest.approx(stats.false_discovery_control(pvalues).min())
 
 

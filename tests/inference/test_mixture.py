@@ -51,6 +51,6 @@ def test_quantile_inverts_the_tail(weights, alpha):
     assert law.log_sf(law.isf(alpha)) == pytest.approx(math.log(alpha), abs=1e-7)
 
 
-def test_a_law_without_spread_never_rejects():
+def test_a_null_without_spread_never_rejects():
     law = ChiSquareMixture.of_squares(np.zeros(3))
     assert (law.log_sf(1e-17), law.isf(0.05)) == (0, math.inf)

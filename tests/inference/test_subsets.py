@@ -9,7 +9,8 @@ from scipy import stats
 
 from nmhsic._common.arrays import to_host
 from nmhsic._features.table import RANKS
-from nmhsic._inference.resampling.features import _RowSampler, move_unusual_rows, shuffle_all_rows
+from nmhsic._inference.resampling.features import shuffle_all_rows
+from nmhsic._inference.resampling.rare_values import _RowSampler, move_unusual_rows
 from nmhsic._inference.resampling.replicates import replicate
 from nmhsic._procedures.joint.parts import find_parts, max_t
 from tests import naive

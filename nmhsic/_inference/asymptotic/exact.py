@@ -1,4 +1,7 @@
-"""The gamma and spectral nulls of the exact statistic, as dHSIC defines them."""
+"""The gamma and spectral nulls of the exact statistic, as dHSIC defines them.
+
+They follow Pfister, Bühlmann, Schölkopf and Peters (2018).
+"""
 
 import math
 from collections.abc import Sequence

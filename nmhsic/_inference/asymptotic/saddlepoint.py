@@ -1,4 +1,7 @@
-"""Tails of many chi-square mixtures at once, to within about a tenth of each probability."""
+"""Tails of many chi-square mixtures at once, to within about a tenth of each probability.
+
+This is the saddlepoint approximation of Kuonen (1999).
+"""
 
 import numpy as np
 

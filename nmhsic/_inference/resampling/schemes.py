@@ -1,5 +1,7 @@
 """Ways to draw resamples. Variable 0 stays; a draw reorders each of the others.
 
+A batch of draws has the shape (resamples, variables − 1, rows).
+
 Every scheme consumes its generator one resample after another, so batching cannot change a draw.
 """
 

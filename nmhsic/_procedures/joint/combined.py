@@ -10,11 +10,8 @@ from nmhsic._features.table import FeatureTable
 from nmhsic._inference.asymptotic.null import are_reliable
 from nmhsic._inference.combining import WEIGHT_OF_POOLED, MinP, bonferroni, strongest
 from nmhsic._inference.evidence import Evidence
-from nmhsic._inference.resampling.features import (
-    can_move_unusual_rows,
-    move_unusual_rows,
-    shuffle_all_rows,
-)
+from nmhsic._inference.resampling.features import shuffle_all_rows
+from nmhsic._inference.resampling.rare_values import can_move_unusual_rows, move_unusual_rows
 from nmhsic._inference.resampling.replicates import MOST_ROWS_FOR_PERMUTATIONS, replicate
 from nmhsic._procedures.joint.adaptive import judge_counted_pairs
 from nmhsic._procedures.joint.options import ASYMPTOTIC

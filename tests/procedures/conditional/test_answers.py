@@ -97,7 +97,7 @@ def test_the_fit_follows_fine_waves_across_two_columns(rng):
 
 
 @pytest.mark.parametrize("kind", ["squares", "cubes"])
-def test_steps_across_several_columns_are_doubted(rng, kind):
+def test_steps_across_several_columns_draw_a_warning(rng, kind):
     x, y, z = sharply_confounded(rng, 6000, kind)
     with pytest.warns(UserWarning, match="more sharply"):
         conditional_test(x, y, given=z, rng=rng)
@@ -172,7 +172,7 @@ def test_a_real_table_and_its_report():
         ),
     ],
 )
-def test_it_doubts_itself(rng, make, message):
+def test_it_warns_where_it_is_unreliable(rng, make, message):
     x, y, z = make(*rng.normal(size=(3, 1000)))
     with pytest.warns(UserWarning, match=message) as caught:
         conditional_test(x, y, given=z, rng=0)

@@ -26,7 +26,7 @@ def confounded(rng, n, count=2):
 
 
 @given(st.integers(0, 10**6), st.integers(2, 70), st.integers(1, 5))
-def test_curves_are_numpys_interpolation(seed, n_nodes, count):
+def test_splines_are_numpys_interpolation(seed, n_nodes, count):
     rng = np.random.default_rng(seed)
     nodes, table = np.sort(rng.normal(size=n_nodes)), rng.normal(size=(count, n_nodes))
     values = np.append(2 * rng.normal(size=50), nodes)
@@ -42,7 +42,7 @@ def test_curves_are_numpys_interpolation(seed, n_nodes, count):
 @example([-1.0, 0.0, 2e-309, 1.0])
 @example([0.0, 1e-310, 1e-130, 1e-120])
 @example([*np.arange(199) * 1e-312, 1.0])
-def test_any_column_has_finite_curves(values):
+def test_any_column_has_finite_splines(values):
     assume(max(values) - min(values) >= SMALLEST_SPAN)
     spread = Distribution(np.array(values), len(values), min(values), max(values))
     for nodes, table in (spread.basis(16), spread.line(), spread.normal_scores()):
@@ -52,7 +52,7 @@ def test_any_column_has_finite_curves(values):
 
 @pytest.mark.parametrize("backend", BACKENDS, ids=["array", "fused"])
 @pytest.mark.parametrize(("width", "narrowings"), [(2, [0, 1, 2, 3]), (3, [0, 0, 1, 2]), (4, 0)])
-def test_later_bumps_are_narrower_in_few_columns(rng, backend, width, narrowings):
+def test_later_radial_functions_are_narrower_in_few_columns(rng, backend, width, narrowings):
     z = rng.uniform(size=(width, 500))
     terms = [Term.of_numbers(backend, Distribution(column, 10**5, 0, 1), 16) for column in z]
     design = Design.of(backend, terms, list(z), 10**5)

@@ -96,7 +96,7 @@ def test_alternating_dependence_in_tiny_groups(rng):
     ("estimator", "count"), [(name, 2) for name in STREAMING] + [("projected", 3)]
 )
 @pytest.mark.parametrize("size", [2, 1000])
-def test_the_spectral_law_is_the_permutation_law(rng, estimator, count, size):
+def test_the_spectral_null_is_that_of_permutations(rng, estimator, count, size):
     groups = np.arange(4000) // size
     data = rng.normal(size=(count, 4000)) + rng.normal(size=4000)[groups]
     problem = problem_of(*data, groups=groups)

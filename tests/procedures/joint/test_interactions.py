@@ -49,11 +49,12 @@ def test_one_pair_among_many_is_found_and_named(rng, count, noise):
     assert plain.statistic == result.statistic
 
 
-@pytest.mark.parametrize("n", [400, 4000])
+@pytest.mark.parametrize("n", [400, 1500, 4000])
 @pytest.mark.parametrize(("order", "part"), [(3, "triples"), (4, "all variables")])
 def test_dependence_that_no_pair_shows(rng, n, order, part):
     x = rng.normal(size=(5, n))
     x[order - 1] = np.abs(x[order - 1]) * np.sign(np.prod(x[: order - 1], axis=0))
+    assert independence_test(*x[:order], rng=0).pvalue <= 0.001
     result = independence_test(*x, rng=0)
     assert result.pvalue <= 0.01
     assert result.parts[0]["part"] == part

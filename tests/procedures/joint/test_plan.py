@@ -69,7 +69,7 @@ def test_auto_for_the_statistic(rng):
         (lambda rng: np.char.add("c", rng.integers(999, size=(2, 9000)).astype(str)), "categories"),
     ],
 )
-def test_a_doubtful_spectral_null_is_avoided_or_warned_of(rng, draw, reason):
+def test_an_unreliable_spectral_null_is_avoided_or_warned_of(rng, draw, reason):
     data = draw(rng)
     options = {"estimator": "nystrom-features" if len(data) == 2 else "projected", "rng": 0}
     assert independence_test(*data, n_resamples=1, **options).null == "permutation"

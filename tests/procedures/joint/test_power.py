@@ -12,12 +12,6 @@ def test_uncorrelated_dependence_is_found(rng, estimator):
     assert independence_test(x, y, estimator=estimator, n_resamples=199, rng=rng).pvalue <= 0.01
 
 
-@pytest.mark.parametrize("n", [300, 1500, 5000])
-def test_dependence_that_no_pair_shows_is_found(rng, n):
-    x, y, noise = rng.normal(size=(3, n))
-    assert independence_test(x, y, np.sign(x * y) * np.abs(noise), rng=rng).pvalue <= 0.001
-
-
 def test_landmark_tests_keep_most_of_the_exact_power(rng):
     samples = [dependent(rng, 150, [1] * 4, strength=0.5) for _ in range(60)]
 

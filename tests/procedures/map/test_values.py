@@ -15,7 +15,6 @@ from nmhsic import _compute, dependence_map
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
 from nmhsic._inference.asymptotic.saddlepoint import log_tails
-from nmhsic._inference.combining import adjust
 from nmhsic._procedures.map import measure
 from tests import naive
 from tests.helpers import dependent, grams_of, mixed_columns
@@ -154,16 +153,6 @@ def test_backends_and_threads_do_not_matter(rng, on_backend, monkeypatch):
     monkeypatch.setattr(_compute, "fastest_on_host", lambda: ArrayBackend)
     for names, row in rows_of(dict(enumerate(columns)), workers=1, **options).items():
         assert found[names]["pvalue"] == pytest.approx(row["pvalue"], rel=1e-5)
-
-
-@given(st.lists(st.floats(1e-12, 1), min_size=1, max_size=20))
-def test_adjustments(pvalues):
-    logs = np.log([*pvalues, np.nan])
-    assert np.exp(adjust(logs, "bh")[:-1]) == pytest.approx(stats.false_discovery_control(pvalues))
-    holm = [
-        min(1, max(q * sum(r >= q for r in pvalues) for q in pvalues if q <= p)) for p in pvalues
-    ]
-    assert np.exp(adjust(logs, "holm")) == pytest.approx([*holm, np.nan], nan_ok=True)
 
 
 @given(st.integers(0, 10**6), st.sampled_from([-0.6, 0.0, 0.3, 2, 5, 20, 3000]))
