@@ -56,6 +56,8 @@ def thresholds(draws: int) -> str:
 
     def add(n: int, *kinds: str, note: str = "", share: float = 1, **options: Any) -> None:
         named = f"{len(kinds)} × {kinds[0]}" if len(set(kinds)) == 1 else ", ".join(kinds)
+        if len(kinds) == 2:  # the adaptive test of a pair has a study of its own
+            options["interactions"] = False
         cell = Cell("awkward", (n, *kinds), math.ceil(share * draws), FEW_RESAMPLES | options)
         rows[f"n={n:,}: {named}{note}"] = [cell]
 

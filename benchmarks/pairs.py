@@ -18,7 +18,7 @@ from benchmarks.real_pairs import PEERS, SIZES, RealPair, default_test, random_p
 from benchmarks.simulation import repeat
 
 TESTS = {"nmhsic": default_test} | PEERS
-REAL_PAIRS = 120
+MOST_REAL_PAIRS = 120
 HYPPO_SIZES = (25, 50, 100)
 Draw = Callable[[int, np.random.Generator], tuple[Any, Any]]
 
@@ -123,10 +123,10 @@ def real_columns(draws: int) -> str:
     pairs = (pair for pair in random_pairs(2) if (pair.package, pair.table) not in seen)
     rates: list[np.ndarray] = []
     with ProcessPoolExecutor() as pool:
-        while len(rates) < REAL_PAIRS and (some := list(itertools.islice(pairs, 20))):
+        while len(rates) < MOST_REAL_PAIRS and (some := list(itertools.islice(pairs, 20))):
             found = pool.map(_on_real_pair, some, itertools.repeat(draws // 10))
             rates += [row for row in found if row is not None]
-    table = np.array(rates[:REAL_PAIRS])
+    table = np.array(rates[:MOST_REAL_PAIRS])
     rows = [[f"{len(table)} pairs of real columns", *_rounded(table.mean(axis=0), 3)]]
     return markdown(["Mean power on", *TESTS], rows)
 

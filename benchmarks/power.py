@@ -6,6 +6,8 @@ from benchmarks.common import FULL_DRAWS, interval, markdown, run_studies
 from benchmarks.simulation import Cell, simulate
 
 RESAMPLES = {"n_resamples": 199}
+PLAIN = {"interactions": False}
+"""It tests a pair by its HSIC too."""
 
 
 def in_proportion(usual: int, draws: int) -> int:
@@ -33,14 +35,14 @@ def at_scale(draws: int) -> str:
         for label, (problem, arguments) in weak_alternatives(n).items():
             labels.append([label, f"{n:,}", in_proportion(usual, draws)])
             exact = {"null": "gamma"} if n > 2000 else {"estimator": "exact"} | RESAMPLES
-            for options in (exact, RESAMPLES):
+            for options in (exact, RESAMPLES | PLAIN):
                 cells.append(Cell(problem, arguments, in_proportion(usual, draws), options))
     rates = [draws.rate() for draws in simulate(cells)]
     rows = [
         [*label, f"{exact:.2f}", f"{default:.2f}", f"{default / exact:.0%}" if exact else "-"]
         for label, exact, default in zip(labels, rates[::2], rates[1::2], strict=True)
     ]
-    return markdown(["Alternative", "n", "Draws", "Exact", "Default", "Kept"], rows)
+    return markdown(["Alternative", "n", "Draws", "Exact", "Approximate", "Kept"], rows)
 
 
 def interactions(draws: int) -> str:
@@ -127,7 +129,7 @@ def aggregation(draws: int) -> str:
         label: Cell(problem, arguments, in_proportion(usual, draws), RESAMPLES)
         for label, (problem, arguments, usual) in problems.items()
     }
-    return rejection_table(rows, {"Median bandwidth": {}, "Aggregated": {"aggregate": True}})
+    return rejection_table(rows, {"Median bandwidth": PLAIN, "Aggregated": {"aggregate": True}})
 
 
 def dependent_rows(draws: int) -> str:
@@ -150,7 +152,7 @@ def dependent_rows(draws: int) -> str:
             for options in ({}, remedy)
         ]
         rows.append([label, f"{count:,}", *(f"{draws.rate():.3f}" for draws in simulate(cells))])
-    return markdown(["Data", "Draws", "Plain test", '`null="shift"` or `groups`'], rows)
+    return markdown(["Data", "Draws", "Default test", '`null="shift"` or `groups`'], rows)
 
 
 if __name__ == "__main__":
