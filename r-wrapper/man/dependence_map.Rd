@@ -32,7 +32,7 @@ expected share of them.}
 
 \item{groups, kernel, bandwidth}{As for \code{\link[=nmhsic.test]{nmhsic.test()}}, but without kernel functions.}
 
-\item{B}{The most permutations for a subset whose large-sample null is doubtful.}
+\item{B}{The most permutations for a subset whose large-sample null is unreliable.}
 
 \item{na.rm}{Whether each subset uses its own complete rows; otherwise missing values are
 refused.}

@@ -103,7 +103,7 @@ each element.}
 the paper. That is much slower, and usually less powerful.}
 
 \item{interactions}{Whether to test pairs and triples too, with one valid p-value. The plain
-test of all variables at once goes blind as they are added, so this is the default from five
+test of all variables at once loses power as they are added, so this is the default from five
 on, unless you name an estimator, a method, landmarks, \code{aggregate} or \code{pairwise}.}
 }
 \value{
