@@ -30,7 +30,11 @@ MOST_EXCESS_LEVEL = 0.2
 
 @dataclass(frozen=True)
 class NullDistribution:
-    """The diagnostics depend on the marginals alone, so acting on them cannot bias a test."""
+    """A mixture of chi-squares, with diagnostics of how well it fits the sample.
+
+    They depend on the marginals alone, so acting on them cannot bias a test. Only those of
+    `groups.py` use rows as they are paired.
+    """
 
     mixture: ChiSquareMixture
     kurtoses: Sequence[float] | None = None

@@ -203,7 +203,7 @@ NULL = (
         "There are up to 2,000 rows, or over 10 variables",
         lambda s: s.permutes_at_once,
         "permutation",
-        "Permutations are exact, and the spectral null is not accurate there",
+        "Few rows are cheap to permute, and many variables make the spectral null inaccurate",
     ),
     Rule("Otherwise", lambda s: True, "spectral", "It needs no resampling"),
 )
