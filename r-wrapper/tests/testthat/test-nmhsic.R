@@ -22,7 +22,7 @@ test_that("dates, logicals, characters and factors work", {
 })
 
 test_that("the test is an htest that prints, tidies and plots", {
-  result <- nmhsic.test(whole, y)
+  result <- nmhsic.test(whole, y, method = "permutation")
   expect_s3_class(result, "htest")
   printed <- paste(capture.output(print(result)), collapse = "\n")
   expect_match(printed, "data:  whole and y\nn \\* HSIC = [0-9.]+, n = 80, p-value = 0.001\n$")
@@ -45,7 +45,7 @@ test_that("the defaults scale, and set.seed reproduces them", {
   }
   expect_equal(c(seeded(1)$estimator, seeded(1)$null), c("features", "eigenvalue"))
   expect_equal(seeded(1), seeded(1))
-  expect_true(seeded(1)$p.value != seeded(2)$p.value)
+  expect_true(seeded(1)$statistic != seeded(2)$statistic)
 })
 
 test_that("the paper's other methods are reachable", {
@@ -107,5 +107,6 @@ test_that("groups show dependence that runs against their trend", {
   x <- rnorm(3000)
   result <- nmhsic.test(x + 2 * site, rnorm(3000) - 0.6 * x + 2 * site, groups = letters[site])
   expect_lt(result$p.value, 1e-10)
-  expect_setequal(result$parts$part, c("all variables", "pairs in each group"))
+  expect_equal(result$shape, "falling")
+  expect_true(all(c("trend", "trend in each group") %in% result$parts$part))
 })
