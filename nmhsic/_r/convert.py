@@ -55,7 +55,7 @@ def _read_list(pointer: Any) -> Any:
     items = [rlib.VECTOR_ELT(pointer, i) for i in range(rlib.Rf_xlength(pointer))]
     kind = _texts(rlib.Rf_getAttrib(pointer, _symbol(b"class")))
     if kind == ["nmhsic_numbers"]:
-        return _view(items[0])
+        return _with_quiet_nan(_view(items[0]))
     if kind == ["nmhsic_labels"]:
         codes, levels, declared, is_ordered = items
         numbers = np.frombuffer(ffi.buffer(rlib.INTEGER(codes), 4 * rlib.Rf_xlength(codes)), "i4")
@@ -82,6 +82,12 @@ def _view(pointer: Any) -> Any:
     array = np.frombuffer(ffi.buffer(rlib.REAL(pointer), 8 * size))
     array.flags.writeable = False
     return array.reshape(_read(rlib.Rf_getAttrib(pointer, _symbol(b"dim"))) or size, order="F")
+
+
+def _with_quiet_nan(array: Any) -> Any:
+    """R's NA is a signalling NaN, on which NumPy's arithmetic warns."""
+    is_missing = np.isnan(array)
+    return np.where(is_missing, np.nan, array) if is_missing.any() else array
 
 
 def _write(value: Any) -> Any:

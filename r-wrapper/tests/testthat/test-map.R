@@ -30,7 +30,7 @@ test_that("the map prints, converts and plots", {
 test_that("targets, gaps and groups work", {
   table$b[1:30] <- NA
   expect_error(dependence_map(table), "na.rm = TRUE")
-  found <- dependence_map(table, target = 2, correction = "BH", na.rm = TRUE)
+  expect_silent(found <- dependence_map(table, target = 2, correction = "BH", na.rm = TRUE))
   frame <- as.data.frame(found)
   expect_equal(frame$variables[[1]], c("a", "b"))
   expect_equal(frame$n, c(370, 400, 400))
