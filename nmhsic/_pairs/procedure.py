@@ -28,10 +28,10 @@ _MARGIN_OF_BOUND = 4
 """A few events that all fall in one level are somewhat likelier than the asymptotic null says."""
 _WORK_OF_A_TABLE = 30_000
 """Testing a table costs about so many look-ups, however many rows it holds."""
-_MOST_BLUR_IN_GROUPS = 1 / 6
+_MOST_COLLISIONS_IN_GROUPS = 1 / 6
 """With more, a typical group lies in fewer than six bins, which hide the dependence within it."""
-_MOST_BLUR_FROM_GAPS = 1.5
-"""A pair's complete rows may have this multiple of the blur of the whole column."""
+_MOST_COLLISIONS_FROM_GAPS = 1.5
+"""A pair's complete rows may have this multiple of the whole column's collision probability."""
 
 PairValues = dict[str, HostArray]
 """This holds named arrays with an entry for each pair. `PairTests.run` lists them."""
@@ -81,7 +81,7 @@ class PairTests:
         - ``log_pvalue``, with ``n_resamples`` (0 for the large-sample null) and ``is_bound``.
         - ``correlation``, which is NaN beside an unordered category, and ``shape``, which is also
           NaN where the p-value exceeds ``alpha``.
-        - ``is_blurred``: whether the bins are too coarse for the pair's own rows or groups.
+        - ``is_too_coarse``: whether the bins are too coarse for the pair's own rows or groups.
         - ``log_parts``, if asked for: the log p-value of each of `PARTS`, or NaN.
         """
 
@@ -93,7 +93,7 @@ class PairTests:
     def run_for_smallest(self, pairs: HostArray) -> PairValues:
         """Test pairs, of shape (pairs, 2), of which only the smallest p-value will be used.
 
-        Return the arrays ``log_pvalue``, ``n_resamples``, ``is_bound`` and ``is_blurred`` of `run`.
+        Return ``log_pvalue``, ``n_resamples``, ``is_bound`` and ``is_too_coarse``, as in `run`.
         No pair is permuted if some p-value is already smaller than permutations could give.
         """
         undecided: list[tuple[int, Score, float]] = []
@@ -102,14 +102,14 @@ class PairTests:
             score = Score.of(self._margin(tables.x), self._margin(tables.y), self.backend)
             log_scores = log_sum(score.log_terms(score.components(tables.counts)[1]))
             found = self._asymptotic_pvalues(score, log_scores)
-            is_blurred = self._is_blurred(tables)
+            is_too_coarse = self._is_too_coarse(tables)
             # Random tables need only a pair's margins, so its rows are not counted again.
-            for i in np.flatnonzero(self._is_worth_permuting(found) & ~is_blurred).tolist():
+            for i in np.flatnonzero(self._is_worth_permuting(found) & ~is_too_coarse).tolist():
                 undecided.append((tables.batch.positions[i], score.of_pair(i), log_scores[i]))
-            return found | {"is_blurred": is_blurred}
+            return found | {"is_too_coarse": is_too_coarse}
 
         found = self._for_each_batch(analyse, pairs)
-        smallest = found["log_pvalue"][~found["is_blurred"]].min(initial=0.0)
+        smallest = found["log_pvalue"][~found["is_too_coarse"]].min(initial=0.0)
         if smallest > -math.log(self.n_resamples + 1):
             for position, score, log_score in undecided:
                 self._permute(found, position, score, log_score)
@@ -159,7 +159,7 @@ class PairTests:
             "n": x.sizes.sum(axis=1),
             "correlation": np.where(has_direction, score.rank_correlations(pooled), np.nan),
             "shape": shapes,
-            "is_blurred": self._is_blurred(tables),
+            "is_too_coarse": self._is_too_coarse(tables),
         }
 
     def _margin(self, side: Side) -> Margin:
@@ -168,15 +168,15 @@ class PairTests:
         is_ordered = self.bins[side.columns[0]].is_ordered
         return Margin.of(side.counts, scores, is_ordered, self.backend).of_pairs(side.of_pair)
 
-    def _is_blurred(self, tables: Tables) -> HostArray:
+    def _is_too_coarse(self, tables: Tables) -> HostArray:
         """Say for each pair of a batch whether the bins of either member are too coarse."""
-        return self._is_side_blurred(tables.x) | self._is_side_blurred(tables.y)
+        return self._is_side_too_coarse(tables.x) | self._is_side_too_coarse(tables.y)
 
-    def _is_side_blurred(self, side: Side) -> HostArray:
+    def _is_side_too_coarse(self, side: Side) -> HostArray:
         """Say for each pair whether this side's bins are too coarse for its rows or groups.
 
-        The measure, called blur, is the chance that two rows of a group share a bin of several
-        values.
+        The measure is the collision probability: the chance that two rows of a group share a bin
+        of several values.
         """
         sizes = side.counts.sum(axis=2)
         has_fewer_rows = self.sample.is_grouped | (sizes[:, 0] < self.sample.n)
@@ -184,11 +184,12 @@ class PairTests:
             return has_fewer_rows[side.of_pair]
         is_interval = self._stacked["ranges"][side.columns] > 0
         together = np.sum(side.counts * (side.counts - 1) * is_interval[:, None, :], axis=2)
-        blur = np.sum(together * reciprocal(sizes - 1), axis=1) * reciprocal(sizes.sum(axis=1))
+        collisions = np.sum(together * reciprocal(sizes - 1), axis=1)
+        collisions *= reciprocal(sizes.sum(axis=1))
         if self.sample.is_grouped:
-            return (blur > _MOST_BLUR_IN_GROUPS)[side.of_pair]
+            return (collisions > _MOST_COLLISIONS_IN_GROUPS)[side.of_pair]
         usual = np.sum(self._stacked["shares"][side.columns] ** 2 * is_interval, axis=1)
-        return (has_fewer_rows & (blur > _MOST_BLUR_FROM_GAPS * usual))[side.of_pair]
+        return (has_fewer_rows & (collisions > _MOST_COLLISIONS_FROM_GAPS * usual))[side.of_pair]
 
     def _asymptotic_pvalues(self, score: Score, log_scores: HostArray) -> PairValues:
         """Return the asymptotic p-values of scores of shape (pairs,), in the arrays of `run`.

@@ -114,9 +114,8 @@ class FinerFit:
         neighbours, by_key = np.zeros_like(values), {}
         for grid, (scores, n_neighbours, sums) in zip(grids, scored, strict=True):
             neighbours += sums
-            by_key[_ranking_key(scores, n_neighbours)] = (
-                grid  # one that was drawn twice counts once
-            )
+            # A grid that was drawn twice has the same key, and so counts once.
+            by_key[_ranking_key(scores, n_neighbours)] = grid
             is_rough |= bool(scores.max() > _CLEAR_STRUCTURE)
         best = [by_key[key] for key in sorted(by_key, reverse=True)[:_GRIDS_USED]]
         cells = list(runner.map(_occupied_cells, best, len(best), "grids"))

@@ -23,8 +23,8 @@ from nmhsic._procedures.conditional.refinement import (
     stride_within,
 )
 from nmhsic._procedures.conditional.regression import ROWS_PER_BLOCK, Regression
+from nmhsic._procedures.conditional.roughness import PRIOR_IF_ROUGH
 from nmhsic._procedures.conditional.second_regression import ResidualFeatures
-from nmhsic._procedures.conditional.strain import SUSPICION_IF_ROUGH
 from nmhsic._procedures.conditional.strength import Basis, describe_pairs
 from nmhsic._procedures.report import with_parts
 from nmhsic._procedures.result import IndependenceResult
@@ -133,7 +133,7 @@ def _check(
         return {"rows": [to_host(backend.xp.stack(rows))]}
 
     rows = np.hstack(problem.sum_blocks(collect, features.width, ROWS_PER_BLOCK)["rows"])
-    strains = ([features.strains[m] for m in found.product.members] for found in findings)
-    priors = [SUSPICION_IF_ROUGH if is_rough else x.suspicion(y) for x, y, *_ in strains]
+    roughnesses = ([features.roughnesses[m] for m in found.product.members] for found in findings)
+    priors = [PRIOR_IF_ROUGH if is_rough else x.prior_with(y) for x, y, *_ in roughnesses]
     axes = list(zip(rows[count:], given.are_categories, strict=True))
     return check_pairs(rows[:count], axes, priors, problem.seed, backend.runner)

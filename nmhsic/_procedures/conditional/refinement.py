@@ -22,11 +22,11 @@ from nmhsic._procedures.conditional.grids import FinerFit
 _SHARE_THAT_STAYS = 0.8
 """Of a true correlation, at least about this much is left by the finer fit."""
 _WEIGHT_OF_MELTING = 0.5
-"""Each standard error by which less than that is left adds this much to the suspicion."""
+"""Each standard error by which less than that is left adds this much to the artefact score."""
 _MELTED = 1.85
-"""Above this suspicion the finer fit decides. A lower one would cost true findings much power."""
-_CONFIRMED, _PER_SUSPICION = 2.0, 0.7
-"""Below it, the finer fit must reach this score and so much more for each unit of suspicion."""
+"""Above this artefact score the finer fit decides. A lower one would cost much power."""
+_CONFIRMED, _PER_ARTEFACT_SCORE = 2.0, 0.7
+"""Below it, the finer fit's score must reach this intercept plus this slope times that score."""
 _FIRM_SCORE, _FIRM_SHARE = 5.0, 0.25
 """What is left of a melted finding is beyond doubt if it reaches both of these."""
 _BYTES_PER_ROW, _BYTES_PER_VALUE = 400, 80
@@ -43,7 +43,7 @@ class Check:
     """The same correlation after the finer fit."""
     score: float
     """The finer fit's estimate in standard errors, positive if it has the same sign."""
-    suspicion: float
+    artefact_score: float
     """The evidence of an artefact. For a true finding it is about standard normal, or lower."""
     n_given: int
     """The number of given columns."""
@@ -60,7 +60,7 @@ class Check:
         """Check the product of two combinations of the fit's functions.
 
         The ``directions`` hold their coefficients, each of shape (functions,). ``prior`` is
-        `Strain.suspicion`. ``clusters``, of shape (rows,), numbers any clusters of the rows.
+        `Roughness.prior_with`. ``clusters``, of shape (rows,), numbers any clusters of the rows.
         """
 
         def combined(values: HostArray) -> list[HostArray]:
@@ -87,13 +87,13 @@ class Check:
         shared = score(_regress_out(x, y) * near_y) + score(_regress_out(y, x) * near_x)
         root = math.sqrt(fit.effective_share)
         melting = (_SHARE_THAT_STAYS * abs(smooth) - sign * fine) * root * math.sqrt(in_both.sum())
-        suspicion = sign * shared / 2 + _WEIGHT_OF_MELTING * melting + prior
-        return cls(smooth, fine, sign * root * score(fine_x * fine_y), suspicion, n_given)
+        artefact_score = sign * shared / 2 + _WEIGHT_OF_MELTING * melting + prior
+        return cls(smooth, fine, sign * root * score(fine_x * fine_y), artefact_score, n_given)
 
     @property
     def has_melted(self) -> bool:
         """Say whether an artefact is so likely that the finer fit's p-value must count."""
-        return self.suspicion > _MELTED
+        return self.artefact_score > _MELTED
 
     @property
     def share_left(self) -> float:
@@ -108,7 +108,9 @@ class Check:
         """
         if self.has_melted:
             return self.score < _FIRM_SCORE or self.share_left < _FIRM_SHARE
-        return self.n_given > 1 and self.score < _CONFIRMED + _PER_SUSPICION * self.suspicion
+        return (
+            self.n_given > 1 and self.score < _CONFIRMED + _PER_ARTEFACT_SCORE * self.artefact_score
+        )
 
     def log_pvalue(self, of_smooth: float, share: float) -> float:
         """Return the log p-value to report, for a part that has this ``share`` of the level.

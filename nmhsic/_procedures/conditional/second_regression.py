@@ -9,8 +9,8 @@ from nmhsic._common.arrays import Array, HostArray, namespace
 from nmhsic._procedures.conditional.design import NO_CANDIDATES, Candidates
 from nmhsic._procedures.conditional.regression import Given, Predictor, Regression
 from nmhsic._procedures.conditional.residuals import Residual
+from nmhsic._procedures.conditional.roughness import Roughness
 from nmhsic._procedures.conditional.selection import LeastSquares
-from nmhsic._procedures.conditional.strain import Strain
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class ResidualFeatures:
     """This counts the splines of the fitted values, which precede the design as regressors."""
     covariances: list[HostArray]
     """Each variable's features have a covariance after the fit, of shape (rank, rank)."""
-    strains: list[Strain]
+    roughnesses: list[Roughness]
 
     @classmethod
     def of(cls, regression: Regression, residuals: Sequence[Residual]) -> "ResidualFeatures":
@@ -48,8 +48,8 @@ class ResidualFeatures:
         fit, predictor = regression.fit(products, candidates, widths)
         runs = np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1])
         covariances = [fit.residual_products[np.ix_(run, run)] / regression.n for run in runs]
-        strains = [Strain.of(regression, residual) for residual in residuals]
-        return cls(given, residuals, fit, predictor, splines.size, covariances, strains)
+        roughnesses = [Roughness.of(regression, residual) for residual in residuals]
+        return cls(given, residuals, fit, predictor, splines.size, covariances, roughnesses)
 
     @property
     def width(self) -> int:

@@ -20,8 +20,8 @@ from nmhsic._procedures.conditional.refinement import (
     leading_directions,
     stride_within,
 )
+from nmhsic._procedures.conditional.roughness import PRIOR_IF_ROUGH
 from nmhsic._procedures.conditional.second_regression import ResidualFeatures
-from nmhsic._procedures.conditional.strain import SUSPICION_IF_ROUGH
 from nmhsic._procedures.conditional.strength import Basis
 from nmhsic._procedures.dependent_rows.products import ScoredRows, ScoreSummary
 from nmhsic._procedures.dependent_rows.reading import ClusteredRows, Rows, SeriesRows
@@ -123,14 +123,14 @@ class ResidualRows:
         axes = [operand for i, factor in enumerate(factors) for operand in (factor, [i + 1, 0])]
         directions = leading_directions(np.einsum(*axes, list(range(1, len(factors) + 1))))
         x, y, *others = map(np.matmul, directions, factors)
-        strains = dict(zip(self.scores.bases, features.strains, strict=True))
+        roughnesses = dict(zip(self.scores.bases, features.roughnesses, strict=True))
         return check_pairs(
             np.array([math.prod(others, start=x), y]),
             list(zip(given, features.given.are_categories, strict=True)),
             [
-                SUSPICION_IF_ROUGH
+                PRIOR_IF_ROUGH
                 if is_rough
-                else strains[members[0]].suspicion(strains[members[1]])
+                else roughnesses[members[0]].prior_with(roughnesses[members[1]])
             ],
             self.rows.seed,
             scored.backend.runner,

@@ -36,7 +36,7 @@ def judge_two_columns(
     if not tests.can_count(pair)[0]:
         return None
     found = tests.run(pair, options.alpha, with_parts=True)
-    if found["is_blurred"][0]:
+    if found["is_too_coarse"][0]:
         return None
     whole, log_parts = replace(_evidence(found, 0), members=(0, 1)), found["log_parts"][0]
     kinds = np.argsort(log_parts)[: np.count_nonzero(~np.isnan(log_parts))].tolist()
@@ -71,7 +71,7 @@ def judge_counted_pairs(
         return None, 0.0, parts
     tests = replace(tests, permute_below=tests.permute_below * of_pairs[0].weight_of_each)
     found = tests.run_for_smallest(pairs)
-    if not len(usable := np.flatnonzero(~found["is_blurred"])):
+    if not len(usable := np.flatnonzero(~found["is_too_coarse"])):
         return None, 0.0, parts
 
     best = usable[found["log_pvalue"][usable].argmin()]
@@ -93,8 +93,8 @@ def judge_candidates(
     tests = replace(tests, permute_below=tests.permute_below * share)
     if len(usable := np.flatnonzero(tests.can_count(pairs))):
         found = tests.run_for_smallest(pairs[usable])
-        best = int(np.where(found["is_blurred"], np.inf, found["log_pvalue"]).argmin())
-        if not found["is_blurred"][best]:
+        best = int(np.where(found["is_too_coarse"], np.inf, found["log_pvalue"]).argmin())
+        if not found["is_too_coarse"][best]:
             return int(usable[best]), _evidence(found, best)
     return 0, Evidence(1.0, 0.0, "spectral")
 

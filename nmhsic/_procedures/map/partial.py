@@ -181,7 +181,7 @@ class PartialMap:
         stride = stride_within(rows.backend.max_memory // 2, rows.sample.n, ends[-1] + len(given))
         collected, clusters = scored.collect(wanted, 1)
         values = np.vstack([scores[1:, ::stride] for scores in collected])
-        priors = [self.columns[a].strain.suspicion(self.columns[b].strain) for a, b in pairs]
+        priors = [self.columns[a].roughness.prior_with(self.columns[b].roughness) for a, b in pairs]
         fit = FinerFit.of(
             values,
             [i for run in runs.values() for i in run[:_GUIDES_PER_COLUMN]],

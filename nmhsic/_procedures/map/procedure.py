@@ -96,7 +96,7 @@ class MapProcedure:
         found = self._from_counts(tests, self.kernels, pairs[counted], cells)
         for name in _FROM_COUNTS:
             values[name][counted] = found[name]
-        for i in counted[found["is_blurred"] & (found["n"] >= FEWEST_ROWS)].tolist():
+        for i in counted[found["is_too_coarse"] & (found["n"] >= FEWEST_ROWS)].tolist():
             recounted = self._measure_with_new_bins(pairs[i].tolist())
             is_counted[i] = recounted is not None
             for name in _FROM_COUNTS:
@@ -113,7 +113,7 @@ class MapProcedure:
         sample, kernels = self._complete_rows(pair), [self.kernels[m] for m in pair]
         tests, both = self._pair_tests(sample, kernels, 1), np.array([[0, 1]])
         found = self._from_counts(tests, kernels, both) if tests.can_count(both)[0] else None
-        return None if found is None or found["is_blurred"][0] else found
+        return None if found is None or found["is_too_coarse"][0] else found
 
     def _pair_tests(self, sample: Sample, kernels: Sequence[Kernel], n_pairs: int) -> PairTests:
         """Cut the bins of those columns whose kernels allow it, ready for so many pairs."""

@@ -9,8 +9,8 @@ from nmhsic._common.arrays import HostArray, to_host
 from nmhsic._data.errors import TooFewRowsError
 from nmhsic._data.sample import MemorySample
 from nmhsic._features.innovations import Series
+from nmhsic._procedures.conditional.roughness import Roughness
 from nmhsic._procedures.conditional.second_regression import ResidualFeatures
-from nmhsic._procedures.conditional.strain import Strain
 from nmhsic._procedures.conditional.strength import Basis
 from nmhsic._procedures.dependent_rows.pasts import Pasts
 from nmhsic._procedures.dependent_rows.reading import FEWEST_STEPS, ClusteredRows, Rows, SeriesRows
@@ -30,7 +30,7 @@ class ResidualColumn:
 
     series: Series
     basis: Basis
-    strain: Strain
+    roughness: Roughness
 
 
 def regress_columns(rows: Rows, gaps: Sequence[Hashable]) -> dict[int, ResidualColumn]:
@@ -97,5 +97,5 @@ def _residual_column(
     """
     scores = ResidualScores.of(features, features.predictor.backend)
     for m, series in on_slots(scores.evaluate, features, table, slots, length).items():
-        return ResidualColumn(series, scores.bases[m], features.strains[0])
+        return ResidualColumn(series, scores.bases[m], features.roughnesses[0])
     return None

@@ -9,8 +9,8 @@ from nmhsic._common.arrays import HostArray
 from nmhsic._procedures.conditional.regression import Regression
 from nmhsic._procedures.conditional.residuals import Residual
 
-SUSPICION_IF_ROUGH, _SUSPICION_IF_STRAIGHT = 2.0, -0.8
-"""These are added to `Check.suspicion`, which is on the scale of a normal score."""
+PRIOR_IF_ROUGH, _PRIOR_IF_STRAIGHT = 2.0, -0.8
+"""These are added to `Check.artefact_score`, which is on the scale of a normal score."""
 _MOST_BIAS = 2.0
 """Two fits are rough if their likely bias exceeds this many standard errors."""
 _SCORE_OF_A_CURVE = 3.3
@@ -18,7 +18,7 @@ _SCORE_OF_A_CURVE = 3.3
 
 
 @dataclass(frozen=True)
-class Strain:
+class Roughness:
     """This describes how rough one variable's first regression is."""
 
     on_finest: HostArray
@@ -30,7 +30,7 @@ class Strain:
     """This says whether lines and the categories' means were enough."""
 
     @classmethod
-    def of(cls, regression: Regression, residual: Residual) -> "Strain":
+    def of(cls, regression: Regression, residual: Residual) -> "Roughness":
         """Read the roughness off a variable's first regression."""
         weights = np.ones(len(regression.candidates.finest))
         if regression.given.design.landmarks is not None:
@@ -39,13 +39,13 @@ class Strain:
         on_finest = np.sqrt(math.sqrt(rows) * weights * fit.finest_shares)
         return cls(on_finest, fit.best_score < _SCORE_OF_A_CURVE)
 
-    def suspicion(self, other: "Strain") -> float:
-        """Say how much the two fits should raise or lower the suspicion of an artefact.
+    def prior_with(self, other: "Roughness") -> float:
+        """Return what this fit and another add to the artefact score, before any finer fit.
 
         Where both lean on their roughest functions, about as much may lie beyond those. Where
         either is straight, there is little for the other's errors to be multiplied by.
         """
         bases = zip(self.on_finest[::-1], other.on_finest[::-1], strict=False)
         if sum(a * b for a, b in bases) > _MOST_BIAS:
-            return SUSPICION_IF_ROUGH
-        return _SUSPICION_IF_STRAIGHT * (self.is_straight or other.is_straight)
+            return PRIOR_IF_ROUGH
+        return _PRIOR_IF_STRAIGHT * (self.is_straight or other.is_straight)
