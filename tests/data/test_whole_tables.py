@@ -139,6 +139,17 @@ def test_a_given_identifier_is_a_category():
     assert found.strength < 0.1
 
 
+@pytest.mark.parametrize(("n_ids", "like"), [(600, np.asarray), (120, pd.Categorical)])
+def test_a_map_takes_a_given_identifier_for_a_category_only_if_it_repeats(rng, n_ids, like):
+    ids = 10 * (rng.permutation(600) % n_ids)
+    table = np.sin(ids / 1000)[:, None] + rng.normal(size=(600, 2))
+    found, expected = (
+        dependence_map(table, given=given, rng=0) for given in ({"case_id": ids}, {"z": like(ids)})
+    )
+    assert found.is_grouped == (n_ids < 600)
+    assert found.to_dict()["subsets"] == expected.to_dict()["subsets"]
+
+
 def test_units_whose_rows_are_scattered_point_to_clusters(rng):
     table = np.column_stack([rng.normal(size=600), rng.normal(size=(60, 5)).repeat(10, axis=0)])
     with pytest.warns(

@@ -5,21 +5,22 @@ from dataclasses import dataclass
 from typing import Any
 
 from nmhsic._common.arrays import Array
-from nmhsic._data.sample import Variable
-from nmhsic._data.skipping import is_named_like_an_id
+from nmhsic._data.levels import count_levels
+from nmhsic._data.sample import Sample, Variable
+from nmhsic._data.skipping import is_named_like_an_id, is_row_number
 from nmhsic.kernels import Discrete
 from nmhsic.kernels._base import FittedKernel, Kernel
-from nmhsic.kernels._discrete import FittedConstant, FittedDiscrete
+from nmhsic.kernels._discrete import FittedConstant
 from nmhsic.kernels._fitting import KernelArgument, resolve_kernels
 from nmhsic.kernels._product import Default
 
 
 @dataclass(frozen=True)
 class GivenKernel(Default):
-    """A given column's kernel only tells numbers from categories, so it needs no bandwidth."""
+    """A given column is regressed on and never compared, so it needs no bandwidth."""
 
     def _fit(self, variable: Variable, rows: Array) -> FittedKernel:
-        return FittedDiscrete() if is_category(self, variable) else FittedConstant()
+        return FittedConstant()
 
 
 def tested_and_given_kernels(
@@ -39,7 +40,13 @@ def tested_and_given_kernels(
     return [*kernels[: len(tested)], *of_given]
 
 
-def is_category(kernel: Kernel, variable: Variable) -> bool:
-    """Say whether a given column is a category, as whole numbers named like ``firm_id`` are."""
-    is_label = isinstance(kernel, Default) and is_named_like_an_id(variable)
-    return kernel == Discrete() or not variable.is_numeric or is_label
+def is_category(sample: Sample, kernels: Sequence[Kernel], m: int) -> bool:
+    """Say whether given column m is a category, as whole numbers named like ``firm_id`` are."""
+    variable = sample.variables[m]
+    if kernels[m] == Discrete() or not variable.is_numeric:
+        return True
+    if not (isinstance(kernels[m], Default) and is_named_like_an_id(variable)):
+        return False
+    # Row numbers would put each row in a group of its own, so they stay numbers.
+    may_be_distinct = is_row_number(variable, sample.n)
+    return not may_be_distinct or len(count_levels(sample, [m])[m].counts) < sample.n

@@ -74,6 +74,7 @@ class Conditioner:
         self.problem = problem.for_work(_WORK_PER_VALUE * problem.n * problem.n_variables)
         self.options, sample = options, problem.sample
         self._design_effect, self._describes_groups = design_effect, describes_groups
+        self.is_category = functools.cache(lambda m: is_category(sample, problem.requested, m))
         self._tested = functools.cache(self._fit_tested)
         self._term = functools.cache(self._fit_term)
         self._levels = functools.cache(lambda m: count_levels(sample, [m])[m])
@@ -108,15 +109,6 @@ class Conditioner:
         return all(counts[m] <= _FEW_VALUES for m in numeric) and (
             not numeric or _ROWS_PER_CELL * math.prod(counts.values()) <= self.problem.n
         )
-
-    def is_category(self, m: int) -> bool:
-        """Say whether variable m counts as a category when it is given."""
-        kernel, variable = self.problem.requested[m], self.problem.sample.variables[m]
-        if not is_category(kernel, variable):
-            return False
-        # Row numbers would put each row in a group of its own, so they stay numbers.
-        is_by_name_alone = variable.is_numeric and isinstance(kernel, Default)
-        return not is_by_name_alone or len(self._levels(m).counts) < self.problem.n
 
     def _within_groups(self, tested: Sequence[int], given: Sequence[int]) -> IndependenceResult:
         """Run the joint test, within the groups that any given columns form."""

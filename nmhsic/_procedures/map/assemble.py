@@ -116,7 +116,7 @@ def _group_rows(rows: Rows, count: int, request: Request) -> Rows:
     if not request.given:
         return rows
     given = [m for m in range(count, len(rows.kernels)) if not sample.variables[m].is_constant]
-    are_categories = (is_category(rows.kernels[m], sample.variables[m]) for m in given)
+    are_categories = (is_category(sample, rows.kernels, m) for m in given)
     if given and all(are_categories) and not request.structure.is_dependent:
         sample = with_groups(sample.regroup([*tested, given]), "`given`")
         return replace(rows, sample=sample, kernels=rows.kernels[:count])

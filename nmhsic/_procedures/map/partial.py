@@ -220,6 +220,6 @@ def _given_columns(rows: Rows, count: int) -> list[tuple[HostArray, bool]]:
     sample = rows.sample.only(positions).gathered()
     arrays = laid_out(sample, rows.timeline) if isinstance(rows, SeriesRows) else sample.arrays
     return [
-        (np.nan_to_num(to_host(array)[:, 0]), is_category(rows.kernels[m], variable))
-        for m, variable, array in zip(positions, sample.variables, arrays, strict=True)
+        (np.nan_to_num(to_host(array)[:, 0]), is_category(rows.sample, rows.kernels, m))
+        for m, array in zip(positions, arrays, strict=True)
     ]
