@@ -91,6 +91,7 @@ def speed(draws: int) -> str:
             functools.partial(nmhsic.dependence_map, table, rng=0),
             functools.partial(nmhsic.dependence_map, with_gaps, nan_policy="omit", rng=0),
             table.corr,
+            functools.partial(table.corr, method="spearman"),
         ]
         calls[1]()
         tracemalloc.start()
@@ -98,11 +99,10 @@ def speed(draws: int) -> str:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         turns = range(3 if count == 1000 else 9)
-        ours, gaps, pearson = np.transpose(
+        ours, *others = np.transpose(
             [[seconds(call, 1, warm_up=False) for call in calls] for _ in turns]
         )
-        spearman = seconds(functools.partial(table.corr, method="spearman"), 1, warm_up=False)
-        ratios = (f"{np.median(times / ours):.1f}×" for times in (gaps, pearson, spearman))
+        ratios = (f"{np.median(times / ours):.1f}×" for times in others)
         name = f"{n:,} × {count:,}, {kind}"
         rows.append([name, f"{np.median(ours):.2f} s", f"{peak / 1e6:.0f} MB", *ratios])
     header = ["Table", "Time", "Peak memory", "With gaps", "`corr()`", "Spearman"]
