@@ -125,7 +125,7 @@ class Regression:
         given, backend, is_first = self.given, self.problem.backend, self._of_design is None
         size = self.candidates.size + width
         needed = 8 * size * (8 * size + 6 * len(given.sizes))
-        require_memory(self.problem, needed, "The regressions", "fewer columns or levels")
+        require_memory(self.problem, needed, "Fitting the regressions", "fewer columns or levels")
 
         def summarise(arrays: list[Array], _: Array | None) -> Sums:
             design = given.design.evaluate(given.columns(arrays))
