@@ -26,7 +26,7 @@ _WEIGHT_OF_MELTING = 0.5
 _MELTED = 1.85
 """Above this artefact score the finer fit decides. A lower one would cost much power."""
 _CONFIRMED, _PER_ARTEFACT_SCORE = 2.0, 0.7
-"""Below it, the finer fit's score must reach this intercept plus this slope times that score."""
+"""Otherwise `Check.score` must reach this intercept plus this slope times the artefact score."""
 _FIRM_SCORE, _FIRM_SHARE = 5.0, 0.25
 """What is left of a melted finding is beyond doubt if it reaches both of these."""
 _BYTES_PER_ROW, _BYTES_PER_VALUE = 400, 80
