@@ -41,3 +41,19 @@ second_release_programs <- function() {
     target = dependence_map(table, target = "X1")
   )
 }
+
+third_release_programs <- function() {
+  set.seed(1)
+  table <- data.frame(matrix(rnorm(1200), ncol = 4) + rnorm(300), unit = rep(1:60, each = 5))
+  table$X2 <- table$X2 + c(0, head(table$X1, -1))^2
+  list(
+    shape = nmhsic.test(table$X1, table$X1^2 + table$X3),
+    links = nmhsic.test(as.matrix(table[1:3]), table$X4),
+    time = nmhsic.test(table[1:2], time = TRUE),
+    clusters = nmhsic.test(table, clusters = "unit"),
+    check = conditional.test(X1 ~ X3 | X4, table, time = FALSE),
+    lead = conditional.test(table$X1, table$X2, time = TRUE),
+    series = dependence_map(table[1:4], time = TRUE),
+    partial = dependence_map(table, given = "X4", clusters = "unit")
+  )
+}

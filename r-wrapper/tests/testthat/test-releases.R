@@ -42,3 +42,21 @@ test_that("results saved with commit 61cbf4f print, plot and convert", {
   ))
   expect_equal(names(as.data.frame(fresh$map))[1:7], names(as.data.frame(old)))
 })
+
+test_that("results saved with commit 252faee print, plot and convert", {
+  pdf(NULL)
+  on.exit(dev.off())
+  third <- readRDS(test_path("v3.rds"))
+  fresh <- suppressWarnings(third_release_programs())
+  for (name in names(third$results)) {
+    old <- third$results[[name]]
+    expect_equal(capture.output(print(old)), third$printed[[name]])
+    expect_identical(plot(old), old)
+    expect_true(all(names(old) %in% names(fresh[[name]])))
+  }
+  old <- as.data.frame(third$results$series)
+  expect_equal(names(as.data.frame(fresh$series))[seq_along(old)], names(old))
+  expect_equal(as.matrix(third$results$series, "lag")["X1", "X2"], old$lag[
+    vapply(old$variables, identical, NA, c("X1", "X2"))
+  ])
+})
