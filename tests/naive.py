@@ -71,12 +71,31 @@ def reordered(grams, order):
     return [grams[0], *(g[np.ix_(rows, rows)] for g, rows in zip(grams[1:], order, strict=True))]
 
 
-def assert_level(pvalues, alpha=0.05, conservative=False):
+FEWEST_DRAWS = 210
+"""With so many p-values, `assert_level` catches a true level of 15% nine times in ten."""
+
+
+def assert_rate(pvalues, alpha, conservative=False):
     """The rejections lie within the binomial's central 99.98%."""
     low, high = stats.binom.interval(0.9998, len(pvalues), alpha)
     rejections = np.count_nonzero(np.array(pvalues) <= alpha)
     assert rejections <= high, f"{rejections} of {len(pvalues)} rejected"
     assert conservative or rejections >= low, f"{rejections} of {len(pvalues)} rejected"
+
+
+def assert_level(pvalues, alpha=0.05, conservative=False):
+    """The test rejects no more than it may at 5%, and as often as it should at ``alpha``."""
+    assert len(pvalues) >= FEWEST_DRAWS, "so few draws would pass a test that is not valid"
+    assert_rate(pvalues, 0.05, conservative=True)
+    assert_rate(pvalues, alpha, conservative)
+
+
+def assert_pooled_level(settings, alpha=0.05, conservative=False):
+    """The level holds over all the settings' p-values, and no one setting is far above it."""
+    settings = list(settings)
+    for pvalues in settings:
+        assert_rate(pvalues, alpha, conservative=True)
+    assert_level(np.concatenate(settings), alpha, conservative)
 
 
 def interaction(grams):

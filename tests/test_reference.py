@@ -8,7 +8,7 @@ import pytest
 
 from nmhsic import hsic, independence_test
 from nmhsic.kernels import Discrete, Gaussian
-from tests.naive import assert_level
+from tests.naive import assert_pooled_level
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (gamma|spectral) null may be inaccurate")
 
@@ -66,18 +66,22 @@ def test_spectral_null_is_near_the_eigenvalue_method(case):
     assert result.critical_value == pytest.approx(case["eigenvalue"]["crit.value"], rel=0.03)
 
 
-@pytest.fixture(params=["weather", "sachs", "songs"])
-def real_variables(request, shared):
-    if request.param == "weather":
-        return list(pd.read_csv(shared / "data/weather.txt", sep=" ").to_numpy().T)
-    if request.param == "sachs":
-        return list(pd.read_csv(shared / "data/sachs.tsv", sep="\t").to_numpy().T)
+@pytest.fixture
+def real_variables(shared):
     songs = np.loadtxt(shared / "data/million_song_1176.csv", delimiter=",")
-    return [(songs[:, 1:] - songs[:, 1:].mean(axis=0)) / songs[:, 1:].std(axis=0), songs[:, 0]]
+    return [
+        list(pd.read_csv(shared / "data/weather.txt", sep=" ").to_numpy().T),
+        list(pd.read_csv(shared / "data/sachs.tsv", sep="\t").to_numpy().T),
+        [(songs[:, 1:] - songs[:, 1:].mean(axis=0)) / songs[:, 1:].std(axis=0), songs[:, 0]],
+    ]
 
 
 def test_real_data_is_dependent_until_shuffled(real_variables, rng):
-    assert independence_test(*real_variables, n_resamples=199, rng=rng).pvalue <= 0.005
-    shuffled = ([rng.permutation(x) for x in real_variables] for _ in range(20))
-    pvalues = [independence_test(*data, n_resamples=9, rng=rng).pvalue for data in shuffled]
-    assert_level(pvalues, alpha=0.5)
+    def pvalue(variables):
+        shuffled = [rng.permutation(x)[:349] for x in variables]
+        return independence_test(*shuffled, n_resamples=99, rng=rng, workers=1).pvalue
+
+    for variables in real_variables:
+        assert independence_test(*variables, n_resamples=199, rng=rng).pvalue <= 0.005
+    settings = ([pvalue(variables) for _ in range(70)] for variables in real_variables)
+    assert_pooled_level(settings, alpha=0.5)

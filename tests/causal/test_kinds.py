@@ -70,7 +70,7 @@ def test_the_scale_is_recovered_and_additive_noise_points_to_it(rng):
 
 
 def test_the_true_graph_with_a_binary_effect_holds_its_level(rng):
-    tables = (dict(enumerate(binary_effect(rng, 400))) for _ in range(60))
+    tables = (dict(enumerate(binary_effect(rng, 400))) for _ in range(210))
     pvalues = [rank_dags(table, [[(0, 1)]], rng=rng).best.pvalue for table in tables]
     naive.assert_level(pvalues, alpha=0.1, conservative=True)
 

@@ -92,11 +92,13 @@ def test_linear_graphs_are_found_with_any_noise(rng, noise):
     assert discover(table, n_resamples=1, rng=0).edges == edges
 
 
-@pytest.mark.parametrize("is_linear", [True, False])
-def test_the_true_graph_holds_its_level_with_skewed_noise(rng, is_linear):
-    drawn = (skewed_graph(rng, 500, 3, "log-normal, σ=1.5", is_linear) for _ in range(40))
-    pvalues = [rank_dags(table, [list(edges)], rng=rng).best.pvalue for table, edges in drawn]
-    naive.assert_level(pvalues, alpha=0.1, conservative=True)
+def test_the_true_graph_holds_its_level_with_skewed_noise(rng):
+    def pvalue(is_linear):
+        table, edges = skewed_graph(rng, 500, 3, "log-normal, σ=1.5", is_linear)
+        return rank_dags(table, [list(edges)], rng=rng).best.pvalue
+
+    settings = ([pvalue(is_linear) for _ in range(105)] for is_linear in (True, False))
+    naive.assert_pooled_level(settings, alpha=0.1, conservative=True)
 
 
 def test_the_linear_start_keeps_the_constraints(rng):

@@ -9,22 +9,23 @@ import pytest
 
 from benchmarks.wide import MARGINALS, dependent
 from nmhsic import independence_test
-from tests.naive import assert_level
+from tests.naive import assert_level, assert_pooled_level
 
 
-@pytest.mark.parametrize("kind", MARGINALS)
-@pytest.mark.parametrize(("n", "widths"), [(110, (320, 3)), (1500, (4, 4, 1))])
-def test_the_level(rng, kind, n, widths):
-    results = [
-        independence_test(*(MARGINALS[kind](rng, n, width) for width in widths), rng=rng)
-        for _ in range(30)
-    ]
-    assert_level([result.pvalue for result in results], 0.2, conservative=True)
-    assert sum(result.null == "spectral" for result in results) >= 25
+@pytest.mark.parametrize(("n", "widths"), [(110, (320, 3)), (800, (4, 4, 1))])
+def test_the_level(rng, n, widths):
+    def draw(marginal):
+        return independence_test(*(marginal(rng, n, width) for width in widths), rng=rng)
+
+    settings = [[draw(marginal) for _ in range(42)] for marginal in MARGINALS.values()]
+    pvalues = ([result.pvalue for result in results] for results in settings)
+    assert_pooled_level(pvalues, 0.2, conservative=True)
+    for results in settings:
+        assert sum(result.null == "spectral" for result in results) >= 35
 
 
 def test_the_search_for_links_holds_its_level_on_rare_events(rng):
-    tables = (rng.random((2, 500, 60)) < 0.01 for _ in range(60))
+    tables = (rng.random((2, 300, 30)) < 0.015 for _ in range(210))
     results = [independence_test(x, y, n_resamples=19, rng=rng) for x, y in tables]
     for name in ("columns", "direction"):
         pvalues = [p["pvalue"] for result in results for p in result.parts if p["part"] == name]

@@ -36,20 +36,21 @@ NULLS = {
 @pytest.mark.filterwarnings(
     "ignore:.*may reject too often", "ignore:A much finer fit does not confirm"
 )
-@pytest.mark.parametrize("kind", NULLS)
-def test_the_level(rng, kind):
-    samples = (NULLS[kind](rng) for _ in range(40))
-    pvalues = [
-        conditional_test(*tested, given=z, rng=rng, workers=1).pvalue for *tested, z in samples
-    ]
-    naive.assert_level(pvalues, alpha=0.1, conservative=True)
+@pytest.mark.parametrize("kinds", [list(NULLS)[:4], list(NULLS)[4:]], ids=lambda kinds: kinds[0])
+def test_the_level(rng, kinds):
+    def pvalue(kind):
+        *tested, z = NULLS[kind](rng)
+        return conditional_test(*tested, given=z, rng=rng, workers=1).pvalue
+
+    settings = ([pvalue(kind) for _ in range(56)] for kind in kinds)
+    naive.assert_pooled_level(settings, alpha=0.1, conservative=True)
 
 
 @pytest.mark.filterwarnings("ignore:A much finer fit does not confirm")
 def test_the_level_when_only_some_rows_are_fitted(rng, monkeypatch):
     monkeypatch.setattr(regression, "_ROWS_PER_ROOT", 25)
     pvalues = []
-    for _ in range(60):
+    for _ in range(210):
         z = np.sort(rng.normal(size=3000))
         pvalues.append(
             conditional_test(*(np.sin(2 * z) + rng.normal(size=(2, 3000))), given=z, rng=rng).pvalue

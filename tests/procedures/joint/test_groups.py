@@ -115,7 +115,7 @@ def test_the_spectral_null_is_that_of_permutations(rng, estimator, count, size):
 @pytest.mark.parametrize("size", [3, 700])
 def test_the_level_beyond_permutations(rng, size):
     groups = np.arange(2100) // size
-    samples = (rng.normal(size=(2, 2100)) + rng.normal(size=700)[groups] for _ in range(100))
+    samples = (rng.normal(size=(2, 2100)) + rng.normal(size=700)[groups] for _ in range(210))
     options = {"groups": groups, "kernel": "gaussian", "rng": rng, "workers": 1}
     results = [independence_test(*xy, **options) for xy in samples]
     assert {result.null for result in results} == {"spectral"}

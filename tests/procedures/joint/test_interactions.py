@@ -139,18 +139,19 @@ def test_backends_threads_and_batches_do_not_matter(rng, on_backend, monkeypatch
 @pytest.mark.parametrize("options", [{}, {"null": "permutation", "interactions": True}], ids=str)
 def test_the_level_on_mixed_columns(rng, options):
     options = options | {"n_resamples": 59, "rng": rng, "workers": 1}
-    pvalues = [independence_test(*mixed(rng, 50, 5), **options).pvalue for _ in range(150)]
+    pvalues = [independence_test(*mixed(rng, 50, 5), **options).pvalue for _ in range(210)]
     assert_level(pvalues)
     assert_level(pvalues, alpha=0.25)
 
 
-@pytest.mark.parametrize("name", ["Boston", "diamonds", "flights", "Fertility"])
-def test_real_tables_are_dependent_until_shuffled(rng, name):
-    table = real_table(name)
-    table = table.sample(min(len(table), 3000), random_state=0)
-    assert independence_test(table, rng=0).pvalue < 1e-6
-    pvalues = [independence_test(shuffled(table, rng), rng=rng).pvalue for _ in range(5)]
-    assert_level(pvalues, conservative=True)
+def test_real_tables_are_dependent_until_shuffled(rng):
+    settings = []
+    for name in ("Boston", "diamonds", "flights", "Fertility"):
+        table = real_table(name).sample(500, random_state=0)
+        assert independence_test(table, rng=0).pvalue < 1e-6
+        tables = (shuffled(table.sample(6, axis=1, random_state=rng), rng) for _ in range(56))
+        settings.append([independence_test(some, rng=rng, workers=1).pvalue for some in tables])
+    naive.assert_pooled_level(settings, conservative=True)
 
 
 def test_more_variables_than_rows(rng):

@@ -60,7 +60,7 @@ def test_aggregation_on_many_rows_sees_fine_waves(rng, frequency, factors, estim
 
 
 def test_aggregation_on_many_rows_holds_its_level(rng):
-    draws = (rng.exponential(size=(2, 3000)) for _ in range(120))
+    draws = (rng.exponential(size=(2, 2100)) for _ in range(210))
     results = [independence_test(*draw, aggregate=[0.5, 1, 2], rng=rng) for draw in draws]
     assert {result.null for result in results} == {"spectral"}
     naive.assert_level([result.pvalue for result in results], alpha=0.2)

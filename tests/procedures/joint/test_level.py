@@ -7,7 +7,7 @@ from nmhsic import independence_test
 from nmhsic._estimators.nystrom import Nystrom
 from nmhsic._inference.resampling.landmarks import landmark_resampler
 from tests.helpers import ESTIMATORS, ESTIMATORS_FOR_ANY_M, autoregressive
-from tests.naive import assert_level
+from tests.naive import assert_level, assert_rate
 
 DISTRIBUTIONS = {
     "normal": lambda rng, n: rng.normal(size=n),
@@ -35,7 +35,7 @@ def test_each_estimator_with_its_automatic_null(rng, estimator, count):
     pooled = []
     for name in DISTRIBUTIONS:
         pvalues = null_pvalues(rng, name, count, 50, 60, estimator=estimator)
-        assert_level(pvalues, conservative=True)
+        assert_rate(pvalues, 0.05, conservative=True)
         pooled += pvalues if name != "rare-binary" else []  # its many ties make it conservative
     assert_level(pooled)
     assert_level(pooled, alpha=0.5)
@@ -48,13 +48,13 @@ def test_each_estimator_with_its_automatic_null(rng, estimator, count):
 def test_beyond_permutations(rng, estimator, count):
     pooled = []
     for name in DISTRIBUTIONS:
-        pooled += null_pvalues(rng, name, count, 2100, 25, estimator=estimator, n_landmarks=32)
+        pooled += null_pvalues(rng, name, count, 2100, 42, estimator=estimator, n_landmarks=32)
     assert_level(pooled)
     assert_level(pooled, alpha=0.5)
 
 
 def test_the_default_on_the_fewest_rows_that_get_the_spectral_null(rng):
-    pooled = [p for name in DISTRIBUTIONS for p in null_pvalues(rng, name, 3, 101, 40)]
+    pooled = [p for name in DISTRIBUTIONS for p in null_pvalues(rng, name, 3, 101, 42)]
     assert_level(pooled)
     assert_level(pooled, alpha=0.2)
 
@@ -81,7 +81,7 @@ def test_other_nulls_and_variants(rng, count, options):
 @pytest.mark.parametrize("estimator", ["nystrom", "projected", "nystrom-features"])
 def test_landmarks_chosen_by_the_user(rng, estimator):
     options = {"estimator": estimator, "landmarks": np.arange(25)}
-    assert_level(null_pvalues(rng, "wide", 2, 100, 200, **options))
+    assert_level(null_pvalues(rng, "wide", 2, 100, 210, **options))
 
 
 def test_the_check_catches_permuting_the_landmark_rows(rng, monkeypatch):
@@ -98,7 +98,7 @@ def test_the_check_catches_permuting_the_landmark_rows(rng, monkeypatch):
 
 @pytest.mark.parametrize("estimator", ["exact", "projected", "nystrom-features"])
 def test_shifts_hold_the_level_on_time_series(rng, estimator):
-    series = [[autoregressive(rng, 200) for _ in range(2)] for _ in range(200)]
+    series = [[autoregressive(rng, 200) for _ in range(2)] for _ in range(210)]
     options = {"estimator": estimator, "n_resamples": 19, "rng": rng, "workers": 1}
     assert_level([independence_test(*xy, null="shift", **options).pvalue for xy in series])
     assert (
@@ -114,7 +114,7 @@ def test_shifts_hold_the_level_on_time_series(rng, estimator):
 )
 def test_groups_hold_the_level_under_confounding(rng, estimator):
     groups = rng.integers(4, size=80)
-    samples = [rng.normal(size=(2, 80)) + groups for _ in range(200)]
+    samples = [rng.normal(size=(2, 80)) + groups for _ in range(210)]
     options = {"estimator": estimator, "n_resamples": 19, "rng": rng, "workers": 1}
     assert_level([independence_test(*xy, groups=groups, **options).pvalue for xy in samples])
     assert np.mean([independence_test(*xy, **options).pvalue <= 0.05 for xy in samples[:20]]) > 0.8

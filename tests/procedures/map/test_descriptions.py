@@ -109,7 +109,8 @@ def test_a_pvalue_is_the_same_whatever_other_columns_there_are(rng, n):
 
 def test_the_family_wise_error_on_a_shuffled_real_table(rng):
     table = real_table("Boston")[:150].drop(columns="chas")
-    maps = (dependence_map(shuffled(table, rng), rng=rng, workers=1) for _ in range(40))
+    tables = (shuffled(table.sample(5, axis=1, random_state=rng), rng) for _ in range(210))
+    maps = (dependence_map(some, n_resamples=999, rng=rng, workers=1) for some in tables)
     assert_level([found.to_dataframe().adjusted_pvalue.min() for found in maps], 0.2, True)
 
 

@@ -27,8 +27,9 @@ def findings(found):
     return set(frame.variables[frame.adjusted_pvalue <= 0.01])
 
 
+@pytest.mark.filterwarnings("ignore:A much finer fit does not confirm")
 def test_the_family_wise_error(rng):
-    maps = (dependence_map(confounded(rng, 600), given="z", rng=0, workers=1) for _ in range(40))
+    maps = (dependence_map(confounded(rng, 300), given="z", rng=0, workers=1) for _ in range(210))
     smallest = [found.to_dataframe().adjusted_pvalue.min() for found in maps]
     assert_level(smallest, alpha=0.1, conservative=True)
 

@@ -80,7 +80,7 @@ def test_parents_of_two_alike_have_a_third_child():
 
 @pytest.mark.parametrize("n", [60, 1500])
 def test_a_dependent_pair_and_a_bystander_are_no_triple(rng, n):
-    x = rng.normal(size=(40, n, 3))
+    x = rng.normal(size=(210, n, 3))
     tables = [
         np.column_stack([sample[:, 0], sample[:, 0] + 0.2 * sample[:, 1], sample[:, 2]])
         for sample in x
