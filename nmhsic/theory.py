@@ -17,7 +17,7 @@ from nmhsic._common.text import plain
 from nmhsic._common.warnings import warn
 from nmhsic._compute.resources import Resources
 from nmhsic._data.tables import name_variables
-from nmhsic._estimators.nystrom import Nystrom
+from nmhsic._hsic.estimators.nystrom import Nystrom
 from nmhsic._procedures.reading import open_problem, warn_of_dropped_rows
 from nmhsic.kernels import Linear
 from nmhsic.kernels._fitting import KernelArgument

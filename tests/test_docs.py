@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 from benchmarks.common import markdown
-from nmhsic._procedures.joint import auto
+from nmhsic._hsic import auto
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -11,10 +11,10 @@ from nmhsic._compute.problem import Problem
 from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
 from nmhsic._data.lone_table import Skipping
 from nmhsic._data.tables import Arguments
-from nmhsic._estimators.base import Request
-from nmhsic._estimators.nystrom import Nystrom
-from nmhsic._procedures.joint.options import EstimatorName, Options
-from nmhsic._procedures.joint.validity import checked_estimator
+from nmhsic._hsic.estimators.base import Request
+from nmhsic._hsic.estimators.nystrom import Nystrom
+from nmhsic._hsic.options import EstimatorName, Options
+from nmhsic._hsic.validity import checked_estimator
 from nmhsic._procedures.reading import open_problem, warn_of_dropped_rows
 from nmhsic.kernels._fitting import KernelArgument
 

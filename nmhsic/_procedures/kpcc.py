@@ -10,11 +10,11 @@ from nmhsic._common.options import FloatType, NanPolicy, Seed
 from nmhsic._compute.problem import Problem, require_memory
 from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
 from nmhsic._data.sample import MemorySample
-from nmhsic._estimators.base import Request
-from nmhsic._estimators.nystrom_features import NystromFeatures
-from nmhsic._features.landmark_moments import sum_features
-from nmhsic._features.landmarks import independent_rows, nystrom_features
-from nmhsic._procedures.joining import join_variables
+from nmhsic._hsic.estimators.base import Request
+from nmhsic._hsic.estimators.nystrom_features import NystromFeatures
+from nmhsic._hsic.joining import join_variables
+from nmhsic._hsic.sums.landmark_moments import sum_features
+from nmhsic._hsic.sums.landmarks import independent_rows, nystrom_features
 from nmhsic._procedures.reading import open_problem, warn_of_dropped_rows
 from nmhsic.kernels import Linear
 from nmhsic.kernels._fitting import KernelArgument

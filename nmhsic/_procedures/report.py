@@ -7,7 +7,7 @@ from typing import Any
 
 from nmhsic._compute.problem import Problem
 from nmhsic._data.sample import Sample
-from nmhsic._estimators.base import Estimator
+from nmhsic._hsic.estimators.base import Estimator
 from nmhsic._inference.combining import strongest
 from nmhsic._inference.evidence import Evidence
 from nmhsic._procedures.result import IndependenceResult

@@ -9,8 +9,8 @@ from nmhsic._common.options import NanPolicy, Seed
 from nmhsic._common.random import draw_seed
 from nmhsic._common.runner import with_progress
 from nmhsic._common.warnings import collect_unreliable, warn_unreliable
-from nmhsic._procedures.joint.auto import MOST_ROWS_FOR_PERMUTATIONS, MOST_VARIABLES
-from nmhsic._procedures.joint.options import EstimatorName, NullName
+from nmhsic._hsic.auto import MOST_ROWS_FOR_PERMUTATIONS, MOST_VARIABLES
+from nmhsic._hsic.options import EstimatorName, NullName
 from nmhsic.causal._dags import Edges, candidate_graphs, read_constraints
 from nmhsic.causal._firmness import firmness
 from nmhsic.causal._model import NoiseModel

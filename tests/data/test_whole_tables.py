@@ -17,7 +17,8 @@ from nmhsic import NmhsicWarning, conditional_test, dependence_map, dependence_s
 from nmhsic import independence_test as joint_test
 from nmhsic._common.arrays import to_host
 from nmhsic._data import levels
-from nmhsic._features import accumulator, expansion
+from nmhsic._features import accumulator
+from nmhsic._hsic.sums import expansion
 
 N = 400
 UNUSABLE = {

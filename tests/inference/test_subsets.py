@@ -10,10 +10,10 @@ from scipy import stats
 
 from nmhsic._common.arrays import to_host
 from nmhsic._features.table import RANKS
+from nmhsic._hsic.parts import find_parts, max_t
 from nmhsic._inference.resampling.features import shuffle_all_rows
 from nmhsic._inference.resampling.rare_values import _RowSampler, move_unusual_rows
 from nmhsic._inference.resampling.replicates import replicate
-from nmhsic._procedures.joint.parts import find_parts, max_t
 from tests import naive
 from tests.helpers import grams_of, mixed_columns, problem_of
 
@@ -60,7 +60,7 @@ def test_the_moments_are_those_of_all_permutations(name, groups):
 def test_the_moments_of_indicators_are_those_of_their_coordinates(rng, monkeypatch):
     columns, kernels = mixed_columns(rng, 300, [8, 8, 0])
     dense = parts_of(*columns, kernel=kernels)[1]["pairs"].tests.nulls
-    monkeypatch.setattr("nmhsic._procedures.joint.parts.RANKS", replace(RANKS, contrasts=0))
+    monkeypatch.setattr("nmhsic._hsic.parts.RANKS", replace(RANKS, contrasts=0))
     coded = parts_of(*columns, kernel=kernels)[1]["pairs"].tests.nulls
     assert coded.marginals[0].covariances is None
     for field in ("mean", "variance", "dof", "coincidences"):

@@ -7,6 +7,7 @@ from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
 from nmhsic._data.lone_table import Skipping
 from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.tables import Arguments, name_columns
+from nmhsic._hsic.options import Options
 from nmhsic._procedures.conditional.kernels import tested_and_given_kernels
 from nmhsic._procedures.conditional.procedure import Conditioner
 from nmhsic._procedures.dependent_rows.check import check_finding
@@ -15,7 +16,6 @@ from nmhsic._procedures.dependent_rows.conditional import (
     conditional_test_on_dependent_rows,
 )
 from nmhsic._procedures.dependent_rows.reading import Structure, open_rows
-from nmhsic._procedures.joint.options import Options
 from nmhsic._procedures.reading import ENOUGH_ROWS_FOR_PAIRS, open_problem
 from nmhsic._procedures.report import with_skipped
 from nmhsic._procedures.result import IndependenceResult

@@ -13,6 +13,7 @@ from nmhsic._compute.problem import Problem
 from nmhsic._data import with_groups
 from nmhsic._data.levels import Levels, count_levels
 from nmhsic._data.sample import Variable
+from nmhsic._hsic.options import Options
 from nmhsic._procedures.conditional import diagnostics
 from nmhsic._procedures.conditional.design import Design, Term, count_splines
 from nmhsic._procedures.conditional.judge import judge
@@ -21,7 +22,6 @@ from nmhsic._procedures.conditional.regression import Given, Regression
 from nmhsic._procedures.conditional.residuals import Residual, Residuals, Tested
 from nmhsic._procedures.conditional.second_regression import ResidualFeatures
 from nmhsic._procedures.conditional.splines import SMALLEST_SPAN, Distribution
-from nmhsic._procedures.joint.options import Options
 from nmhsic._procedures.joint.procedure import joint_test
 from nmhsic._procedures.map.procedure import strength_of_pair
 from nmhsic._procedures.reading import check_units

@@ -17,8 +17,8 @@ from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.sample import MemorySample
 from nmhsic._data.screening import read_table
 from nmhsic._data.tables import display_name, name_variables, split_table
+from nmhsic._hsic.options import Options
 from nmhsic._procedures.conditional.procedure import Conditioner
-from nmhsic._procedures.joint.options import Options
 from nmhsic._procedures.reading import (
     ENOUGH_ROWS_FOR_PAIRS,
     computing,

@@ -11,6 +11,7 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.warnings import collect_unreliable, warn_unreliable
+from nmhsic._hsic.options import Options
 from nmhsic._inference.evidence import Evidence
 from nmhsic._procedures.conditional.judge import described
 from nmhsic._procedures.conditional.products import PAIRS, VARYING, WEIGHTS
@@ -35,7 +36,6 @@ from nmhsic._procedures.dependent_rows.residual_scores import (
 )
 from nmhsic._procedures.dependent_rows.subsets import lags_and_weights
 from nmhsic._procedures.dependent_rows.wording import name_of_lag
-from nmhsic._procedures.joint.options import Options
 from nmhsic._procedures.result import IndependenceResult
 
 DEFAULT_CONDITIONAL_LAGS = 2

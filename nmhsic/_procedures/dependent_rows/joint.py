@@ -9,13 +9,13 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.warnings import warn
+from nmhsic._hsic.options import Options
 from nmhsic._inference.evidence import Evidence
 from nmhsic._procedures.conditional.products import PAIRS
 from nmhsic._procedures.dependent_rows.reading import DependentRows, Rows
 from nmhsic._procedures.dependent_rows.series import PREDICTABLE
 from nmhsic._procedures.dependent_rows.subsets import DependentRowTests, lags_and_weights
 from nmhsic._procedures.dependent_rows.wording import lag_of, name_of_lag
-from nmhsic._procedures.joint.options import Options
 from nmhsic._procedures.map.subsets import all_subsets
 from nmhsic._procedures.report import with_parts
 from nmhsic._procedures.result import IndependenceResult

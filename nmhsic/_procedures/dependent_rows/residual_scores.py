@@ -12,6 +12,7 @@ from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.problem import Problem
 from nmhsic._data.sample import MemorySample, Sample
 from nmhsic._features.innovations import Series
+from nmhsic._hsic.options import Options
 from nmhsic._inference.cluster_robust import centred_products
 from nmhsic._procedures.conditional.procedure import Conditioner
 from nmhsic._procedures.conditional.refinement import (
@@ -31,7 +32,6 @@ from nmhsic._procedures.dependent_rows.series import (
     whitened_innovations,
 )
 from nmhsic._procedures.dependent_rows.subsets import DependentRowTests
-from nmhsic._procedures.joint.options import Options
 from nmhsic._procedures.reading import refuse_indefinite_kernels
 from nmhsic.kernels import Discrete
 from nmhsic.kernels._base import Kernel

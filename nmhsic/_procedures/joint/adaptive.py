@@ -9,14 +9,14 @@ from nmhsic._common.arrays import HostArray
 from nmhsic._compute import for_work
 from nmhsic._compute.problem import Problem
 from nmhsic._data.sample import Sample
+from nmhsic._hsic.options import Options
+from nmhsic._hsic.parts import Part
 from nmhsic._inference.combining import bonferroni
 from nmhsic._inference.evidence import Evidence
 from nmhsic._pairs.bins import can_be_binned
 from nmhsic._pairs.procedure import PairTests, PairValues, pair_work
 from nmhsic._pairs.score import PARTS
 from nmhsic._pairs.shape import SHAPES
-from nmhsic._procedures.joint.options import Options
-from nmhsic._procedures.joint.parts import Part
 
 _MORE_DRAWS_AMONG_MANY = 10
 """A pair's p-value is multiplied by their number, so it must be known further out."""

@@ -11,13 +11,13 @@ from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
 from nmhsic._data.lone_table import Skipping
 from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.tables import Arguments
+from nmhsic._hsic.options import EstimatorName, NullName, Options
+from nmhsic._hsic.plan import needs_few_rows
 from nmhsic._procedures.dependent_rows.check import check_finding
 from nmhsic._procedures.dependent_rows.joint import joint_test_on_dependent_rows, refuse_other_tests
 from nmhsic._procedures.dependent_rows.reading import Structure, open_rows
 from nmhsic._procedures.dependent_rows.subsets import DEFAULT_LAGS
-from nmhsic._procedures.joint.options import EstimatorName, NullName, Options
 from nmhsic._procedures.joint.pairwise import pairwise_test
-from nmhsic._procedures.joint.plan import needs_few_rows
 from nmhsic._procedures.joint.procedure import joint_test
 from nmhsic._procedures.reading import ENOUGH_ROWS_FOR_PAIRS, open_problem
 from nmhsic._procedures.report import with_skipped

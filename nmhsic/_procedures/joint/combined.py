@@ -5,8 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._estimators.base import Estimator
 from nmhsic._features.table import FeatureTable
+from nmhsic._hsic.estimators.base import Estimator
+from nmhsic._hsic.options import ASYMPTOTIC, Options
+from nmhsic._hsic.parts import Part, find_parts, max_t, max_t_evidence
+from nmhsic._hsic.plain import PlainTest, warn_of_null
 from nmhsic._inference.asymptotic.null import are_reliable
 from nmhsic._inference.combining import WEIGHT_OF_POOLED, MinP, bonferroni, strongest
 from nmhsic._inference.evidence import Evidence
@@ -18,9 +21,6 @@ from nmhsic._inference.resampling.replicates import (
     replicate,
 )
 from nmhsic._procedures.joint.adaptive import judge_counted_pairs
-from nmhsic._procedures.joint.options import ASYMPTOTIC, Options
-from nmhsic._procedures.joint.parts import Part, find_parts, max_t, max_t_evidence
-from nmhsic._procedures.joint.plain import PlainTest, warn_of_null
 
 _WEIGHT_BESIDE_INTERACTIONS = 0.2
 """The test of all variables gets what the pairs, their sum and the triples leave of 1."""

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from nmhsic._common.warnings import warn
 from nmhsic._compute.problem import Problem
+from nmhsic._hsic.options import Options
+from nmhsic._hsic.plain import PlainTest
+from nmhsic._hsic.plan import plan_test
 from nmhsic._procedures.joint.adaptive import judge_two_columns
 from nmhsic._procedures.joint.combined import combined_test
-from nmhsic._procedures.joint.options import Options
-from nmhsic._procedures.joint.plain import PlainTest
-from nmhsic._procedures.joint.plan import plan_test
 from nmhsic._procedures.joint.wide import wide_test
 from nmhsic._procedures.report import empty_result, with_evidence, with_parts, with_statistic
 from nmhsic._procedures.result import IndependenceResult

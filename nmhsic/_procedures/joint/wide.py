@@ -9,14 +9,14 @@ import numpy as np
 
 from nmhsic._compute.problem import Problem
 from nmhsic._data.sample import Sample
-from nmhsic._estimators.exact import Exact
+from nmhsic._hsic.auto import MOST_ROWS_TO_PERMUTE_FIRST
+from nmhsic._hsic.estimators.exact import Exact
+from nmhsic._hsic.plain import PlainTest
+from nmhsic._hsic.plan import Plan
 from nmhsic._inference.asymptotic.null import are_reliable
 from nmhsic._inference.combining import bonferroni, strongest
 from nmhsic._inference.evidence import Evidence
 from nmhsic._procedures.joint.adaptive import judge_candidates
-from nmhsic._procedures.joint.auto import MOST_ROWS_TO_PERMUTE_FIRST
-from nmhsic._procedures.joint.plain import PlainTest
-from nmhsic._procedures.joint.plan import Plan
 from nmhsic._procedures.report import with_parts, with_statistic
 from nmhsic._procedures.result import IndependenceResult
 from nmhsic._wide.features import WideFeatures, for_each

@@ -1,0 +1,1 @@
+"""Each estimator's large-sample null distribution."""

@@ -1,0 +1,1 @@
+"""Quick ways to evaluate an estimator on many resamples."""

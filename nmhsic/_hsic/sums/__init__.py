@@ -1,0 +1,1 @@
+"""The sums over rows, or over pairs of rows, of which the estimators are made."""
