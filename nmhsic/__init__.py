@@ -1,15 +1,15 @@
 """Kernel tests of joint independence that scale to millions of rows."""
 
 from nmhsic import adapters, causal, kernels, theory
+from nmhsic._api.conditional import conditional_test
+from nmhsic._api.feature_scores import dependence_scores
+from nmhsic._api.hsic import hsic
+from nmhsic._api.independence import independence_test
+from nmhsic._api.kpcc import kpcc
+from nmhsic._api.map import dependence_map
 from nmhsic._common.warnings import NmhsicWarning
-from nmhsic._procedures.conditional.api import conditional_test
-from nmhsic._procedures.hsic import hsic
-from nmhsic._procedures.joint.api import independence_test
-from nmhsic._procedures.kpcc import kpcc
-from nmhsic._procedures.map.api import dependence_map
-from nmhsic._procedures.map.result import DependenceMap
-from nmhsic._procedures.map.scores import dependence_scores
-from nmhsic._procedures.result import IndependenceResult
+from nmhsic._results.independence import IndependenceResult
+from nmhsic._results.map import DependenceMap
 
 __version__ = "0.1.0"
 __all__ = [

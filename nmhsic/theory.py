@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from nmhsic._api.reading import open_problem, warn_of_dropped_rows
 from nmhsic._common.arrays import ArrayOrNumber, HostArray, to_host
 from nmhsic._common.checks import check_choice, check_count, check_positive, check_probability
 from nmhsic._common.options import NanPolicy, Seed
@@ -18,7 +19,6 @@ from nmhsic._common.warnings import warn
 from nmhsic._compute.resources import Resources
 from nmhsic._data.tables import name_variables
 from nmhsic._hsic.estimators.nystrom import Nystrom
-from nmhsic._procedures.reading import open_problem, warn_of_dropped_rows
 from nmhsic.kernels import Linear
 from nmhsic.kernels._fitting import KernelArgument
 

@@ -3,9 +3,9 @@ import tracemalloc
 import numpy as np
 from scipy import special
 
+from nmhsic._api.reading import open_problem
 from nmhsic._compute.resources import Resources
 from nmhsic._data.tables import name_variables
-from nmhsic._procedures.reading import open_problem
 from tests import naive
 
 ESTIMATORS_FOR_ANY_M = ["exact", "nystrom", "projected"]

@@ -17,7 +17,7 @@ from nmhsic._hsic.estimators.features import Features
 from nmhsic._hsic.options import Options
 from nmhsic._inference.asymptotic.null import MOST_VARIABLES
 from nmhsic._inference.resampling.replicates import MOST_ROWS_FOR_PERMUTATIONS
-from nmhsic._wide.moments import affordable_threads
+from nmhsic._scores.sums.wide import affordable_threads
 from nmhsic.kernels._discrete import FittedDiscrete
 from nmhsic.kernels._product import Default
 

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 import nmhsic
+from nmhsic._api.table_tests import TableTests
 from nmhsic._common.checks import check_choice, check_count
 from nmhsic._data import read_sample
 from nmhsic._data.columns import Factor
 from nmhsic._data.tables import Separate
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
-from nmhsic._pairs.shape import SHAPES
-from nmhsic._procedures.conditional.table import TableTests
-from nmhsic._procedures.map.plots import clustered_order
-from nmhsic._procedures.map.result import COLUMNS
+from nmhsic._results.map import COLUMNS
+from nmhsic._results.map_plots import clustered_order
+from nmhsic._scores.describe.shape import SHAPES
 from nmhsic.causal._exports import dot
 from nmhsic.causal._plots import node_positions
 from nmhsic.kernels._fitting import BY_NAME, resolve_kernels

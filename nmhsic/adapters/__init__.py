@@ -9,8 +9,8 @@ features and its recent regressions. The ``options`` are those of `nmhsic.condit
 from collections.abc import Callable
 from typing import Any
 
+from nmhsic._api.table_tests import TableTests
 from nmhsic._common.plots import optional_import
-from nmhsic._procedures.conditional.table import TableTests
 from nmhsic.adapters._dowhy import DoWhyTest
 from nmhsic.adapters._pgmpy import PgmpyTest
 

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 from causallearn.utils.cit import CIT_Base, register_ci_test
 
+from nmhsic._api.table_tests import TableTests
 from nmhsic._common.warnings import warn
-from nmhsic._procedures.conditional.table import TableTests
 
 _METHOD = "nmhsic"
 _OPTIONS = set(inspect.signature(TableTests).parameters) - {"table"}

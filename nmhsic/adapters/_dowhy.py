@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from nmhsic._api.conditional import conditional_test
+from nmhsic._api.table_tests import TableTests
 from nmhsic._data.tables import display_name, library_of, split_table
-from nmhsic._procedures.conditional.api import conditional_test
-from nmhsic._procedures.conditional.table import TableTests
 from nmhsic.kernels import Discrete
 
 _ROWS_TO_COMPARE_FIRST = 20

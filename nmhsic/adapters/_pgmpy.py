@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-from nmhsic._procedures.conditional.table import TableTests
+from nmhsic._api.table_tests import TableTests
 
 
 class PgmpyTest:

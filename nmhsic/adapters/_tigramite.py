@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import ndtr, ndtri_exp
 from tigramite.independence_tests.independence_tests_base import CondIndTest
 
+from nmhsic._api.conditional import conditional_test
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.options import Seed
 from nmhsic._common.random import draw_seed
 from nmhsic._compute.resources import DEFAULT_MAX_MEMORY
 from nmhsic._data.columns import Factor
 from nmhsic._data.tables import Separate
-from nmhsic._procedures.conditional.api import conditional_test
 
 
 class TigramiteTest(CondIndTest):

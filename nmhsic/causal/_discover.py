@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any, Literal
 
+from nmhsic._api.map import dependence_map
 from nmhsic._common.checks import check_count, check_probability
 from nmhsic._common.options import NanPolicy, Seed
 from nmhsic._common.random import draw_seed
 from nmhsic._common.warnings import collect_unreliable
-from nmhsic._procedures.map.api import dependence_map
 from nmhsic.causal._dags import Edges, read_constraints
 from nmhsic.causal._firmness import firmness
 from nmhsic.causal._model import NoiseModel

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from nmhsic._api.independence import IndependenceResult, independence_test
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.blas import one_blas_thread
 from nmhsic._common.checks import check_choice
 from nmhsic._common.random import stream
 from nmhsic._data.tables import Separate
-from nmhsic._procedures.joint.api import IndependenceResult, independence_test
 from nmhsic.causal import _noise
 from nmhsic.causal._dags import Edges, parents_of
 from nmhsic.causal._density import look_normal, robust_weights

@@ -11,8 +11,8 @@ from nmhsic._common.arrays import HostArray
 from nmhsic._common.plots import optional_import
 from nmhsic._common.text import format_pvalue
 from nmhsic._data.tables import display_name
-from nmhsic._procedures.report import with_skipped
-from nmhsic._procedures.result import IndependenceResult
+from nmhsic._results.independence import IndependenceResult
+from nmhsic._results.report import with_skipped
 from nmhsic.causal._dags import Edges
 from nmhsic.causal._exports import DrawnEdge, dot
 from nmhsic.causal._plots import plot_graph, plot_pvalues

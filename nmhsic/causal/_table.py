@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from nmhsic._api.reading import computing
 from nmhsic._common.arrays import HostArray, on_device_of, to_host
 from nmhsic._common.warnings import warn, warn_unreliable
 from nmhsic._data import read_sample
@@ -15,8 +16,7 @@ from nmhsic._data.lone_table import Skipping, read_usable
 from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.sample import MemorySample
 from nmhsic._data.tables import Arguments, check_distinct, display_name
-from nmhsic._procedures.dependent_rows.check import find_suspects, warn_of_order
-from nmhsic._procedures.reading import computing
+from nmhsic._scores.order import find_suspects, warn_of_order
 from nmhsic.causal._screening import Relation, find_outliers, find_relations
 
 MOST_LEVELS_OF_AN_EFFECT = 32

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from nmhsic import adapters
-from nmhsic._procedures.conditional.table import TableTests
+from nmhsic._api.table_tests import TableTests
 
 # The libraries warn of deprecations, and searches also ask questions that are hard to answer.
 pytestmark = pytest.mark.filterwarnings(

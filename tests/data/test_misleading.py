@@ -14,9 +14,9 @@ import xarray as xr
 import nmhsic
 from benchmarks.datasets import PACKAGES, real_table
 from nmhsic import NmhsicWarning, hsic, independence_test
+from nmhsic._api.reading import open_problem
 from nmhsic._compute.resources import Resources
 from nmhsic._data.repeats import warn_of_repeated_rows
-from nmhsic._procedures.reading import open_problem
 from tests import naive
 from tests.helpers import peak_bytes
 

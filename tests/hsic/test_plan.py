@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nmhsic import hsic, independence_test
-from nmhsic._procedures.hsic import affordable_landmarks
+from nmhsic._api.hsic import affordable_landmarks
 from nmhsic.kernels import Gaussian
 
 

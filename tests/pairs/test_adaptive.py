@@ -15,7 +15,7 @@ from benchmarks.datasets import real_table
 from benchmarks.pairs import ALTERNATIVES, GROWING, MARGINS
 from nmhsic import _compute, dependence_map, dependence_scores, hsic, independence_test
 from nmhsic._compute.array import ArrayBackend
-from nmhsic._pairs import procedure
+from nmhsic._scores import by_tables as procedure
 from tests.helpers import problem_of
 from tests.naive import assert_level
 

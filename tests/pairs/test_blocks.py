@@ -11,9 +11,9 @@ from scipy import stats
 from nmhsic._common.runner import Runner
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.fused import FusedBackend
-from nmhsic._pairs.margins import Margin
-from nmhsic._pairs.permutations import random_tables
-from nmhsic._pairs.score import Score, log_sum
+from nmhsic._scores.nulls.random_tables import random_tables
+from nmhsic._scores.nulls.table import Score, log_sum
+from nmhsic._scores.scores.margins import Margin
 from tests.naive import assert_level
 from tests.pairs import naive_blocks
 

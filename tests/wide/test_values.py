@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nmhsic import independence_test
+from nmhsic._api.reading import open_problem
 from nmhsic._compute.resources import Resources
-from nmhsic._procedures.reading import open_problem
-from nmhsic._wide.features import WideFeatures
-from nmhsic._wide.interactions import from_grams, from_moments
-from nmhsic._wide.moments import sum_moments
+from nmhsic._scores.nulls.wide import from_grams, from_moments
+from nmhsic._scores.scores.wide import WideFeatures
+from nmhsic._scores.sums.wide import sum_moments
 from tests import naive
 
 

@@ -12,7 +12,7 @@ from nmhsic._compute.problem import Problem
 from nmhsic._data.sample import Variable
 from nmhsic._features.table import Ranks, fit_features
 from nmhsic._features.variable import Coordinates, PilotRows
-from nmhsic._procedures.conditional.splines import Distribution, LinearSplines
+from nmhsic._scores.adjust.splines import Distribution, LinearSplines
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._fitting import ROWS_FOR_FITTING
 from nmhsic.kernels._product import Default

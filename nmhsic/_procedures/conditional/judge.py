@@ -8,26 +8,26 @@ import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, as_float64, to_host
 from nmhsic._data.sample import Sums
-from nmhsic._pairs.shape import SHAPES
 from nmhsic._procedures.conditional.products import (
     PAIRS,
     VARYING,
     ProductSum,
     sum_residual_products,
 )
-from nmhsic._procedures.conditional.refinement import (
+from nmhsic._procedures.conditional.second_regression import ResidualFeatures
+from nmhsic._procedures.conditional.strength import Basis, describe_pairs
+from nmhsic._results.independence import IndependenceResult
+from nmhsic._results.report import with_parts
+from nmhsic._scores.adjust.regression import ROWS_PER_BLOCK, Regression
+from nmhsic._scores.adjust.roughness import PRIOR_IF_ROUGH
+from nmhsic._scores.describe.shape import SHAPES
+from nmhsic._scores.refine.check import (
     Check,
     check_pairs,
     leading_directions,
     refine,
     stride_within,
 )
-from nmhsic._procedures.conditional.regression import ROWS_PER_BLOCK, Regression
-from nmhsic._procedures.conditional.roughness import PRIOR_IF_ROUGH
-from nmhsic._procedures.conditional.second_regression import ResidualFeatures
-from nmhsic._procedures.conditional.strength import Basis, describe_pairs
-from nmhsic._procedures.report import with_parts
-from nmhsic._procedures.result import IndependenceResult
 
 
 def judge(

@@ -20,8 +20,8 @@ from nmhsic._inference.asymptotic.null import NullDistribution
 from nmhsic._inference.asymptotic.subsets import inflation
 from nmhsic._inference.combining import bonferroni
 from nmhsic._inference.evidence import Evidence
-from nmhsic._procedures.conditional.regression import ROWS_PER_BLOCK, Regression
 from nmhsic._procedures.conditional.second_regression import ResidualFeatures
+from nmhsic._scores.adjust.regression import ROWS_PER_BLOCK, Regression
 
 TREND, PAIRS, VARYING = "trend", "pairs", "varying pairs"
 WEIGHTS = {PAIRS: 0.85, VARYING: 0.15, "triples": 0.25, "quadruples": 0.1}

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, namespace
-from nmhsic._procedures.conditional.design import NO_CANDIDATES, Candidates
-from nmhsic._procedures.conditional.regression import Given, Predictor, Regression
-from nmhsic._procedures.conditional.residuals import Residual
-from nmhsic._procedures.conditional.roughness import Roughness
-from nmhsic._procedures.conditional.selection import LeastSquares
+from nmhsic._scores.adjust.basis import NO_CANDIDATES, Candidates
+from nmhsic._scores.adjust.regression import Given, Predictor, Regression
+from nmhsic._scores.adjust.residuals import Residual
+from nmhsic._scores.adjust.roughness import Roughness
+from nmhsic._scores.adjust.selection import LeastSquares
 
 
 @dataclass(frozen=True)

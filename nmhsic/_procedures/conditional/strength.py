@@ -7,8 +7,8 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.whitening import gram_schmidt
-from nmhsic._pairs.shape import DISCOUNT_OF_HIGHER_TERMS
 from nmhsic._procedures.conditional.features import TestedFeatures
+from nmhsic._scores.describe.shape import DISCOUNT_OF_HIGHER_TERMS
 
 _MOST_SCORES = 12
 """A variable keeps at most this many scores, which bounds the work on each pair."""

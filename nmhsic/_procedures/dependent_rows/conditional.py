@@ -15,7 +15,6 @@ from nmhsic._hsic.options import Options
 from nmhsic._inference.evidence import Evidence
 from nmhsic._procedures.conditional.judge import described
 from nmhsic._procedures.conditional.products import PAIRS, VARYING, WEIGHTS
-from nmhsic._procedures.conditional.refinement import refine
 from nmhsic._procedures.dependent_rows.joint import (
     NULL,
     joint_test_on_dependent_rows,
@@ -24,19 +23,20 @@ from nmhsic._procedures.dependent_rows.joint import (
     subsets_and_shares,
 )
 from nmhsic._procedures.dependent_rows.pasts import Pasts
-from nmhsic._procedures.dependent_rows.reading import (
-    ClusteredRows,
-    DependentRows,
-    SeriesRows,
-)
 from nmhsic._procedures.dependent_rows.residual_scores import (
     ResidualRows,
     residuals_in_clusters,
     residuals_in_time,
 )
 from nmhsic._procedures.dependent_rows.subsets import lags_and_weights
-from nmhsic._procedures.dependent_rows.wording import name_of_lag
-from nmhsic._procedures.result import IndependenceResult
+from nmhsic._results.independence import IndependenceResult
+from nmhsic._results.wording import name_of_lag
+from nmhsic._scores.design import (
+    ClusteredRows,
+    DependentRows,
+    SeriesRows,
+)
+from nmhsic._scores.refine.check import refine
 
 DEFAULT_CONDITIONAL_LAGS = 2
 """It is lower than in the other tests, because each lag needs its own regressions."""

@@ -12,13 +12,13 @@ from nmhsic._common.warnings import warn
 from nmhsic._hsic.options import Options
 from nmhsic._inference.evidence import Evidence
 from nmhsic._procedures.conditional.products import PAIRS
-from nmhsic._procedures.dependent_rows.reading import DependentRows, Rows
-from nmhsic._procedures.dependent_rows.series import PREDICTABLE
 from nmhsic._procedures.dependent_rows.subsets import DependentRowTests, lags_and_weights
-from nmhsic._procedures.dependent_rows.wording import lag_of, name_of_lag
-from nmhsic._procedures.map.subsets import all_subsets
-from nmhsic._procedures.report import with_parts
-from nmhsic._procedures.result import IndependenceResult
+from nmhsic._results.independence import IndependenceResult
+from nmhsic._results.report import with_parts
+from nmhsic._results.wording import lag_of, name_of_lag
+from nmhsic._scores.adjust.series import PREDICTABLE
+from nmhsic._scores.design import DependentRows, Rows
+from nmhsic._scores.subsets import all_subsets
 
 NULL = "cluster-robust"
 _TOO_MANY_GAPS = (

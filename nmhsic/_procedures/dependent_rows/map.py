@@ -13,11 +13,11 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, namespace
 from nmhsic._data.sample import MemorySample, Sample, surveyed
 from nmhsic._data.skipping import Skip
-from nmhsic._pairs.procedure import PairValues
-from nmhsic._procedures.dependent_rows.reading import ClusteredRows, DependentRows, Rows
-from nmhsic._procedures.dependent_rows.series import PREDICTABLE, find_innovations
 from nmhsic._procedures.dependent_rows.subsets import DependentRowTests, strongest_lags
 from nmhsic._procedures.map.procedure import MapProcedure
+from nmhsic._scores.adjust.series import PREDICTABLE, find_innovations
+from nmhsic._scores.by_tables import PairValues
+from nmhsic._scores.design import ClusteredRows, DependentRows, Rows
 from nmhsic.kernels._product import Default
 
 

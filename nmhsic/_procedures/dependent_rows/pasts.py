@@ -7,11 +7,11 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, take, to_host
 from nmhsic._data.errors import TooFewRowsError
 from nmhsic._data.sample import MemorySample, Variable, surveyed
-from nmhsic._features.innovations import unbroken_lengths
 from nmhsic._procedures.conditional.kernels import GivenKernel
-from nmhsic._procedures.dependent_rows.forecasts import find_forecasts
-from nmhsic._procedures.dependent_rows.reading import FEWEST_STEPS, SeriesRows
-from nmhsic._procedures.dependent_rows.series import laid_out
+from nmhsic._scores.adjust.forecasts import find_forecasts
+from nmhsic._scores.adjust.innovations import unbroken_lengths
+from nmhsic._scores.adjust.series import laid_out
+from nmhsic._scores.design import FEWEST_STEPS, SeriesRows
 from nmhsic.kernels import Discrete
 from nmhsic.kernels._base import Kernel
 from nmhsic.kernels._product import Default

@@ -7,32 +7,32 @@ from typing import TypeAlias
 
 import numpy as np
 
+from nmhsic._api.reading import refuse_indefinite_kernels
 from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, spans, take, to_host
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.problem import Problem
 from nmhsic._data.sample import MemorySample, Sample
-from nmhsic._features.innovations import Series
 from nmhsic._hsic.options import Options
-from nmhsic._inference.cluster_robust import centred_products
-from nmhsic._procedures.conditional.procedure import Conditioner
-from nmhsic._procedures.conditional.refinement import (
+from nmhsic._procedures.conditional.second_regression import ResidualFeatures
+from nmhsic._procedures.conditional.strength import Basis
+from nmhsic._procedures.dependent_rows.subsets import DependentRowTests
+from nmhsic._scores.adjust.given import Conditioner
+from nmhsic._scores.adjust.innovations import Series
+from nmhsic._scores.adjust.roughness import PRIOR_IF_ROUGH
+from nmhsic._scores.adjust.series import (
+    independent_stretches,
+    scored_series,
+    whitened_innovations,
+)
+from nmhsic._scores.design import ClusteredRows, Rows, SeriesRows
+from nmhsic._scores.nulls.sandwich import centred_products
+from nmhsic._scores.refine.check import (
     Check,
     check_pairs,
     leading_directions,
     stride_within,
 )
-from nmhsic._procedures.conditional.roughness import PRIOR_IF_ROUGH
-from nmhsic._procedures.conditional.second_regression import ResidualFeatures
-from nmhsic._procedures.conditional.strength import Basis
-from nmhsic._procedures.dependent_rows.products import ScoredRows, ScoreSummary
-from nmhsic._procedures.dependent_rows.reading import ClusteredRows, Rows, SeriesRows
-from nmhsic._procedures.dependent_rows.series import (
-    independent_stretches,
-    scored_series,
-    whitened_innovations,
-)
-from nmhsic._procedures.dependent_rows.subsets import DependentRowTests
-from nmhsic._procedures.reading import refuse_indefinite_kernels
+from nmhsic._scores.sums.by_unit import ScoredRows, ScoreSummary
 from nmhsic.kernels import Discrete
 from nmhsic.kernels._base import Kernel
 from nmhsic.kernels._fitting import Pilot, fit_kernels

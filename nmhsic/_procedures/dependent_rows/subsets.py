@@ -6,17 +6,17 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._compute.problem import Problem
-from nmhsic._inference.cluster_robust import RobustTests
-from nmhsic._procedures.dependent_rows.products import ScoredRows
-from nmhsic._procedures.dependent_rows.reading import ClusteredRows, DependentRows, SeriesRows
-from nmhsic._procedures.dependent_rows.scores import fit_scores
-from nmhsic._procedures.dependent_rows.series import (
+from nmhsic._scores.adjust.series import (
     Innovations,
     find_innovations,
     independent_stretches,
     lagged,
     scored_series,
 )
+from nmhsic._scores.design import ClusteredRows, DependentRows, SeriesRows
+from nmhsic._scores.nulls.sandwich import RobustTests
+from nmhsic._scores.scores.fit import fit_scores
+from nmhsic._scores.sums.by_unit import ScoredRows
 from nmhsic.kernels._fitting import Pilot
 
 DEFAULT_LAGS = 5

@@ -13,10 +13,10 @@ from nmhsic._hsic.options import Options
 from nmhsic._hsic.parts import Part
 from nmhsic._inference.combining import bonferroni
 from nmhsic._inference.evidence import Evidence
-from nmhsic._pairs.bins import can_be_binned
-from nmhsic._pairs.procedure import PairTests, PairValues, pair_work
-from nmhsic._pairs.score import PARTS
-from nmhsic._pairs.shape import SHAPES
+from nmhsic._scores.by_tables import PairTests, PairValues, pair_work
+from nmhsic._scores.describe.shape import SHAPES
+from nmhsic._scores.nulls.table import PARTS
+from nmhsic._scores.scores.bins import can_be_binned
 
 _MORE_DRAWS_AMONG_MANY = 10
 """A pair's p-value is multiplied by their number, so it must be known further out."""

@@ -5,13 +5,13 @@ It follows Pfister, Bühlmann, Schölkopf and Peters (2018).
 
 from dataclasses import replace
 
+from nmhsic._api.named import joint_test
 from nmhsic._compute.problem import Problem
 from nmhsic._hsic.joining import join_variables
 from nmhsic._hsic.options import Options
 from nmhsic._inference.combining import bonferroni
 from nmhsic._inference.evidence import Evidence
-from nmhsic._procedures.joint.procedure import joint_test
-from nmhsic._procedures.result import IndependenceResult
+from nmhsic._results.independence import IndependenceResult
 from nmhsic.kernels._linear import Linear
 from nmhsic.kernels._radial import _Radial
 

@@ -17,12 +17,12 @@ from nmhsic._inference.asymptotic.null import are_reliable
 from nmhsic._inference.combining import bonferroni, strongest
 from nmhsic._inference.evidence import Evidence
 from nmhsic._procedures.joint.adaptive import judge_candidates
-from nmhsic._procedures.report import with_parts, with_statistic
-from nmhsic._procedures.result import IndependenceResult
-from nmhsic._wide.features import WideFeatures, for_each
-from nmhsic._wide.interactions import Interactions, from_grams, from_moments
-from nmhsic._wide.links import CanonicalDirections, Link, linked_columns, sample_of_columns
-from nmhsic._wide.moments import sum_moments
+from nmhsic._results.independence import IndependenceResult
+from nmhsic._results.report import with_parts, with_statistic
+from nmhsic._scores.links import CanonicalDirections, Link, linked_columns, sample_of_columns
+from nmhsic._scores.nulls.wide import Interactions, from_grams, from_moments
+from nmhsic._scores.scores.wide import WideFeatures, for_each
+from nmhsic._scores.sums.wide import sum_moments
 
 _SHARE_OF_COLUMNS, _SHARE_OF_DIRECTION = 0.08, 0.04
 """A link that matters soon has a tiny p-value, so these parts need little of the level."""

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from nmhsic._api.reading import computing
 from nmhsic._common.arrays import HostArray
 from nmhsic._compute.resources import Resources
 from nmhsic._data import with_groups
@@ -13,20 +14,19 @@ from nmhsic._data.screening import Key, read_table
 from nmhsic._data.skipping import Skip, require_two, warn_of_skipped
 from nmhsic._inference.combining import adjust
 from nmhsic._inference.subset_tests import Precision
-from nmhsic._pairs.procedure import PairValues
 from nmhsic._procedures.conditional.kernels import is_category
-from nmhsic._procedures.conditional.refinement import warn_of_doubt
-from nmhsic._procedures.dependent_rows.check import check_map, name_pairs
 from nmhsic._procedures.dependent_rows.conditional import DEFAULT_CONDITIONAL_LAGS
 from nmhsic._procedures.dependent_rows.map import map_dependent_rows, without_predictable
-from nmhsic._procedures.dependent_rows.reading import DependentRows, Rows, arrange
 from nmhsic._procedures.dependent_rows.subsets import DEFAULT_LAGS
 from nmhsic._procedures.map.partial import PartialMap
 from nmhsic._procedures.map.procedure import FEWEST_ROWS, MapProcedure
 from nmhsic._procedures.map.request import Request
-from nmhsic._procedures.map.result import DependenceMap
-from nmhsic._procedures.map.subsets import all_subsets, padded_to_triples
-from nmhsic._procedures.reading import computing
+from nmhsic._results.map import DependenceMap
+from nmhsic._scores.by_tables import PairValues
+from nmhsic._scores.design import DependentRows, Rows, arrange
+from nmhsic._scores.order import check_map, name_pairs
+from nmhsic._scores.refine.check import warn_of_doubt
+from nmhsic._scores.subsets import all_subsets, padded_to_triples
 from nmhsic.kernels._fitting import Pilot
 
 

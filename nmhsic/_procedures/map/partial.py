@@ -13,15 +13,24 @@ import numpy as np
 from nmhsic._common.arrays import HostArray, to_host
 from nmhsic._common.warnings import collect_unreliable, warn_unreliable
 from nmhsic._data.skipping import Skip
-from nmhsic._inference.cluster_robust import Clustering, centred_products
-from nmhsic._pairs.procedure import PairValues
-from nmhsic._pairs.strength import strength_interval
-from nmhsic._procedures.conditional.grids import FinerFit
 from nmhsic._procedures.conditional.kernels import is_category
-from nmhsic._procedures.conditional.refinement import Check, leading_directions, stride_within
 from nmhsic._procedures.conditional.strength import describe_pairs
-from nmhsic._procedures.dependent_rows.clusters import MOST_CLUSTERS, weigh
-from nmhsic._procedures.dependent_rows.reading import (
+from nmhsic._procedures.dependent_rows.subsets import (
+    DependentRowTests,
+    lags_and_weights,
+    strongest_lags,
+)
+from nmhsic._procedures.map.residual_columns import ResidualColumn, regress_columns
+from nmhsic._scores.adjust.series import (
+    ClusteredSlots,
+    independent_stretches,
+    lagged,
+    laid_out,
+    scored_series,
+)
+from nmhsic._scores.by_tables import PairValues
+from nmhsic._scores.describe.tables import strength_interval
+from nmhsic._scores.design import (
     FEWEST_STEPS,
     ClusteredRows,
     DependentRows,
@@ -29,19 +38,10 @@ from nmhsic._procedures.dependent_rows.reading import (
     SeriesRows,
     in_one_place,
 )
-from nmhsic._procedures.dependent_rows.series import (
-    ClusteredSlots,
-    independent_stretches,
-    lagged,
-    laid_out,
-    scored_series,
-)
-from nmhsic._procedures.dependent_rows.subsets import (
-    DependentRowTests,
-    lags_and_weights,
-    strongest_lags,
-)
-from nmhsic._procedures.map.residual_columns import ResidualColumn, regress_columns
+from nmhsic._scores.nulls.sandwich import Clustering, centred_products
+from nmhsic._scores.refine.check import Check, leading_directions, stride_within
+from nmhsic._scores.refine.grids import FinerFit
+from nmhsic._scores.units import MOST_CLUSTERS, weigh
 
 _CLUSTERS_OF_INDEPENDENT_ROWS = 512
 """So many clusters estimate a covariance well, and bound the sums that each pair needs."""

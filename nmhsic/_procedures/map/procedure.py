@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from nmhsic._api.reading import check_units, refuse_indefinite_kernels
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.random import draw_seed
 from nmhsic._common.runner import with_progress
@@ -15,14 +16,13 @@ from nmhsic._compute.problem import Problem
 from nmhsic._compute.resources import Resources
 from nmhsic._data.sample import Sample
 from nmhsic._inference.subset_tests import Precision
-from nmhsic._pairs.bin_features import BinFeatures, FeatureStacks
-from nmhsic._pairs.counts import Tables
-from nmhsic._pairs.procedure import PairTests, PairValues, pair_work
-from nmhsic._pairs.strength import measure_strengths
-from nmhsic._procedures.map.cells import Cells
 from nmhsic._procedures.map.measure import measure_pairs, measure_triples
-from nmhsic._procedures.map.subsets import by_complete_rows, padded_to_triples
-from nmhsic._procedures.reading import check_units, refuse_indefinite_kernels
+from nmhsic._scores.by_tables import PairTests, PairValues, pair_work
+from nmhsic._scores.describe.cells import Cells
+from nmhsic._scores.describe.tables import measure_strengths
+from nmhsic._scores.scores.bin_features import BinFeatures, FeatureStacks
+from nmhsic._scores.subsets import by_complete_rows, padded_to_triples
+from nmhsic._scores.sums.tables import Tables
 from nmhsic.kernels import Kernel
 from nmhsic.kernels._product import Default
 

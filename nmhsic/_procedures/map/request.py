@@ -6,8 +6,8 @@ from typing import Any
 
 from nmhsic._data.tables import Arguments, check_distinct, display_name, name_columns, name_of
 from nmhsic._procedures.conditional.kernels import tested_and_given_kernels
-from nmhsic._procedures.dependent_rows.reading import Structure
-from nmhsic._procedures.map.subsets import check_count_of_subsets
+from nmhsic._scores.design import Structure
+from nmhsic._scores.subsets import check_count_of_subsets
 from nmhsic.kernels._base import Kernel
 from nmhsic.kernels._fitting import KernelArgument
 

@@ -8,12 +8,9 @@ import numpy as np
 from nmhsic._common.arrays import HostArray, to_host
 from nmhsic._data.errors import TooFewRowsError
 from nmhsic._data.sample import MemorySample
-from nmhsic._features.innovations import Series
-from nmhsic._procedures.conditional.roughness import Roughness
 from nmhsic._procedures.conditional.second_regression import ResidualFeatures
 from nmhsic._procedures.conditional.strength import Basis
 from nmhsic._procedures.dependent_rows.pasts import Pasts
-from nmhsic._procedures.dependent_rows.reading import FEWEST_STEPS, ClusteredRows, Rows, SeriesRows
 from nmhsic._procedures.dependent_rows.residual_scores import (
     ResidualScores,
     clustering_of_fits,
@@ -21,7 +18,10 @@ from nmhsic._procedures.dependent_rows.residual_scores import (
     count_fitted,
     on_slots,
 )
-from nmhsic._procedures.dependent_rows.series import whitened_innovations
+from nmhsic._scores.adjust.innovations import Series
+from nmhsic._scores.adjust.roughness import Roughness
+from nmhsic._scores.adjust.series import whitened_innovations
+from nmhsic._scores.design import FEWEST_STEPS, ClusteredRows, Rows, SeriesRows
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from scipy import stats
 from benchmarks.problems import real_confounders, sharply_confounded
 from nmhsic import NmhsicWarning, conditional_test, dependence_map
 from nmhsic._common.runner import Runner
-from nmhsic._procedures.conditional import grids
+from nmhsic._scores.refine import grids
 
 
 @pytest.mark.filterwarnings("ignore:A much finer fit")

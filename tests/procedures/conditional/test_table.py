@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 from nmhsic import adapters, conditional_test
-from nmhsic._procedures.conditional import procedure
-from nmhsic._procedures.conditional.table import TableTests
+from nmhsic._api.table_tests import TableTests
+from nmhsic._scores.adjust import given as procedure
 
 
 @pytest.fixture

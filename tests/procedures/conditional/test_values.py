@@ -12,10 +12,11 @@ from nmhsic import conditional_test
 from nmhsic._common.runner import Runner
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.fused import FusedBackend
-from nmhsic._procedures.conditional import judge, products, regression
-from nmhsic._procedures.conditional.design import Candidates, Design, Term
-from nmhsic._procedures.conditional.selection import fit_selected
-from nmhsic._procedures.conditional.splines import SMALLEST_SPAN, Distribution, LinearSplines
+from nmhsic._procedures.conditional import judge, products
+from nmhsic._scores.adjust import regression
+from nmhsic._scores.adjust.basis import Candidates, Design, Term
+from nmhsic._scores.adjust.selection import fit_selected
+from nmhsic._scores.adjust.splines import SMALLEST_SPAN, Distribution, LinearSplines
 
 BACKENDS = [kind(np.empty(0), Runner(), 10**9, False) for kind in (ArrayBackend, FusedBackend)]
 
@@ -97,7 +98,7 @@ def test_the_statistics_are_those_of_explicit_regressions(rng, monkeypatch, leve
 
     monkeypatch.setattr(judge, "sum_residual_products", watched)
     # Nearly collinear functions are kept, or the two solvers would drop different directions.
-    monkeypatch.setattr("nmhsic._procedures.conditional.selection._COLLINEAR", 1e-13)
+    monkeypatch.setattr("nmhsic._scores.adjust.selection._COLLINEAR", 1e-13)
     more = {"site": np.char.add("s", groups.astype(str))} if levels > 1 else {}
     result = conditional_test(*variables, given={"z": z} | more, refine=False, rng=0)
     fit, known = seen["fit"], seen["regression"].given

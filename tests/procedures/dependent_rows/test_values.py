@@ -12,8 +12,8 @@ from benchmarks import dependent_rows as data
 from nmhsic import conditional_test, dependence_map, independence_test
 from nmhsic._compute.resources import Resources
 from nmhsic._data.timeline import Timeline, Times
-from nmhsic._features.innovations import Series, _remove_autoregression
-from nmhsic._inference.cluster_robust import _log_tails
+from nmhsic._scores.adjust.innovations import Series, _remove_autoregression
+from nmhsic._scores.nulls.sandwich import _log_tails
 from tests.helpers import peak_bytes
 
 

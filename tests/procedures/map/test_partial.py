@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.problems import real_confounders
 from nmhsic import dependence_map
-from nmhsic._procedures.conditional import residuals
+from nmhsic._scores.adjust import residuals
 from tests.helpers import autoregressive
 from tests.naive import assert_level
 

@@ -1,0 +1,279 @@
+"""The result of a test, and its report."""
+
+import math
+import textwrap
+from collections import Counter
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._common.text import format_pvalue, plain
+from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
+from nmhsic._results.plots import plot_null, plot_parts
+from nmhsic._results.wording import describe_lag, hypothesis, lag_of
+from nmhsic._scores.nulls.table import PARTS
+
+_LANDMARK_NOUNS = {"rff": "frequencies", "nfsic": "locations", "incomplete": "off-diagonals"}
+_MOST_LISTED = 12
+_ORDER_OF_PARTS = (
+    *PARTS,
+    "pairs", "sum of pairs", "varying pairs", "triples", "quadruples",
+    "all variables", "columns", "direction",
+    "pairs in each group", "triples in each group", "quadruples in each group",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class IndependenceResult:
+    """What a test found, and the settings it really used. Print it for a report."""
+
+    __module__ = "nmhsic"  # so that pickles name the public path
+
+    statistic: float
+    """n times the squared HSIC, as in dHSIC (for ``"nfsic"``, that test's own statistic)."""
+    pvalue: float
+    """The p-value. Independence is rejected when it is at most `alpha`."""
+    log_pvalue: float
+    """Its natural logarithm, which stays finite where `pvalue` underflows to 0."""
+    critical_value: float
+    """The statistic above which the test rejects; infinite if the resamples are too few.
+
+    With `parts`, it is −∞ where the test rejects on other evidence than the statistic, and ∞ where
+    it does not reject and the statistic is no part of the evidence.
+    """
+    alpha: float
+    """The level."""
+    n: int
+    """The rows used."""
+    n_dropped: int
+    """The rows left out for missing values."""
+    names: tuple[str, ...]
+    """The variables' names: their own, or else x0, x1, … by position."""
+    estimator: str
+    """The estimator used; never ``"auto"``."""
+    null: str
+    """The null used; never ``"auto"``."""
+    kernels: tuple[str, ...]
+    """The name of each variable's kernel."""
+    bandwidths: tuple[float | None, ...]
+    """Each variable's bandwidth, or None. After aggregation, those of the strongest test."""
+    n_landmarks: int | None = None
+    """The landmarks used, not counting a row twice."""
+    n_resamples: int | None = None
+    """The resamples drawn; None for a large-sample null."""
+    resamples: HostArray | None = field(default=None, compare=False)
+    """The resampled statistics."""
+    n_groups: int | None = None
+    """The groups within which rows were resampled."""
+    n_aggregated: int | None = None
+    """The bandwidth settings aggregated over."""
+    redraw_landmarks: bool = False
+    """Whether every resample drew new landmarks."""
+    comparisons: tuple["IndependenceResult", ...] = ()
+    """The two-variable tests behind a pairwise test, each with its own bandwidths."""
+    interactions: bool = False
+    """Whether pairs and triples were tested too."""
+    parts: tuple[dict[str, Any], ...] = field(default=(), compare=False)
+    """Where the test looked for several kinds of dependence: their evidence, strongest first.
+
+    Each is a dict of ``part``, its most significant ``variables``, ``null``, and a ``pvalue`` and
+    ``log_pvalue`` that allow for all parts. ``is_bound`` marks an upper bound. `statistic`,
+    `resamples` and `estimator` describe the part "all variables". The parts "columns" and
+    "direction" also list each variable's ``columns`` that carry them, by name or by position.
+    """
+    given: tuple[str, ...] = ()
+    """The columns that a conditional test was given.
+
+    Unless they are all categories, `statistic` is that of the pairs' residual features.
+    """
+    is_bound: bool = False
+    """Whether `pvalue` is an upper bound, because it lies beyond the reach of the permutations."""
+    correlation: float | None = None
+    """Spearman's correlation of two numbers or ordered categories; partial, if any are `given`."""
+    shape: str | None = None
+    """The shape of their dependence, as in `DependenceMap`, if independence was rejected."""
+    lags: int | None = None
+    """With ``time``, the most steps by which one series was allowed to lead another."""
+    lag: int | None = None
+    """The steps by which the strongest pair's first variable leads; negative if it trails."""
+    n_clusters: int | None = None
+    """With ``clusters``, their number."""
+    strength: float | None = None
+    """After a conditional test of two variables, their partial strength on the map's scale."""
+    refinement: dict[str, Any] | None = field(default=None, compare=False)
+    """How a conditional test's rejection fared under a much finer fit, if it was checked.
+
+    ``smooth`` and ``fine`` are the two fits' correlations of the features that carried the finding.
+    ``smooth_pvalue`` is the p-value before the check. The ``verdict`` says that the finding
+    "stands", "shrinks", "melts away" or "is in doubt".
+    """
+    skipped: dict[str, str] | None = field(default=None, compare=False)
+    """The columns of a lone table that could not be tested, with the reasons, if there are any."""
+    _law: dict[str, Any] | None = field(default=None, compare=False)
+
+    @classmethod
+    def _trivial(cls, **settings: Any) -> "IndependenceResult":
+        """Return the result of a test that had nothing to find, or has not run yet."""
+        return cls(statistic=0.0, pvalue=1.0, log_pvalue=0.0, critical_value=math.inf, **settings)
+
+    def __repr__(self) -> str:
+        verdict = "rejected" if self.pvalue <= self.alpha else "not rejected"
+        dropped = f" ({self.n_dropped:,} dropped for missing values)" if self.n_dropped else ""
+        lines = {
+            "variables": _listed(self.names),
+            **({"given": _listed(self.given)} if self.given else {}),
+            **({"skipped": _listed(tuple(self.skipped))} if self.skipped else {}),
+            **self._describe_hypothesis(),
+            "n": f"{self.n:,}{dropped}",
+            "statistic": self._describe_statistic(),
+            "p-value": self._describe_pvalue(),
+            "conclusion": f"independence is {verdict} at level {self.alpha:g}",
+            **self._describe_parts(),
+            "estimator": self._describe_estimator(),
+            "null": self._describe_null(),
+            "kernels": self._describe_kernels(),
+        }
+        if self.comparisons:
+            strongest = min(self.comparisons, key=lambda result: result.log_pvalue)
+            lines["kernels"] = strongest._describe_kernels()
+            lines["pairwise"] = (
+                f"strongest of {len(self.comparisons)}, Bonferroni-corrected: "
+                + " against ".join(strongest.names)
+            )
+        body = (f"  {label:<11} {text}" for label, text in lines.items())
+        kind = "conditional" if self.given or self.estimator == "residual features" else "joint"
+        return "\n".join([f"HSIC test of {kind} independence", *body])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the fields in values that strict JSON takes. An infinite one becomes None."""
+        public = {
+            field.name: getattr(self, field.name) for field in fields(self) if field.name != "_law"
+        }
+        return plain(public | {"comparisons": [result.to_dict() for result in self.comparisons]})
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the null distribution and the observed statistic; returns the Matplotlib axes.
+
+        For a test with `parts`, it draws their p-values instead.
+        """
+        title = (
+            f"{textwrap.shorten(', '.join(self.names), 50)}: p = {format_pvalue(self.log_pvalue)}"
+        )
+        if self.parts:
+            labels = [_describe_part(part) for part in self.parts]
+            return plot_parts(
+                ax, title, labels, [part["log_pvalue"] for part in self.parts], self.alpha
+            )
+        return plot_null(ax, title, self.statistic, self.critical_value, self._null_histogram())
+
+    def _null_histogram(self) -> tuple[HostArray, HostArray] | None:
+        """Return bin edges and densities; None where the null has no spread to show."""
+        if self.resamples is not None and np.ptp(self.resamples) > 1e-9 * abs(self.statistic):
+            density, edges = np.histogram(self.resamples, bins=40, density=True)
+            return edges, density
+        if self._law is not None and self._law["weights"].size:
+            return ChiSquareMixture(**self._law).histogram()
+        return None
+
+    def _describe_hypothesis(self) -> dict[str, str]:
+        if self.lags is None and self.n_clusters is None:
+            return {}
+        is_conditional = self.estimator == "residual features"
+        return {
+            "hypothesis": hypothesis(self.lags, self.n_clusters, is_conditional, bool(self.given))
+        }
+
+    def _describe_statistic(self) -> str:
+        if self.lags is not None or self.n_clusters is not None:
+            return f"{self.statistic:.5g} (of the pairs{', at the same step' * bool(self.lags)})"
+        if self.parts and self.parts[0]["part"] in PARTS and self.estimator != "residual features":
+            return f"{self.statistic:.5g} (n times the squared HSIC)"
+        if self.parts and math.isinf(self.critical_value):
+            subject = "the pairs" if self.given and not self.n_groups else "all variables together"
+            return f"{self.statistic:.5g} (of {subject})"
+        return f"{self.statistic:.5g} (critical value {self.critical_value:.5g})"
+
+    def _describe_parts(self) -> dict[str, str]:
+        if not self.parts:
+            return {}
+        kinds = {
+            "pairs" if lag_of(part["part"]) is not None else part["part"] for part in self.parts
+        }
+        searched = sorted(kinds, key=_ORDER_OF_PARTS.index)
+        strongest = _describe_part(self.parts[0]) if self.pvalue < 1 else "none stands out"
+        lines = {"strongest": strongest, "searched": ", ".join(searched)}
+        for part in self.parts[1:]:
+            if "columns" in part and part["pvalue"] <= self.alpha:
+                lines[part["part"]] = (
+                    f"{_list_members(part)} (p = {format_pvalue(part['log_pvalue'])})"
+                )
+        if self.parts[0]["part"] in PARTS and self.n_groups:
+            pooled = (part for part in searched if not part.endswith("in each group"))
+            lines["searched"] = f"{', '.join(pooled)}; pooled and in each group"
+        if self.correlation is not None:
+            correlation = f"rank correlation {self.correlation:.2f}"
+            lines["shape"] = f"{self.shape or 'none found'} ({correlation})"
+        if self.strength is not None:
+            lines["strength"] = f"{self.strength:.3f}"
+        if self.refinement is not None:
+            lines["check"] = (
+                "correlation {smooth:.3f} after the smooth fit, {fine:.3f} after a finer one: the "
+                "finding {verdict}"
+            ).format(**self.refinement)
+        return lines
+
+    def _describe_pvalue(self) -> str:
+        text = format_pvalue(self.log_pvalue)
+        if self.is_bound:
+            return f"{text} (an upper bound)"
+        if self.n_resamples and self.pvalue == 1 / (self.n_resamples + 1):
+            return f"{text} (the smallest possible with {self.n_resamples:,} resamples)"
+        return text
+
+    def _describe_estimator(self) -> str:
+        if self.n_landmarks is None:
+            return self.estimator
+        noun = _LANDMARK_NOUNS.get(self.estimator, "landmarks")
+        redrawn = ", redrawn for each resample" if self.redraw_landmarks else ""
+        return f"{self.estimator}, {self.n_landmarks:,} {noun}{redrawn}"
+
+    def _describe_null(self) -> str:
+        details = (
+            self.n_resamples and f"{self.n_resamples:,} resamples",
+            self.n_groups and f"within {self.n_groups:,} groups",
+            self.n_aggregated and f"aggregated over {self.n_aggregated} bandwidths",
+        )
+        return ", ".join([self.null, *(detail for detail in details if detail)])
+
+    def _describe_kernels(self) -> str:
+        if len(self.kernels) > _MOST_LISTED or self.interactions:
+            return ", ".join(f"{count} {name}" for name, count in Counter(self.kernels).items())
+        return ", ".join(
+            kernel if bandwidth is None else f"{kernel} (bandwidth {bandwidth:.4g})"
+            for kernel, bandwidth in zip(self.kernels, self.bandwidths, strict=True)
+        )
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    shown = ", ".join(names[:_MOST_LISTED])
+    return shown if len(names) <= _MOST_LISTED else f"{shown}, ... ({len(names):,} in all)"
+
+
+def _describe_part(part: dict[str, Any]) -> str:
+    if (lag := lag_of(part["part"])) is not None:
+        return describe_lag(part["variables"], lag)
+    if part["part"] in ("all variables", *PARTS) or not part["variables"]:
+        return str(part["part"])
+    link = ", led by" if part["part"] in ("sum of pairs", "direction") else ":"
+    return f"{part['part']}{link} {_list_members(part)}"
+
+
+def _list_members(part: dict[str, Any]) -> str:
+    """Write a part's variables with any columns that it singles out, as in "x[2] & y"."""
+    columns = part.get("columns") or [()] * len(part["variables"])
+    return " & ".join(
+        f"{name}[{', '.join(map(str, some))}]" if some else name
+        for name, some in zip(part["variables"], columns, strict=True)
+    )

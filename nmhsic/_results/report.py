@@ -1,0 +1,90 @@
+"""The last step of a test: from its evidence to the result that the user gets."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from nmhsic._compute.problem import Problem
+from nmhsic._data.sample import Sample
+from nmhsic._hsic.estimators.base import Estimator
+from nmhsic._inference.combining import strongest
+from nmhsic._inference.evidence import Evidence
+from nmhsic._results.independence import IndependenceResult
+
+
+def empty_result(problem: Problem, alpha: float, **settings: Any) -> IndependenceResult:
+    """Describe a test of the problem's variables that has found nothing."""
+    sample = problem.sample
+    of_problem = {
+        "n": sample.n,
+        "n_dropped": sample.n_dropped,
+        "names": tuple(variable.name for variable in sample.variables),
+        "kernels": tuple(kernel.label for kernel in problem.kernels),
+        "bandwidths": tuple(kernel.bandwidth for kernel in problem.kernels),
+        "n_groups": sample.n_groups if sample.is_grouped else None,
+    }
+    return IndependenceResult._trivial(alpha=alpha, **of_problem | settings)
+
+
+def with_statistic(result: IndependenceResult, estimator: Estimator) -> IndependenceResult:
+    return replace(
+        result,
+        statistic=estimator.reported,
+        estimator=estimator.name,
+        bandwidths=estimator.bandwidths,
+        n_landmarks=estimator.n_landmarks,
+    )
+
+
+def with_evidence(result: IndependenceResult, evidence: Evidence) -> IndependenceResult:
+    """Report a single test."""
+    return replace(
+        result,
+        pvalue=evidence.pvalue,
+        log_pvalue=evidence.log_pvalue,
+        critical_value=math.inf if evidence.critical_value is None else evidence.critical_value,
+        null=evidence.null,
+        n_resamples=evidence.n_resamples,
+        resamples=evidence.resamples,
+        _law=None if evidence.mixture is None else vars(evidence.mixture),
+    )
+
+
+def with_parts(result: IndependenceResult, evidence: Sequence[Evidence]) -> IndependenceResult:
+    """Report several tests, whose p-values already allow for each other.
+
+    The strongest decides, and the statistic exceeds the critical value exactly when that rejects.
+    """
+    decisive = strongest(evidence)
+    of_statistic = (found for found in evidence if found.critical_value is not None)
+    result = with_evidence(result, next(of_statistic, decisive))
+    critical_value = result.critical_value
+    if decisive.pvalue > result.alpha:
+        critical_value = max(critical_value, result.statistic)
+    elif result.statistic <= critical_value:
+        critical_value = -math.inf
+    parts: dict[str, dict[str, Any]] = {}
+    for found in sorted(evidence, key=lambda found: found.log_pvalue):
+        entry = {
+            "part": found.part,
+            "variables": tuple(result.names[m] for m in found.members),
+            "pvalue": found.pvalue,
+            "log_pvalue": found.log_pvalue,
+            "null": found.null,
+            "is_bound": found.is_bound and found.pvalue < 1,
+        }
+        parts.setdefault(found.part, entry | ({"columns": found.columns} if found.columns else {}))
+    return replace(
+        result,
+        pvalue=decisive.pvalue,
+        log_pvalue=decisive.log_pvalue,
+        critical_value=critical_value,
+        parts=tuple(parts.values()),
+        is_bound=decisive.is_bound and decisive.pvalue < 1,
+    )
+
+
+def with_skipped(result: IndependenceResult, sample: Sample) -> IndependenceResult:
+    """List the columns of a lone table that were left out of the sample."""
+    return replace(result, skipped=dict(sample.skipped)) if sample.skipped else result

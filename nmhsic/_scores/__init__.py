@@ -1,0 +1,1 @@
+"""The engine behind every default test. `engine.py` describes its steps."""

@@ -1,0 +1,195 @@
+"""Least squares from cross-products, with forward selection among groups of functions.
+
+Nothing is shrunk, and the test for a group is lenient. What is left out of two variables' fits
+biases their residuals' product, whereas a needless function only costs a degree of freedom.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._scores.adjust.basis import Candidates
+
+_SHARE_TO_WASTE = 0.012
+"""The test's level is set so that functions chosen by chance cost about this share of the rows."""
+_COLLINEAR = 1e-9
+"""A combination of unit functions with less than this left of its squared norm adds nothing."""
+_MOST_ROUNDS = 3
+"""A group is offered up to this many times, since it may help only once others are in the fit."""
+_MOST_SHARE_OF_ROWS = 1 / 3
+"""Selection stops before the rank exceeds this share of the rows, so that residuals remain."""
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """This is the fit of some targets on the ``chosen`` functions, of this ``rank``."""
+
+    chosen: HostArray
+    rank: int
+    coefficients: HostArray
+    """There is a row for each target, and a column for each function up to the last chosen."""
+    residual_products: HostArray
+    """These are the sums of the residuals' products, of shape (targets, targets)."""
+    is_cut_short: bool
+    """This says whether some group would have helped, but the rows were too few."""
+    best_score: float
+    """This is the highest normal score of any group, beyond the functions that are always used."""
+    finest_shares: HostArray
+    """These are the shares that each of `Candidates.finest` explains, beyond chance.
+
+    They are relative to the residual sum of squares.
+    """
+
+    @property
+    def unexplained(self) -> HostArray:
+        """Return the residual sums of squares, of shape (targets,)."""
+        return np.diagonal(self.residual_products).clip(0)
+
+
+class _Projection:
+    """This is the orthogonal projection on a growing set of functions.
+
+    It works on ``gram`` alone, the square matrix of inner products of all functions and targets.
+    """
+
+    def __init__(self, gram: HostArray) -> None:
+        self.gram = gram
+        self.loadings = np.empty((len(gram), 0))
+        """These are all inner products with an orthonormal basis of the set, as (all, rank)."""
+        self.basis = np.empty((len(gram), 0))
+        """These are that basis's coefficients on the functions, in the same shape."""
+        self.is_chosen = np.zeros(len(gram), dtype=bool)
+
+    @property
+    def rank(self) -> int:
+        return self.loadings.shape[1]
+
+    def residual_products(self, rows: HostArray, columns: HostArray) -> HostArray:
+        """Return the inner products of two sets of functions, after the projection is removed.
+
+        The positions have the shapes (..., a) and (..., b), and the result (..., a, b).
+        """
+        whole = self.gram[rows[..., :, None], columns[..., None, :]]
+        return whole - self.loadings[rows] @ self.loadings[columns].swapaxes(-1, -2)
+
+    def unexplained(self, positions: HostArray) -> HostArray:
+        """Return the residual sum of squares of each of these functions or targets."""
+        loadings = self.loadings[positions]
+        return np.maximum(self.gram[positions, positions] - np.vecdot(loadings, loadings), 0)
+
+    def extra_sum_of_squares(self, positions: HostArray, targets: HostArray) -> float:
+        """Return how much more of the targets would be unexplained without these functions."""
+        if not len(positions):
+            return 0.0
+        directions = np.linalg.qr(self.basis[positions].T)[0]
+        return float(np.sum((self.loadings[targets] @ directions) ** 2))
+
+    def add(self, positions: HostArray) -> None:
+        """Extend the basis by what these functions add to it, a block step of Gram-Schmidt."""
+        values, vectors = np.linalg.eigh(self.residual_products(positions, positions))
+        keep = values > _COLLINEAR * max(values.max(initial=0.0), 1.0)
+        whitener = vectors[:, keep] / np.sqrt(values[keep])
+        basis = -self.basis @ (self.loadings[positions].T @ whitener)
+        basis[positions] += whitener
+        loadings = (self.gram[:, positions] - self.loadings @ self.loadings[positions].T) @ whitener
+        self.loadings = np.hstack([self.loadings, loadings])
+        self.basis = np.hstack([self.basis, basis])
+        self.is_chosen[positions] = True
+
+
+def fit_selected(
+    gram: HostArray,
+    scales: HostArray,
+    candidates: Candidates,
+    widths: Sequence[int],
+    dof: int,
+) -> LeastSquares:
+    """Select groups of functions, and fit all the targets on them.
+
+    ``gram`` is the square matrix of centred cross-products: of the candidates, and then of the
+    targets, which form variables of these ``widths``. It has ``dof`` degrees of freedom.
+    ``scales`` are the functions' norms before centring, by which rounding is told from variation.
+    """
+    first = len(gram) - sum(widths)
+    targets, units = np.arange(first, len(gram)), np.append(scales[:first], np.ones(sum(widths)))
+    units = np.where(units > 0, units, 1.0)
+    projection = _Projection(gram / units / units[:, None])
+    projection.add(candidates.always)
+    is_cut_short, best_score = _select_forward(projection, candidates.groups, targets, widths, dof)
+
+    chosen = np.flatnonzero(projection.is_chosen)
+    coefficients = projection.loadings[targets] @ projection.basis.T / units
+    coefficients = coefficients[:, : chosen.max(initial=0) + 1]
+    products = projection.residual_products(targets, targets)
+    total = max(np.trace(products), 1e-300)
+    shares = [
+        projection.extra_sum_of_squares(group, targets) / total - len(group) / dof
+        for group in (some[projection.is_chosen[some]] for some in candidates.finest)
+    ]
+    return LeastSquares(
+        chosen,
+        projection.rank,
+        coefficients,
+        products,
+        is_cut_short,
+        best_score,
+        np.maximum(shares, 0),
+    )
+
+
+def _select_forward(
+    projection: _Projection,
+    groups: list[HostArray],
+    targets: HostArray,
+    widths: Sequence[int],
+    dof: int,
+) -> tuple[bool, float]:
+    """Add the groups that help. Return whether the rows were too few for all, and the best score.
+
+    Groups of one size are scored together, in a batch of shape (groups, size). The smallest go
+    first, and the selection ends once every batch has been offered without a change.
+    """
+    batches = [np.array(list(same)) for _, same in itertools.groupby(sorted(groups, key=len), len)]
+    n_functions = len(projection.gram) - len(targets)
+    level = float(np.clip(_SHARE_TO_WASTE * dof / n_functions, 0.02, 0.5))
+    least_score, unchanged, is_cut_short = -NormalDist().inv_cdf(level), 0, False
+    best_score = 0.0
+    for batch in batches * _MOST_ROUNDS:
+        if (unchanged := unchanged + 1) > len(batches):
+            break
+        if not len(batch := batch[~projection.is_chosen[batch].all(axis=1)]):
+            continue
+        scores = _scores(projection, batch, targets, widths, dof)
+        best_score = max(best_score, float(scores.max()))
+        helpful = batch[np.argsort(-scores)[: np.count_nonzero(scores > least_score)]]
+        room = max(int(_MOST_SHARE_OF_ROWS * dof) - projection.rank, 0) // batch.shape[1]
+        is_cut_short |= len(helpful) > room
+        if len(helpful[:room]):
+            projection.add(np.unique(helpful[:room]))
+            unchanged = 1
+    return is_cut_short, best_score
+
+
+def _scores(
+    projection: _Projection, batch: HostArray, targets: HostArray, widths: Sequence[int], dof: int
+) -> HostArray:
+    """Return a normal score for each group of a batch, of shape (groups,).
+
+    It comes from the F ratio of adding the group, for the variable that the group explains best.
+    """
+    within = projection.residual_products(batch, batch)
+    cross = projection.residual_products(batch, targets)
+    inverse = np.linalg.inv(within + 10 * _COLLINEAR * np.eye(batch.shape[1]))
+    group_dof = np.maximum((inverse * within).sum(axis=(1, 2))[:, None], 0.5)
+    starts = np.cumsum(widths) - widths
+    gain = np.add.reduceat(np.sum(cross * (inverse @ cross), axis=1), starts, axis=1)
+    left = projection.unexplained(targets) + 1e-13 * dof
+    total, squares = np.add.reduceat(left, starts), np.add.reduceat(left**2, starts)
+    ratio = gain / total * max(dof - projection.rank, 1) / group_dof
+    # Wilson and Hilferty's cube root makes a chi-square about normal.
+    variance = 2 / 9 / (group_dof * total**2 / squares)
+    return np.max((np.cbrt(ratio) - 1 + variance) / np.sqrt(variance), axis=1)

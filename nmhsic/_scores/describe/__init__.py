@@ -1,0 +1,1 @@
+"""Describe: find a dependence's strength, correlation, shape and picture."""

@@ -1,0 +1,103 @@
+"""The coarser tables of counts that a map keeps, so that it can draw any pair without the rows."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._compute.array import ArrayBackend
+from nmhsic._data.sample import Sample, Variable
+from nmhsic._scores.scores.bins import MOST_LEVELS, Bins
+from nmhsic._scores.scores.margins import reciprocal
+from nmhsic._scores.sums.tables import Tables
+
+_BYTES_KEPT = 2**26
+"""The tables add about 64 MB to a result at most, unless the pairs are millions."""
+_FEWEST_BANDS, _MOST_BANDS = 3, 32
+"""Fewer bands could not show a curve, and more could not be told apart in a picture."""
+
+
+class Cells:
+    """The pairs' tables with their bins merged into bands. More pairs get fewer bands."""
+
+    def __init__(self, sample: Sample, bins: Mapping[int, Bins], pairs: HostArray) -> None:
+        dtype = np.min_scalar_type(sample.n)
+        per_cell = max(len(pairs), 1) * (dtype.itemsize + 4 * sample.is_grouped)
+        count = min(max(math.isqrt(_BYTES_KEPT // per_cell), _FEWEST_BANDS), _MOST_BANDS)
+        self._bands, axes = np.zeros((len(sample.variables), MOST_LEVELS + 1), int), {}
+        for m, column in bins.items():
+            self._bands[m, : column.count], axes[m] = _bands(sample.variables[m], column, count)
+        shape = (len(pairs), count, count)
+        self.kept: dict[str, Any] = {
+            "pairs": pairs.astype(np.int32),
+            "observed": np.zeros(shape, dtype),
+            "expected": np.zeros(shape, np.float32) if sample.n_groups > 1 else None,
+            "axes": axes,
+        }
+        """The result stores this, so it holds only plain types that any release can unpickle.
+
+        The counts have the shape (pairs, bands, bands). Each column's axis has ``labels``,
+        ``values`` or ``edges``.
+        """
+
+    def record(self, tables: Tables, backend: ArrayBackend) -> None:
+        """Keep a batch's counts, and with groups those expected under independence."""
+        batch, counts = tables.batch, tables.counts
+        found = {"observed": counts[:, 0]}
+        if counts.shape[1] > 1:
+            rows, columns = (side.counts[side.of_pair] for side in (tables.x, tables.y))
+            expected = rows.mT @ (columns * reciprocal(columns.sum(axis=2, keepdims=True)))
+            found = {"observed": counts.sum(axis=1), "expected": expected}
+        of_x, of_y = (self._bands[batch.pairs[:, k], : batch.shape[1 + k]] for k in (0, 1))
+        for name, cells in found.items():
+            merged = backend.merge_cells(cells, of_x, of_y, self.kept[name].shape[1])
+            merged[batch.is_swapped] = merged[batch.is_swapped].mT
+            self.kept[name][batch.positions] = merged
+
+
+def stored_cells(
+    kept: dict[str, Any] | None, pair: list[int]
+) -> tuple[HostArray, HostArray, list[dict[str, Any]]] | None:
+    """Return a pair's observed and expected counts, of shape (bands, bands), and its two axes.
+
+    ``kept`` is `Cells.kept`. A map of series adds ``counted`` to it, which names the lagged columns
+    that stand for each pair. Return None if none of the pair's rows were counted.
+    """
+    if kept is None or not (is_pair := np.isin(kept["pairs"], pair).all(axis=1)).any():
+        return None
+    i = int(is_pair.argmax())
+    if not (observed := kept["observed"][i].astype(np.float64)).any():
+        return None
+    expected = np.outer(observed.sum(axis=1), observed.sum(axis=0)) / observed.sum()
+    if kept["expected"] is not None:
+        expected = kept["expected"][i]
+    axes = [kept["axes"][m] for m in kept.get("counted", kept["pairs"])[i].tolist()]
+    if kept["pairs"][i, 0] != pair[0]:
+        return observed.T, expected.T, axes[::-1]
+    return observed, expected, axes
+
+
+def _bands(variable: Variable, bins: Bins, most: int) -> tuple[HostArray, dict[str, Any]]:
+    """Return each bin's band, of shape (bins,), and the axis that says what the bands stand for."""
+    count, levels = min(bins.count, most), variable.levels[0]
+    bands = np.arange(bins.count) * count // bins.count
+    starts = np.searchsorted(bands, np.arange(count))
+    if levels is None and (count < bins.count or bins.ranges.any()):
+        edges = np.concatenate([variable.low, bins.cuts[starts[1:] - 1], variable.high])
+        return bands, {"edges": edges + variable.offset}
+    if levels is None:
+        return bands, {"values": bins.means[:count] + variable.offset}
+    if bins.is_ordered:
+        ends = np.append(starts[1:], bins.count) - 1
+        limits = (
+            dict.fromkeys([str(levels[a]), str(levels[b])])
+            for a, b in zip(starts, ends, strict=True)
+        )
+        return bands, {"labels": [" to ".join(limit) for limit in limits]}
+    order = np.argsort(-bins.shares[: bins.count], kind="stable")
+    labels = [str(levels[code]) for code in order[:count]]
+    if count < bins.count:
+        labels[-1] = f"{bins.count - count + 1} others"
+    return np.argsort(order).clip(None, count - 1), {"labels": labels}

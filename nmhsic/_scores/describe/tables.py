@@ -1,0 +1,172 @@
+"""A pair's HSIC and strength from its table of counts, with a confidence interval."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from nmhsic._common.arrays import HostArray
+from nmhsic._compute.array import ArrayBackend, Indexed
+from nmhsic._scores.scores.bin_features import FeatureStacks
+from nmhsic._scores.scores.bins import ROWS_FOR_CUTS
+from nmhsic._scores.scores.margins import reciprocal
+from nmhsic._scores.sums.tables import Side, Tables
+
+_ERROR_OF_SHEPPARD = 0.15
+"""This is the standard error of Sheppard's correction, as a share of that correction."""
+
+
+@dataclass(frozen=True)
+class KernelMargin:
+    """One side's kernel features f, centred in each group.
+
+    The sums come in one or two kinds: pooled and, if there are groups, by group.
+    """
+
+    features: Indexed
+    """The features of each distinct margin, of shape (margins, groups, rank, bins)."""
+    functions: Indexed
+    """These are the functions of a bin in which a row's influence on the strength is linear.
+
+    In order, they are the features, the influence on each kind's log `norms`, the influence on the
+    log bandwidth, and 1. The shape is (margins, groups, rank + kinds + 2, bins).
+    """
+    rank: int
+    derivative: HostArray
+    """Each pair's `BinFeatures.derivative`, of shape (pairs, rank, rank)."""
+    traces: HostArray
+    """The sums of ‖f‖² over the rows, of shape (pairs, groups)."""
+    norms: HostArray
+    """n times the column's HSIC with itself, of shape (pairs, kinds)."""
+    norm_slopes: HostArray
+    """The derivatives of their logarithms by the log bandwidth."""
+    share_between: HostArray
+    """Each pair's `BinFeatures.share_between`, of shape (pairs,)."""
+    bandwidth_deviation: HostArray
+    """The standard deviation of a row's influence on the log bandwidth, of shape (pairs,)."""
+
+    @classmethod
+    def of(cls, side: Side, features: FeatureStacks, backend: ArrayBackend) -> "KernelMargin":
+        """Centre the features on each distinct margin of one side, and sum their moments."""
+        values = features.values[side.columns]
+        derivative = features.derivative.square(side.columns)
+        counts, sizes = side.counts, side.counts.sum(axis=2)
+        means = counts @ values.mT * reciprocal(sizes)[..., None]
+        centred = values[:, None] - means[..., None]
+        sums = backend.scatter_matrices(centred, counts)
+        kinds = _kinds(sums)
+        squares = np.stack([_inner(kind, kind) for kind in kinds], axis=1)
+        # A column that its groups determine is left with rounding, which must not count.
+        rounding = 1e-20 * np.sum(means**2 * sizes[..., None], axis=(1, 2))
+        squares *= squares > rounding[:, None] ** 2
+
+        influences = np.stack([backend.quadratic_forms(centred, kind) for kind in kinds], axis=2)
+        influences *= reciprocal(squares)[:, None, :, None]
+        on_bandwidth = features.bandwidth_influence[side.columns]
+        on_bandwidth = np.broadcast_to(on_bandwidth[:, None], counts.shape)
+        extras = np.stack([on_bandwidth, np.ones(counts.shape)], axis=2)
+        functions = np.concatenate([centred, influences, extras], axis=2)
+        bandwidth_variance = np.sum(on_bandwidth**2 * counts, axis=(1, 2))
+        bandwidth_variance *= reciprocal(sizes.sum(axis=1))
+        pairs = side.of_pair
+        return cls(
+            features=Indexed(centred, pairs),
+            functions=Indexed(functions, pairs),
+            rank=values.shape[1],
+            derivative=derivative[pairs],
+            traces=np.einsum("mgkk->mg", sums)[pairs],
+            norms=np.sqrt(squares)[pairs],
+            norm_slopes=(_differentiate(kinds, derivative, backend) * reciprocal(squares))[pairs],
+            share_between=features.share_between[side.columns][pairs, 0],
+            bandwidth_deviation=np.sqrt(bandwidth_variance)[pairs],
+        )
+
+
+def measure_strengths(
+    tables: Tables, features: FeatureStacks, alpha: float, backend: ArrayBackend
+) -> dict[str, HostArray]:
+    """Return each pair's statistic, n·HSIC², and its strength with an interval at 1 − ``alpha``.
+
+    Each array has the shape (pairs,). The squared strength is HSIC²(x, y), less its mean under
+    independence, over HSIC(x, x) times HSIC(y, y). With groups it is the larger of the pooled one
+    and the one that adds up the groups' own. Its variance comes from the delta method.
+    """
+    x, y = (KernelMargin.of(side, features, backend) for side in (tables.x, tables.y))
+    sizes = tables.x.counts.sum(axis=2)[tables.x.of_pair]
+    n, share_between = sizes.sum(axis=1), x.share_between * y.share_between
+    kinds = _kinds(backend.project_tables(tables.counts, x.features, y.features))
+    squares = np.stack([_inner(kind, kind) for kind in kinds], axis=1)
+    # This is the mean of the squares under permutations.
+    by_chance = np.sum(x.traces * y.traces * reciprocal(sizes - 1), axis=1)
+    inverse = reciprocal(x.norms * y.norms)
+    pair = np.arange(len(n))
+    kind = ((squares - by_chance[:, None]) * inverse).argmax(axis=1)
+    inverse, raw = inverse[pair, kind], (squares * inverse)[pair, kind]
+    squared = ((raw - by_chance * inverse) / share_between).clip(0, 1)
+
+    # A row's influence on ``raw`` is a bilinear form in the two sides' functions.
+    form = np.zeros((*sizes.shape, x.rank + len(kinds) + 2, y.rank + len(kinds) + 2))
+    chosen = kinds[0] if len(kinds) == 1 else np.where(kind[:, None, None, None], *kinds[::-1])
+    np.multiply(chosen, 2 * inverse[:, None, None, None], out=form[..., : x.rank, : y.rank])
+    of_bandwidths = np.zeros(len(n))
+    for side, part, turned in [(x, form, kinds), (y, form.mT, [sums.mT for sums in kinds])]:
+        slope = (
+            _differentiate(turned, side.derivative, backend)[pair, kind] * inverse
+            - raw * side.norm_slopes[pair, kind]
+        )
+        part[pair, :, side.rank + kind, -1] = -raw[:, None]
+        part[:, :, -2, -1] = (slope * reciprocal(n))[:, None]
+        of_bandwidths += np.abs(slope) * side.bandwidth_deviation
+    variance = backend.sums_of_squares(tables.counts, x.functions, form, y.functions)
+    # On many rows, the errors of a sampled bandwidth and of the bins are the larger part.
+    variance += of_bandwidths**2 * (1 / ROWS_FOR_CUTS - reciprocal(n)).clip(0)
+    variance += (_ERROR_OF_SHEPPARD * (1 - share_between) * squared) ** 2
+
+    # Chance inflates the denominator as well, which matters for a strong pair on few rows.
+    unbiased = (squared / (1 - by_chance * inverse).clip(0.5)).clip(0, 1)
+    at_zero = 2 * np.where(kind == 0, 1, sizes.shape[1]) * reciprocal(n) ** 2
+    growth = variance * reciprocal(squared + np.sqrt(at_zero / 2))
+    low, high = strength_interval(unbiased, growth, at_zero, alpha)
+    return {
+        "statistic": squares[:, 0] / share_between * reciprocal(n),
+        "strength": np.sqrt(squared),
+        "strength_low": np.sqrt(np.minimum(low, squared)),
+        "strength_high": np.sqrt(high),
+    }
+
+
+def strength_interval(
+    squared: HostArray, growth: HostArray, at_zero: HostArray, alpha: float
+) -> tuple[HostArray, HostArray]:
+    """Return a confidence interval for squared strengths, at the level 1 − ``alpha``.
+
+    Their variance is taken to be ``at_zero``·(1 − value) + ``growth``·value. All the arrays have
+    the shape (pairs,). Away from zero, this is the strength plus or minus so many standard errors.
+    """
+    z = NormalDist().inv_cdf(1 - alpha / 2)
+    margin = z**2 * growth / 4
+    reach = z * np.sqrt(growth * squared + at_zero * (1 - squared))
+    low = np.where(margin < squared, squared + margin - reach, 0.0)
+    return low.clip(0, 1), (squared + margin + reach).clip(0, 1)
+
+
+def _kinds(sums: HostArray) -> list[HostArray]:
+    """Return sums of shape (pairs, groups, a, b) pooled and, if there are groups, as they are."""
+    return [sums] if sums.shape[1] == 1 else [sums.sum(axis=1, keepdims=True), sums]
+
+
+def _differentiate(
+    kinds: list[HostArray], derivative: HostArray, backend: ArrayBackend
+) -> HostArray:
+    """Differentiate each kind's sum of squares by the log bandwidth of the side along its rows.
+
+    The sums have the shape (pairs, groups, a, b), ``derivative`` (pairs, a, a), and the result
+    (pairs, kinds).
+    """
+    forms = (backend.quadratic_forms(sums, derivative[:, None]) for sums in kinds)
+    return np.stack([np.einsum("pgb->p", by_column) for by_column in forms], axis=1)
+
+
+def _inner(first: HostArray, second: HostArray) -> HostArray:
+    """Return each pair's inner product of two arrays of shape (pairs, groups, a, b)."""
+    return np.einsum("pgab,pgab->p", first, second)

@@ -1,0 +1,1 @@
+"""Check a conditional finding against a much finer fit."""

@@ -1,0 +1,1 @@
+"""Scores: a few functions of each variable, the most telling first."""

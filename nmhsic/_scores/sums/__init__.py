@@ -1,0 +1,1 @@
+"""Sum: add up the products of the scores over the rows."""
