@@ -3,9 +3,11 @@ import tracemalloc
 import numpy as np
 from scipy import special
 
-from nmhsic._api.reading import open_problem
+from nmhsic._api.reading import open_design, open_problem
 from nmhsic._compute.resources import Resources
-from nmhsic._data.tables import name_variables
+from nmhsic._data.tables import Arguments, name_variables
+from nmhsic._scores.engine import Engine
+from nmhsic._scores.structure import Structure
 from tests import naive
 
 ESTIMATORS_FOR_ANY_M = ["exact", "nystrom", "projected"]
@@ -16,6 +18,13 @@ def problem_of(*variables, kernel=None, groups=None, **resources):
     named = name_variables(variables)
     with open_problem(named, kernel, "raise", 0, Resources(**resources), groups) as problem:
         return problem.for_work(0)
+
+
+def engine_of(*variables, time=None, lags=None, clusters=None, **conditions):
+    arguments = Arguments(variables)
+    structure = Structure.of(arguments, time=time, lags=lags, clusters=clusters, **conditions)
+    with open_design(arguments, structure, None, "omit", 0, Resources()) as (design, _):
+        return Engine(design)
 
 
 def dependent(rng, n, widths, strength=0.7):

@@ -122,3 +122,38 @@ def within_groups(grams, groups):
                 - math.prod(block.mean(axis=1) for block in blocks).mean()
             )
     return total / len(groups) ** 2
+
+
+def harmonic(pvalues, weights, overlap):
+    surprise = max(np.sum(np.divide(weights, pvalues)), 1)
+    return min((1 + 1.2 * (1 - overlap) * surprise**-0.4) / surprise, 1)
+
+
+def sandwich_block(sums, n, share_free=1.0):
+    """The p-value of some units' sums of products, of scores that do not correlate within units."""
+    count, size = sums.shape
+    statistic = np.sum(sums.sum(axis=0) ** 2)
+    spectrum = np.linalg.eigvalsh(np.atleast_2d(np.cov(sums.T))) * count / share_free
+    c1, c2, c3 = (np.sum(spectrum**power) for power in (1, 2, 3))
+    dof = c2**3 / c3**2
+    chi_square = dof + (statistic - c1) * c2 / c3
+    by_units = stats.f.sf(chi_square / dof, dof, (count - 1) * c1**2 / c2)
+    return max(by_units, stats.chi2.sf(statistic * share_free / n, size))
+
+
+SANDWICH_BLOCKS = {(1, 1): 0.49, (1, 2): 0.06, (1, 4): 0.045, (2, 2): 0.2, (4, 4): 0.1}
+
+
+def sandwich_pair(f, g, units, share_free=1.0):
+    """The test of two columns' four scores, each of shape (4, rows)."""
+    blocks = SANDWICH_BLOCKS | {(b, a): weight for (a, b), weight in SANDWICH_BLOCKS.items()}
+    pvalues = []
+    for a, b in blocks:
+        products = [np.bincount(units, u * v) for u in f[:a] for v in g[:b]]
+        pvalues.append(sandwich_block(np.transpose(products), len(units), share_free))
+    overlap = sum(
+        w * v * math.sqrt(min(a, c) / max(a, c) * min(b, d) / max(b, d))
+        for (a, b), w in blocks.items()
+        for (c, d), v in blocks.items()
+    )
+    return harmonic(pvalues, list(blocks.values()), overlap)

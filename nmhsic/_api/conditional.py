@@ -2,23 +2,13 @@
 
 from typing import Any
 
-from nmhsic._api.reading import ENOUGH_ROWS_FOR_PAIRS, open_problem
+from nmhsic._api.default import read_and_test
+from nmhsic._api.reading import checked_question
 from nmhsic._common.options import NanPolicy, Seed
 from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
-from nmhsic._data.lone_table import Skipping
-from nmhsic._data.repeats import warn_of_repeated_rows
-from nmhsic._data.tables import Arguments, name_columns
-from nmhsic._hsic.options import Options
-from nmhsic._procedures.conditional.kernels import tested_and_given_kernels
-from nmhsic._procedures.dependent_rows.conditional import (
-    DEFAULT_CONDITIONAL_LAGS,
-    conditional_test_on_dependent_rows,
-)
+from nmhsic._data.tables import Arguments
 from nmhsic._results.independence import IndependenceResult
-from nmhsic._results.report import with_skipped
-from nmhsic._scores.adjust.given import Conditioner
-from nmhsic._scores.design import Structure, open_rows
-from nmhsic._scores.order import check_finding
+from nmhsic._scores.structure import Structure
 from nmhsic.kernels._fitting import KernelArgument
 
 
@@ -110,46 +100,9 @@ def conditional_test(
     >>> nmhsic.conditional_test(x, y, given=z, rng=0).pvalue > 0.05
     True
     """
-    options = Options(n_resamples=n_resamples, alpha=alpha, refine=refine)
-    resources = Resources(workers, max_memory, progress=progress)
-    arguments = Arguments(variables)
-    structure = Structure.of(arguments, time, lags, clusters)
-    columns = name_columns(arguments.columns_for("given", given) or given, "z")
-    tested = arguments.variables()
-    kernels = tested_and_given_kernels(kernel, tested, columns)
-    named = tested + columns
-    skipping = Skipping(arguments.n_optional)
-    if structure.is_dependent:
-        with open_rows(
-            named,
-            kernels,
-            structure,
-            nan_policy,
-            rng,
-            resources,
-            DEFAULT_CONDITIONAL_LAGS,
-            skipping,
-        ) as rows:
-            count = len(rows.kernels) - len(columns)
-            return with_skipped(
-                conditional_test_on_dependent_rows(rows, count, options), rows.sample
-            )
-
-    with open_problem(
-        named,
-        kernels,
-        nan_policy,
-        rng,
-        resources,
-        None,
-        ENOUGH_ROWS_FOR_PAIRS,
-        checks_units=False,
-        skipping=skipping,
-    ) as problem:
-        warn_of_repeated_rows(problem.sample, problem.pilot.in_any_order)
-        count = problem.n_variables - len(columns)
-        conditioner = Conditioner(problem, options, describes_groups=True)
-        result = conditioner.test(range(count), range(count, problem.n_variables))
-        if structure.is_unstated:
-            check_finding(problem, result)
-        return with_skipped(result, problem.sample)
+    question = checked_question(alpha, n_resamples, refine)
+    resources, arguments = Resources(workers, max_memory, progress=progress), Arguments(variables)
+    structure = Structure.of(
+        arguments, given=given, time=time, lags=lags, clusters=clusters, is_conditional=True
+    )
+    return read_and_test(arguments, structure, question, kernel, nan_policy, rng, resources)

@@ -6,7 +6,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from nmhsic._api.default import check_order, read_and_test
 from nmhsic._api.named import joint_test
+from nmhsic._api.pairwise import pairwise_test
 from nmhsic._api.reading import ENOUGH_ROWS_FOR_PAIRS, open_problem
 from nmhsic._common.options import FloatType, NanPolicy, Seed
 from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
@@ -15,14 +17,13 @@ from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.tables import Arguments
 from nmhsic._hsic.options import EstimatorName, NullName, Options
 from nmhsic._hsic.plan import needs_few_rows
-from nmhsic._procedures.dependent_rows.joint import joint_test_on_dependent_rows, refuse_other_tests
-from nmhsic._procedures.dependent_rows.subsets import DEFAULT_LAGS
-from nmhsic._procedures.joint.pairwise import pairwise_test
 from nmhsic._results.independence import IndependenceResult
 from nmhsic._results.report import with_skipped
-from nmhsic._scores.design import Structure, open_rows
-from nmhsic._scores.order import check_finding
-from nmhsic.kernels._fitting import KernelArgument, resolve_kernels
+from nmhsic._scores.design import Design
+from nmhsic._scores.engine import Engine
+from nmhsic._scores.findings import Question
+from nmhsic._scores.structure import Structure
+from nmhsic.kernels._fitting import KernelArgument
 
 
 def independence_test(
@@ -191,19 +192,13 @@ def independence_test(
     )
     resources = Resources(workers, max_memory, dtype, progress)
     arguments = Arguments(variables)
-    structure = Structure.of(arguments, time, lags, clusters)
-    groups = arguments.column_for("groups", groups)
-    named = arguments.variables()
-    skipping = Skipping(arguments.n_optional, keeps_readable=options.names_the_test)
+    structure = Structure.of(arguments, groups=groups, time=time, lags=lags, clusters=clusters)
     if structure.is_dependent:
-        structure.refuse_groups(groups)
         refuse_other_tests(options)
-        kernels = resolve_kernels(kernel, [name for name, _ in named])
-        with open_rows(
-            named, kernels, structure, nan_policy, rng, resources, DEFAULT_LAGS, skipping
-        ) as rows:
-            return with_skipped(joint_test_on_dependent_rows(rows, options.alpha), rows.sample)
-
+        question = Question(options.alpha, options.n_resamples)
+        return read_and_test(arguments, structure, question, kernel, nan_policy, rng, resources)
+    named, groups = arguments.variables(), structure.groups
+    skipping = Skipping(arguments.n_optional, keeps_readable=options.names_the_test)
     enough_rows = ENOUGH_ROWS_FOR_PAIRS if needs_few_rows(len(named), options) else math.inf
     is_exact = estimator == "exact" and not interactions and groups is None
     with open_problem(
@@ -221,5 +216,21 @@ def independence_test(
         run = pairwise_test if pairwise and problem.n_variables > 2 else joint_test
         result = run(problem, options)
         if structure.is_unstated and null != "shift":
-            check_finding(problem, result)
+            design = Design.of(problem.sample, problem.requested, problem.n_variables, 0, resources)
+            check_order(Engine(design), result)
         return with_skipped(result, problem.sample)
+
+
+def refuse_other_tests(options: Options) -> None:
+    """Refuse the options that ask for a test of independent rows, or for the shift null."""
+    if options.null == "shift":
+        raise ValueError(
+            'null="shift" cannot be combined with `time` or `clusters`. It compares whole '
+            "stationary series in their stored order, whereas `time` tests their innovations. "
+            "Choose one."
+        )
+    if options.names_the_test or options.interactions is False:
+        raise ValueError(
+            "`time` and `clusters` have a test of their own, so they cannot be combined with "
+            "`estimator`, `null`, landmarks, `aggregate`, `pairwise` or interactions=False."
+        )

@@ -1,21 +1,33 @@
 """The public dependence map."""
 
+import math
+from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
+
+from nmhsic._api.default import warn_of_doubt
+from nmhsic._api.map_request import MapRequest, open_map
+from nmhsic._api.reading import checked_question
 from nmhsic._common.checks import (
     check_choice,
-    check_count,
-    check_flag,
     check_nan_policy,
-    check_probability,
 )
 from nmhsic._common.options import NanPolicy, Seed
 from nmhsic._common.random import draw_seed
 from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
-from nmhsic._procedures.map.assemble import MapOptions, make_map
-from nmhsic._procedures.map.request import read_request
+from nmhsic._data.skipping import warn_of_skipped
+from nmhsic._data.tables import Arguments
+from nmhsic._inference.combining import adjust
 from nmhsic._results.map import DependenceMap
+from nmhsic._scores.findings import FEWEST_ROWS, VALUES, Findings, Question
+from nmhsic._scores.order import find_suspects, name_pairs, warn_of_order
+from nmhsic._scores.structure import Structure
+from nmhsic._scores.subsets import padded_to_triples
 from nmhsic.kernels._fitting import KernelArgument
+
+_KEPT = tuple(name for name in VALUES if name != "n_resamples")
+"""A map keeps these of the engine's findings."""
 
 
 def dependence_map(
@@ -118,10 +130,81 @@ def dependence_map(
         raise ValueError(f"`order` must be 2 or 3, not {order!r}.")
     check_choice("correction", correction, ("holm", "bh"))
     check_nan_policy(nan_policy)
-    alpha, n_resamples = check_probability("alpha", alpha), check_count("n_resamples", n_resamples)
+    question = replace(checked_question(alpha, n_resamples, refine), is_for_map=True)
     resources, seed = Resources(workers, max_memory, "float64", progress), draw_seed(rng)
-    request = read_request(table, target, given, groups, (time, lags, clusters), kernel, int(order))
-    options = MapOptions(
-        correction, alpha, n_resamples, check_flag("refine", refine), seed, resources
+    arguments = Arguments([table])
+    structure = Structure.of(
+        arguments, given=given, groups=groups, time=time, lags=lags, clusters=clusters
     )
-    return make_map(request, nan_policy, options)
+    with open_map(
+        arguments, structure, target, int(order), kernel, nan_policy, seed, resources
+    ) as request:
+        found = _test_subsets(request, question, correction, checks_order=structure.is_unstated)
+    warn_of_skipped(request.skipped)
+    design = request.engine.design
+    return DependenceMap._ranked(
+        **found,
+        names=tuple(design.sample.variables[m].name for m in request.columns),
+        skipped={name: skip.reason for name, skip in request.skipped.items()},
+        target=request.target,
+        correction=correction,
+        alpha=question.alpha,
+        is_grouped=design.sample.is_grouped or structure.groups is not None,
+        given=tuple(name for name, _ in structure.given),
+        lags=design.lags,
+        n_clusters=design.n_clusters,
+        _labels={
+            name: label for name, label in arguments.labels.items() if not isinstance(label, str)
+        },
+    )
+
+
+def _test_subsets(
+    request: MapRequest, question: Question, correction: str, checks_order: bool
+) -> dict[str, Any]:
+    """Test the subsets, adjust their p-values, and mark and warn of the findings that are in doubt."""
+    engine, (pairs, *_) = request.engine, request.families
+    if engine.adjusted:
+        findings = engine.test(request.families, question)
+    else:
+        findings = _on_exchangeable_rows(request, question)
+    values = {name: np.concatenate([getattr(found, name) for found in findings]) for name in _KEPT}
+    values["n"], values["is_bound"] = values["n"].astype(np.int64), values["is_bound"] > 0
+    if (n := values["n"].max()) < FEWEST_ROWS:
+        raise ValueError(f"A pair needs at least {FEWEST_ROWS} complete rows; got {n}.")
+    for name in set(_KEPT) - {"n", "is_bound"}:
+        values[name][np.isnan(values["log_pvalue"])] = np.nan
+    values["log_adjusted_pvalue"] = adjust(values["log_pvalue"], correction)
+    is_found = values["log_adjusted_pvalue"] <= math.log(question.alpha)
+    values["suspect"] = is_suspect = is_found & (values["suspect"] > 0)
+    numbered = [np.searchsorted(request.columns, members) for members in request.families]
+    members = np.concatenate([padded_to_triples(some) for some in numbered])
+    if is_suspect.any():
+        sample = engine.design.sample.only(request.columns)
+        warn_of_doubt(f"the marked pairs, {name_pairs(sample, members[is_suspect, :2])}")
+    if checks_order:
+        found = np.flatnonzero(is_found[: len(pairs)])
+        if len(suspects := found[find_suspects(engine, pairs[found], question.alpha)]):
+            is_suspect[suspects] = True
+            consequence = "The map marks those pairs, whose p-values may be far too small"
+            warn_of_order(engine.design.sample, pairs[suspects], consequence)
+    return {"members": members, "values": values, "_cells": findings[0].shared.get("pictures")}
+
+
+def _on_exchangeable_rows(request: MapRequest, question: Question) -> list[Findings]:
+    from nmhsic._inference.subset_tests import Precision
+    from nmhsic._procedures.map.procedure import MapProcedure
+
+    design = request.engine.design
+    precision = Precision(question.alpha / sum(map(len, request.families)), question.n_resamples)
+    procedure = MapProcedure(
+        design.sample,
+        design.kernels,
+        design.gaps,
+        design.seed,
+        design.resources,
+        precision,
+        question.alpha,
+    )
+    members, values, cells = procedure.run(request.families)
+    return [Findings.of(len(members), **values, shared={"pictures": cells})]

@@ -1,26 +1,104 @@
-"""The first step of every procedure: from the user's arguments to a `Problem`."""
+"""The first step of every call: from its arguments to a `Design`, or to a `Problem` for HSIC."""
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from nmhsic._common.arrays import on_device_of
-from nmhsic._common.blas import one_blas_thread
+from nmhsic._common.checks import check_count, check_flag, check_nan_policy, check_probability
 from nmhsic._common.random import draw_seed
 from nmhsic._common.warnings import warn
-from nmhsic._compute.problem import Problem
+from nmhsic._compute.problem import Problem, check_units, computing, refuse_indefinite_kernels
 from nmhsic._compute.resources import Resources
-from nmhsic._data import read_sample
+from nmhsic._data import read_sample, require_rows
 from nmhsic._data.lone_table import Skipping, read_usable
+from nmhsic._data.repeats import MOST_COLUMNS_COMPARED, warn_of_repeated_rows
 from nmhsic._data.sample import Sample, Variable
-from nmhsic.kernels._fitting import KernelArgument, resolve_kernels
+from nmhsic._data.screening import complete_rows, read_table
+from nmhsic._data.tables import Arguments
+from nmhsic._scores.design import Design, arrange
+from nmhsic._scores.findings import Question
+from nmhsic._scores.structure import Structure
+from nmhsic.kernels import Discrete
+from nmhsic.kernels._base import Kernel
+from nmhsic.kernels._fitting import KernelArgument, Pilot, resolve_kernels
+from nmhsic.kernels._product import Default
 from nmhsic.kernels._standardised import warn_of_units
 
 ENOUGH_ROWS_FOR_PAIRS = 20
 """However many variables there are. With fewer, the table is probably transposed."""
+
+
+def checked_question(alpha: Any, n_resamples: Any, refine: Any = True) -> Question:
+    alpha, n_resamples = check_probability("alpha", alpha), check_count("n_resamples", n_resamples)
+    return Question(alpha, n_resamples, check_flag("refine", refine))
+
+
+def kernels_for(
+    kernel: KernelArgument, tested: Sequence[tuple[str, Any]], structure: Structure
+) -> list[Kernel]:
+    """Resolve the argument ``kernel`` for the tested variables, the given columns and any groups."""
+    names, given = [name for name, _ in tested], [name for name, _ in structure.given]
+    if isinstance(kernel, Mapping):
+        kernels = resolve_kernels(kernel, names + given)
+    else:
+        kernels = [*resolve_kernels(kernel, names), *(Default() for _ in given)]
+    for name, choice in zip(given, kernels[len(names) :], strict=True):
+        if choice not in (Default(), Discrete()):
+            raise ValueError(f'The given column {name!r} takes no kernel but "discrete".')
+    if structure.is_dependent and any(choice._domain == "gram" for choice in kernels):
+        raise ValueError("A precomputed kernel cannot be combined with `time` or `clusters`.")
+    return kernels if structure.groups is None else [*kernels, Discrete()]
+
+
+@contextlib.contextmanager
+def open_design(
+    arguments: Arguments,
+    structure: Structure,
+    kernel: KernelArgument,
+    nan_policy: str,
+    rng: Any,
+    resources: Resources,
+) -> Iterator[tuple[Design, Sample]]:
+    """Read the arguments of a default test. The caller computes inside the block.
+
+    It gets the design, and the sample of the rows in which nothing is missing.
+    """
+    check_nan_policy(nan_policy)
+    seed, tested = draw_seed(rng), arguments.variables()
+    named, kernels = tested + structure.conditions, kernels_for(kernel, tested, structure)
+    domains, tables = [choice._domain for choice in kernels], []
+
+    def read(some: list[int]) -> Sample:
+        chosen = [named[m] for m in some], [domains[m] for m in some]
+        tables.append(read_table(*chosen, "omit", structure.keys, resources.max_memory // 4, 0))
+        complete = complete_rows(tables[-1].sample, chosen[1], nan_policy)
+        count = len(some) - len(named) + len(tested) + len(structure.given)
+        require_rows(complete, count, ENOUGH_ROWS_FOR_PAIRS)
+        return complete
+
+    complete, kept = read_usable(read, named, domains, Skipping(arguments.n_optional))
+    table, count = tables[-1], len(kept) - len(structure.conditions)
+    warn_of_constants(complete.variables[: count + len(structure.given)])
+    # Each member of a pair keeps its own rows, as it does in a map.
+    keeps_gaps = count == 2 and not any(v.is_constant for v in complete.variables[:2])
+    sample = table.sample if keeps_gaps or structure.has_time else complete
+    with computing(sample):
+        design = Design.of(sample, [kernels[m] for m in kept], count, seed, resources, table.gaps)
+        design = arrange(design, structure, keeps_gaps)
+        warn_of_misreading(design)
+        yield design, complete
+
+
+def warn_of_misreading(design: Design) -> None:
+    """Warn of rows that repeat each other, and of a variable whose columns differ in their units."""
+    if not design.has_dependent_rows:
+        first = design.sample.only((design.tested + design.given)[:MOST_COLUMNS_COMPARED])
+        warn_of_repeated_rows(first, Pilot(first, design.seed).in_any_order)
+    for m in () if design.given else design.tested:  # the regressions standardise the columns
+        if design.sample.variables[m].width > 1 and (alone := design.complete_rows([m])).n:
+            rows = Pilot(alone, design.seed).in_any_order(0)
+            warn_of_units(alone.variables[0], design.kernels[m], rows)
 
 
 @contextlib.contextmanager
@@ -32,7 +110,6 @@ def open_problem(
     resources: Resources,
     groups: Any = None,
     enough_rows: float = math.inf,
-    checks_units: bool = True,
     is_exact: bool = False,
     skipping: Skipping | None = None,
 ) -> Iterator[Problem]:
@@ -52,16 +129,8 @@ def open_problem(
         problem = Problem.of(sample, kernels, seed, resources)
         if not is_exact:
             refuse_indefinite_kernels(problem)
-        if checks_units:
-            check_units(problem)
+        check_units(problem)
         yield problem
-
-
-@contextlib.contextmanager
-def computing(sample: Sample) -> Iterator[None]:
-    # Kernel values far below 1e-308 are meant to become zero.
-    with one_blas_thread(), on_device_of(sample.like), np.errstate(under="ignore"):
-        yield
 
 
 def warn_of_constants(variables: Iterable[Variable]) -> None:
@@ -74,19 +143,3 @@ def warn_of_dropped_rows(sample: Sample) -> None:
     """Speak for a result that is a bare number, and has no report to say so."""
     if sample.n_dropped:
         warn(f"Dropped {sample.n_dropped:,} rows with missing values.")
-
-
-def check_units(problem: Problem) -> None:
-    for m, variable in enumerate(problem.sample.variables):
-        if variable.width > 1:
-            warn_of_units(variable, problem.requested[m], problem.pilot.in_any_order(m))
-
-
-def refuse_indefinite_kernels(problem: Problem) -> None:
-    for variable, kernel in zip(problem.sample.variables, problem.kernels, strict=True):
-        if kernel.exceeds_its_diagonal:
-            raise ValueError(
-                f"The kernel of variable {variable.name!r} is far from positive definite: it "
-                "has values larger in size than its diagonal. Only the plain test and the "
-                'estimate with estimator="exact" take such a kernel.'
-            )

@@ -1,31 +1,32 @@
 """Many conditional tests on one table, as a causal search makes them."""
 
+import math
 import uuid
 from collections import OrderedDict
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from nmhsic._api.reading import (
-    ENOUGH_ROWS_FOR_PAIRS,
-    computing,
-    refuse_indefinite_kernels,
-    warn_of_constants,
-)
+from nmhsic._api.default import default_test
+from nmhsic._api.reading import ENOUGH_ROWS_FOR_PAIRS, checked_question, warn_of_constants
 from nmhsic._common.arrays import namespace
 from nmhsic._common.checks import check_nan_policy
 from nmhsic._common.options import NanPolicy, Seed
 from nmhsic._common.random import draw_seed
-from nmhsic._compute.problem import Problem
+from nmhsic._compute import for_work
+from nmhsic._compute.problem import computing
 from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
 from nmhsic._data.errors import TooFewRowsError
 from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.sample import MemorySample
 from nmhsic._data.screening import read_table
 from nmhsic._data.tables import display_name, name_variables, split_table
-from nmhsic._hsic.options import Options
 from nmhsic._results.independence import IndependenceResult
-from nmhsic._scores.adjust.given import Conditioner
+from nmhsic._scores.adjust.diagnostics import check_groups
+from nmhsic._scores.adjust.given import Regressions
+from nmhsic._scores.design import Design, arrange
+from nmhsic._scores.engine import Engine
+from nmhsic._scores.structure import Structure
 from nmhsic.kernels._fitting import KernelArgument, Pilot, resolve_kernels
 
 _TABLES_KEPT = 2
@@ -54,8 +55,7 @@ class TableTests:
         max_memory: int = DEFAULT_MAX_MEMORY,
     ) -> None:
         self.labels = [label for label, _ in split_table(table)]
-        # A search may use a level below any that permutations could reach.
-        self._options = Options(n_resamples=n_resamples, prefers_asymptotic=True, refine=refine)
+        self._question = checked_question(0.05, n_resamples, refine)
         self._token = uuid.uuid4()
         check_nan_policy(nan_policy)
         named, self._seed = name_variables([table]), draw_seed(rng)
@@ -64,7 +64,8 @@ class TableTests:
         domains = [choice._domain for choice in self._kernels]
         if "gram" in domains:
             raise ValueError("A search takes no precomputed kernel.")
-        sample = read_table(named, domains, nan_policy, [], 0, 0).sample
+        table = read_table(named, domains, nan_policy, [], 0, 0)
+        sample, self._gaps = table.sample, table.gaps
         for variable in sample.variables:
             if variable.width > 1:
                 raise ValueError(f"Column {variable.name!r} has {variable.width} columns, not one.")
@@ -78,34 +79,34 @@ class TableTests:
         self._reset_caches()
 
     def _reset_caches(self) -> None:
-        """List the complete columns, and start without any fits or results."""
-        self._complete = [
-            m for m, found in enumerate(self._sample.variables) if not found.n_missing
-        ]
-        self._shared: Conditioner | None = None
+        """Start without any fits or results."""
+        # A search makes hundreds of tests, which repay loading the compiled loops.
+        backend = for_work(self._resources.backend(self._sample.like), math.inf)
+        self._regressions = Regressions(self._sample, self._seed, backend)
         self._results: dict[Any, IndependenceResult] = {}
 
-    def _conditioner_for(self, used: list[int]) -> tuple[Conditioner, list[int]]:
-        """Return a conditioner that has these columns, and the positions of all that it has.
-
-        The complete columns share one. Any other test gets its own, on its own complete rows.
-        """
-        is_shared = {*used} <= {*self._complete}
-        columns = self._complete if is_shared else used
-        if is_shared and self._shared:
-            return self._shared, columns
-        sample = self._sample.only(columns).complete_in(range(len(columns)))
-        if sample.n < min(2 * len(columns), ENOUGH_ROWS_FOR_PAIRS):
-            names = ", ".join(repr(self._sample.variables[m].name) for m in used)
-            raise TooFewRowsError(f"Only {sample.n} rows are complete in {names}.", sample.n)
-        problem = Problem.of(
-            sample, [self._kernels[m] for m in columns], self._seed, self._resources
+    def _test(self, tested: tuple[int, ...], given: tuple[int, ...]) -> IndependenceResult:
+        """Test some columns. Complete ones share their fits, and any others use their own rows."""
+        sample, used = self._sample, [*tested, *given]
+        design = Design(
+            sample, self._kernels, self._gaps, tested, given, self._seed, self._resources
         )
-        refuse_indefinite_kernels(problem)
-        conditioner = Conditioner(problem, self._options)
-        if is_shared:
-            self._shared = conditioner
-        return conditioner, columns
+        regressions, complete = None, design.complete_rows(used)
+        if complete.n < min(2 * len(used), ENOUGH_ROWS_FOR_PAIRS):
+            names = ", ".join(repr(sample.variables[m].name) for m in sorted(used))
+            raise TooFewRowsError(f"Only {complete.n} rows are complete in {names}.", complete.n)
+        if complete.n == sample.n:
+            regressions = self._regressions
+        else:
+            kernels, gaps = [self._kernels[m] for m in used], [self._gaps[m] for m in used]
+            design = Design.of(sample.only(used), kernels, 2, self._seed, self._resources, gaps)
+        keeps_gaps = not any(variable.is_constant for variable in complete.variables[:2])
+        design = arrange(design, Structure(is_conditional=True), keeps_gaps)
+        if design.sample.is_grouped:
+            check_groups(design)
+        result = default_test(Engine(design, regressions), self._question, complete.n)
+        names = tuple(sample.variables[m].name for m in given)
+        return replace(result, n_dropped=complete.n_dropped, given=names, resamples=None)
 
     def position(self, label: Hashable) -> int:
         """Find a column by its label, or else by its name in a report, such as "x0" for 0."""
@@ -125,16 +126,21 @@ class TableTests:
             raise ValueError("The two tested columns must differ, and must not be given too.")
         if (tested, given) not in self._results:
             with computing(self._sample):
-                conditioner, columns = self._conditioner_for(sorted([*tested, *given]))
-                result = conditioner.test(
-                    *([columns.index(m) for m in some] for some in (tested, given))
-                )
-            self._results[tested, given] = replace(result, resamples=None)
+                self._results[tested, given] = self._test(tested, given)
         return self._results[tested, given]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the table and the options, without the fits."""
-        kept = ("labels", "_options", "_token", "_sample", "_kernels", "_seed", "_resources")
+        kept = (
+            "labels",
+            "_question",
+            "_gaps",
+            "_token",
+            "_sample",
+            "_kernels",
+            "_seed",
+            "_resources",
+        )
         return _receive, ({name: vars(self)[name] for name in kept},)
 
 

@@ -103,6 +103,14 @@ class ArrayBackend:
         affordable = max(1024, self.largest_tile)
         return min(affordable, _ELEMENTS_IN_CACHE) if self.is_host else affordable
 
+    def require_memory(self, needed: float, subject: str, instead: str) -> None:
+        """Refuse ``subject`` if it needs more bytes than allowed, and say what to use instead."""
+        if needed > self.max_memory:
+            raise MemoryError(
+                f"{subject} needs {needed / 1e9:,.3g} GB, more than `max_memory` "
+                f"({self.max_memory / 1e9:,.3g} GB). Use {instead}, or raise `max_memory`."
+            )
+
     def upload(self, values: HostArray) -> Array:
         return upload(values, self.like)
 

@@ -1,26 +1,22 @@
 """A sample with its kernels and its backend: everything an estimator works on."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, namespace, spans
+from nmhsic._common.arrays import Array, HostArray, on_device_of
+from nmhsic._common.blas import one_blas_thread
 from nmhsic._common.runner import Runner
-from nmhsic._compute import for_work
+from nmhsic._compute import blocks, for_work
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.resources import Resources
-from nmhsic._data.sample import MemorySample, Sample, Sums, add_sums
+from nmhsic._data.sample import MemorySample, Sample, Sums
 from nmhsic.kernels._base import FittedKernel, Kernel
 from nmhsic.kernels._fitting import Pilot, fit_kernels
 from nmhsic.kernels._radial import is_scalar
-
-_MANY_GROUPS = 4096
-"""With more groups than this, rows are sorted by group so that each block touches few of them."""
-_BLOCKS_PER_TASK = 16
-"""A thread takes at most this many blocks at once, so that progress and Ctrl-C stay prompt."""
-_FEWEST_ROWS_PER_BLOCK = 64
-"""Blocks are never smaller, or Python's overhead for each would outweigh its arithmetic."""
+from nmhsic.kernels._standardised import warn_of_units
 
 
 @dataclass(frozen=True)
@@ -158,55 +154,47 @@ class Problem:
         summarise: Callable[[list[Array], Array | None], Sums],
         width: int,
         wanted_rows: int = 256,
-        encodes: bool = True,
     ) -> Sums:
-        """Add up ``summarise`` over blocks of rows, in one pass.
+        """Add up ``summarise`` over blocks of rows, in one pass, as `blocks.sum_blocks` does.
 
         ``summarise`` takes each variable's points, of shape (rows, columns), and the rows' group
-        numbers, of shape (rows,), or None without groups. Blocks are sized for ``width`` temporary
-        values per row, and have at least ``wanted_rows`` where the memory allows. Unless
-        it ``encodes`` them, ``summarise`` gets the rows themselves in place of their points.
+        numbers, of shape (rows,), or None without groups.
         """
         kernels, is_grouped = self.kernels, self.sample.is_grouped
-        width = max(width, sum(variable.width for variable in self.sample.variables))
-        affordable = self.backend.largest_tile // width // 8 * 8  # in whole SIMD vectors
-        fewest = max(min(wanted_rows, affordable), _FEWEST_ROWS_PER_BLOCK)
-        block_rows = max(self.backend.tile // width, fewest)
-        has_many_groups = len(self.group_sizes) > _MANY_GROUPS
-        # Dask has its own threads and its own progress bars.
-        runner = self.backend.runner if isinstance(self.sample, MemorySample) else Runner()
 
-        def sum_partition(arrays: list[Array]) -> Sums:
-            if has_many_groups:
-                order = namespace(arrays[-1]).argsort(arrays[-1][:, 0], stable=True)
-                arrays = [namespace(array).take(array, order, axis=0) for array in arrays]
+        def of_block(block: list[Array]) -> Sums:
+            return summarise(_encode(kernels, block), block[-1][:, 0] if is_grouped else None)
 
-            def run(task: list[slice]) -> Sums:
-                blocks = ([array[rows, :] for array in arrays] for rows in task)
-                return add_sums(
-                    summarise(
-                        _encode(kernels, block) if encodes else block,
-                        block[-1][:, 0] if is_grouped else None,
-                    )
-                    for block in blocks
-                )
-
-            blocks = spans(arrays[0].shape[0], block_rows)
-            per_task = min(_BLOCKS_PER_TASK, len(blocks) // 8)
-            tasks = [blocks[some] for some in spans(len(blocks), per_task)]
-            return add_sums(runner.map(run, tasks, len(tasks), "summing rows"))
-
-        return self.sample.sum_partitions(sum_partition)
+        return blocks.sum_blocks(self.sample, self.backend, of_block, width, wanted_rows)
 
 
 def require_memory(problem: Problem, needed: float, subject: str, instead: str) -> None:
     """Refuse ``subject`` if it needs more bytes than allowed, and advise what to use instead."""
-    if needed > problem.backend.max_memory:
-        raise MemoryError(
-            f"{subject} on {problem.n:,} rows needs {needed / 1e9:,.3g} GB, more than "
-            f"`max_memory` ({problem.backend.max_memory / 1e9:,.3g} GB). Use {instead}, "
-            "or raise `max_memory`."
-        )
+    problem.backend.require_memory(needed, f"{subject} on {problem.n:,} rows", instead)
+
+
+def refuse_indefinite_kernels(problem: Problem) -> None:
+    for variable, kernel in zip(problem.sample.variables, problem.kernels, strict=True):
+        if kernel.exceeds_its_diagonal:
+            raise ValueError(
+                f"The kernel of variable {variable.name!r} is far from positive definite: it "
+                "has values larger in size than its diagonal. Only the plain test and the "
+                'estimate with estimator="exact" take such a kernel.'
+            )
+
+
+@contextlib.contextmanager
+def computing(sample: Sample) -> Iterator[None]:
+    """Set up the threads and the device for the work on a sample."""
+    # Kernel values far below 1e-308 are meant to become zero.
+    with one_blas_thread(), on_device_of(sample.like), np.errstate(under="ignore"):
+        yield
+
+
+def check_units(problem: Problem) -> None:
+    for m, variable in enumerate(problem.sample.variables):
+        if variable.width > 1:
+            warn_of_units(variable, problem.requested[m], problem.pilot.in_any_order(m))
 
 
 def _encode(kernels: Sequence[FittedKernel], arrays: Sequence[Array]) -> list[Array]:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._common.arrays import namespace, on_device_of, to_host, upload
+from nmhsic._common.arrays import on_device_of
 from nmhsic._common.checks import check_nan_policy
 from nmhsic._data.coding import choose_coding
 from nmhsic._data.columns import Domain
 from nmhsic._data.errors import TooFewRowsError
-from nmhsic._data.gram import read_gram
+from nmhsic._data.gram import with_grams, without_grams
 from nmhsic._data.levels import count_levels
 from nmhsic._data.partition import read_partition
 from nmhsic._data.sample import MemorySample, Sample, Variable
@@ -36,30 +36,32 @@ def read_sample(
     if groups is not None:
         columns.append(("groups", groups))
         domains.append("labels")
+    columns, grams = without_grams(columns, domains)
     if has_dask(columns):
-        if "gram" in domains:
-            raise ValueError(
-                "Precomputed kernels need all rows in one place, so they do not take Dask input. "
-                "Call .compute() on it first."
-            )
         from nmhsic._data.distributed import read_dask
 
         sample: Sample = read_dask(columns, domains, nan_policy)
     else:
         with on_device_of_first(columns):
             sample = _read_memory(columns, domains, nan_policy)
+    sample = with_grams(sample, grams)
     if groups is not None:
         with on_device_of(sample.like):
             sample = with_groups(sample, "`groups`")
-    needed = min(2 * len(named), enough_rows)
+    require_rows(sample, len(named), enough_rows)
+    return with_layout(sample, [value for _, value in named])
+
+
+def require_rows(sample: Sample, count: int, enough_rows: float) -> None:
+    """Refuse a sample with fewer than two rows for each of its variables, unless it has enough."""
+    needed = min(2 * count, enough_rows)
     if sample.n < needed:
         dropped = f" after dropping {sample.n_dropped:,}" if sample.n_dropped else ""
         raise TooFewRowsError(
-            f"{len(named):,} variables need at least {needed:,} rows; got {sample.n:,}"
+            f"{count:,} variables need at least {needed:,} rows; got {sample.n:,}"
             f"{dropped}. Rows are observations, and the columns of a lone table are variables.",
             sample.n,
         )
-    return with_layout(sample, [value for _, value in named])
 
 
 def with_layout(sample: Sample, values: Sequence[Any]) -> Sample:
@@ -74,20 +76,12 @@ def with_layout(sample: Sample, values: Sequence[Any]) -> Sample:
 def _read_memory(
     named: list[tuple[str, Any]], domains: list[Domain], nan_policy: str
 ) -> MemorySample:
-    """Read variables that are in one place. A precomputed matrix gets row numbers as its rows."""
-    grams = {i: read_gram(*named[i]) for i, domain in enumerate(domains) if domain == "gram"}
-    for i, gram in grams.items():
-        named[i] = (named[i][0], upload(np.arange(gram.shape[0]), gram))
+    """Read variables that are in one place."""
     partition = read_partition(named, domains)
     survey = partition.survey()
     coding = choose_coding([name for name, _ in named], domains, [survey], nan_policy)
     arrays = coding.apply(partition)
-    variables = list(coding.variables)
-    for i, gram in grams.items():
-        xp = namespace(gram)
-        low, high = to_host(xp.min(gram))[None], to_host(xp.max(gram))[None]
-        variables[i] = replace(variables[i], gram=gram, low=low, high=high)
-    return MemorySample(tuple(variables), survey.n, survey.n_dropped, arrays)
+    return MemorySample(coding.variables, survey.n, survey.n_dropped, arrays)
 
 
 def with_groups(sample: Sample, argument: str) -> Sample:

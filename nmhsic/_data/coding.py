@@ -116,9 +116,15 @@ def check_rows(names: Sequence[str], surveys: Sequence[Survey], nan_policy: str)
         raise ValueError(
             f"Variable {names[0]!r} has no rows. If it came from a file, check its line endings."
         )
-    if n == total:
-        return
-    n_missing = np.sum([survey.n_missing for survey in surveys], axis=0)
+    if n < total:
+        n_missing = np.sum([survey.n_missing for survey in surveys], axis=0)
+        check_gaps(names, n_missing.tolist(), n, total, nan_policy)
+
+
+def check_gaps(
+    names: Sequence[str], n_missing: Sequence[int], n: int, total: int, nan_policy: str
+) -> None:
+    """Refuse variables of whose ``total`` rows only n are complete, unless those will do."""
     for name, count in zip(names, n_missing, strict=True):
         if count == total:
             raise TooFewRowsError(

@@ -13,7 +13,7 @@ from nmhsic._data.coding import Coding, choose_coding
 from nmhsic._data.columns import Domain
 from nmhsic._data.graphs import aligned_partitions
 from nmhsic._data.partition import Survey, read_partition
-from nmhsic._data.sample import Sample, Sums, Variable, add_sums
+from nmhsic._data.sample import Sample, Sums, Variable, add_sums, row_numbers
 
 _SUMS_PER_TASK = 8
 
@@ -58,7 +58,7 @@ class DaskSample(Sample):
         by_variable = zip(*dask.compute(*tasks), strict=True)
         return [
             np.concatenate(pieces)[np.argsort(np.argsort(owner, kind="stable"))]
-            for pieces, (owner, _) in zip(by_variable, located, strict=True)
+            for pieces, (owner, _) in zip(by_variable, located, strict=False)
         ]
 
     def sum_partitions(self, summarise: Callable[[list[Array]], Sums]) -> Sums:
@@ -77,6 +77,18 @@ class DaskSample(Sample):
     def transformed(self, change: Callable[[list[Array]], list[Array]]) -> Sample:
         load = self.load
         return replace(self, load=lambda values: change(load(values)))
+
+    def with_row_numbers(self, modulus: int) -> Sample:
+        load, starts = self.load, (np.cumsum(self.lengths) - self.lengths).tolist()
+
+        def load_with_numbers(values: list[Any]) -> list[Array]:
+            arrays = load(values[0])
+            return [*arrays, row_numbers(values[1], arrays[0].shape[0], modulus)]
+
+        partitions = [
+            dask.delayed(list)(both) for both in zip(self.partitions, starts, strict=True)
+        ]
+        return replace(self, partitions=partitions, load=load_with_numbers)
 
     def _without(self, rows: HostArray) -> Sample:
         owner, at = self._locate(rows)

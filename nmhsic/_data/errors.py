@@ -4,12 +4,11 @@
 class UnusableColumnError(ValueError):
     """A column cannot be tested as it is. ``reason`` says why, in words that follow "it is"."""
 
-    variable = ""
-    """The name of the variable, where the error has reached a caller that knows it."""
-
-    def __init__(self, message: str, reason: str = "unreadable") -> None:
+    def __init__(self, message: str, reason: str = "unreadable", variable: str = "") -> None:
         super().__init__(message)
         self.reason = reason
+        self.variable = variable
+        """The name of the variable, where the error has reached a caller that knows it."""
 
 
 class TooFewRowsError(ValueError):

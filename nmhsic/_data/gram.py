@@ -1,5 +1,7 @@
 """Check that a matrix can be a Gram matrix."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +11,51 @@ from nmhsic._common.arrays import (
     as_float64,
     is_device_array,
     namespace,
+    on_device_of,
     spans,
     take,
     to_host,
+    upload,
 )
 from nmhsic._common.warnings import warn
+from nmhsic._data.columns import Domain
+from nmhsic._data.sample import Sample
+from nmhsic._data.tables import has_dask, on_device_of_first
 
 _ROWS_FOR_EIGENVALUES = 128
 """Definiteness is checked on this many evenly spaced rows, since its cost is cubic."""
 
 
-def read_gram(name: str, value: Any) -> Array:
+def without_grams(
+    named: Sequence[tuple[str, Any]], domains: Sequence[Domain]
+) -> tuple[list[tuple[str, Any]], dict[int, Array]]:
+    """Put row numbers in place of each precomputed matrix, and return the matrices by position."""
+    named, grams = list(named), {}
+    if "gram" in domains and has_dask(named):
+        raise ValueError(
+            "Precomputed kernels need all rows in one place, so they do not take Dask input. "
+            "Call .compute() on it first."
+        )
+    for i, (name, value) in enumerate(named):
+        if domains[i] == "gram":
+            with on_device_of_first(named):
+                grams[i] = _read_gram(name, value)
+                named[i] = (name, upload(np.arange(grams[i].shape[0]), grams[i]))
+    return named, grams
+
+
+def with_grams(sample: Sample, grams: Mapping[int, Array]) -> Sample:
+    """Give the variables that were read as row numbers their matrices back."""
+    variables = list(sample.variables)
+    for i, gram in grams.items():
+        xp = namespace(gram)
+        with on_device_of(gram):
+            low, high = to_host(xp.min(gram))[None], to_host(xp.max(gram))[None]
+        variables[i] = replace(variables[i], gram=gram, low=low, high=high)
+    return replace(sample, variables=tuple(variables))
+
+
+def _read_gram(name: str, value: Any) -> Array:
     """Return the user's precomputed matrix in float64, of shape (n, n), or refuse it."""
     subject = f"The precomputed matrix of variable {name!r}"
     if np.ma.is_masked(value):

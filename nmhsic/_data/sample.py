@@ -105,6 +105,15 @@ class Sample:
         """Apply ``change`` to each partition's arrays. The caller must update the other fields."""
         raise NotImplementedError
 
+    def with_row_numbers(self, modulus: int) -> "Sample":
+        """Append an array that is no variable, with the rows' numbers modulo a small number."""
+        raise NotImplementedError
+
+    def at(self, rows: HostArray) -> "MemorySample":
+        """Return the same rows of all the arrays, in one place. It must have no groups."""
+        arrays = self.take([rows] * (len(self.variables) + 1))
+        return MemorySample(self.variables, len(rows), self.n_dropped, arrays)
+
     def _without(self, rows: HostArray) -> "Sample":
         raise NotImplementedError
 
@@ -216,9 +225,18 @@ class MemorySample(Sample):
     def transformed(self, change: Callable[[list[Array]], list[Array]]) -> Sample:
         return replace(self, arrays=change(self.arrays))
 
+    def with_row_numbers(self, modulus: int) -> Sample:
+        numbers = upload(row_numbers(0, self.n, modulus), self.like)
+        return replace(self, arrays=[*self.arrays, numbers])
+
     def _without(self, rows: HostArray) -> Sample:
         kept = np.delete(np.arange(self.n), rows)
         return replace(self, arrays=[take(array, kept) for array in self.arrays])
+
+
+def row_numbers(start: int, count: int, modulus: int) -> HostArray:
+    """Return the numbers of ``count`` rows from ``start`` on, modulo a small number, as (rows, 1)."""
+    return np.resize(np.roll(np.arange(modulus, dtype=np.int16), -start), count)[:, None]
 
 
 def side_by_side(arrays: Sequence[Array]) -> Array:

@@ -3,21 +3,25 @@
 import functools
 import hashlib
 import mmap
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, spans, to_host
+from nmhsic._common.arrays import Array, HostArray, on_device_of, spans, to_host
 from nmhsic._data import with_layout
-from nmhsic._data.coding import Coding, choose_coding
+from nmhsic._data.coding import Coding, check_gaps, choose_coding
 from nmhsic._data.columns import Columns, Domain, read_columns
 from nmhsic._data.errors import UnusableColumnError
+from nmhsic._data.gram import with_grams, without_grams
+from nmhsic._data.levels import count_levels
 from nmhsic._data.partition import Survey, any_missing, check_aligned, survey_alone
 from nmhsic._data.sample import MemorySample, Sample, Variable
 from nmhsic._data.skipping import Skip, require_two, screen, skip_for
 from nmhsic._data.tables import has_dask, library_of, on_device_of_first
+from nmhsic._data.text import refuse_identifier
 
 _ROWS_COPIED_AT_ONCE = 4096
 
@@ -70,7 +74,8 @@ def read_table(
     """
     columns = [*named, *((key.name, key.value) for key in keys)]
     domains = [*domains, *(key.domain for key in keys)]
-    names = [name for name, _ in columns]
+    names, values = [name for name, _ in columns], [value for _, value in columns]
+    columns, grams = without_grams(columns, domains)
     pieces, surveys = _survey_all(columns, domains, n_optional, max_bytes)
     codings, skipped = {}, {}
     for m, of_column in enumerate(zip(*surveys, strict=True)):
@@ -98,7 +103,7 @@ def read_table(
             arrays = [coding.apply_with_gaps(pieces[m]) for m, coding in codings.items()]
         sample = MemorySample(variables, lengths[0], 0, arrays)
     positions = [m for m in codings if m < len(named)]
-    sample = with_layout(sample, [columns[m][1] for m in codings])
+    sample = with_layout(with_grams(sample, grams), [values[m] for m in codings])
     return ScreenedTable(
         sample, positions, [tuple(piece[m].gaps for piece in surveys) for m in positions], skipped
     )
@@ -223,3 +228,22 @@ def _screen(
         if piece.error:
             return skip_for(piece.error)
     return screen(name, domain, [piece.survey for piece in pieces], nan_policy)
+
+
+def complete_rows(sample: Sample, domains: Sequence[Domain], nan_policy: str) -> Sample:
+    """Drop the rows with any gap if the policy allows it, and refuse labels that this spoils."""
+    with on_device_of(sample.like):
+        if not (complete := sample.complete_in(range(len(sample.variables)))).n_dropped:
+            return sample
+        names, n_missing = zip(*((v.name, v.n_missing) for v in sample.variables), strict=True)
+        check_gaps(names, n_missing, complete.n, sample.n, nan_policy)
+        variables = dict(enumerate(complete.variables[: len(domains)]))
+        labelled = [
+            m for m, v in variables.items() if v.width == 1 and v.levels[0] and domains[m] == "auto"
+        ]
+        for m, levels in count_levels(complete, labelled).items():
+            labels = [(variables[m].levels[0] or ())[int(code)] for code in levels.values[:, 0]]
+            refuse_identifier(
+                names[m], Counter(dict(zip(labels, levels.counts.tolist(), strict=True)))
+            )
+    return complete

@@ -40,14 +40,20 @@ def check_categories(name: str, counts: Counter[Any], declared: bool) -> None:
     if not declared:
         _refuse_dates(name, counts)
     _refuse_numbers(name, counts, declared)
+    refuse_identifier(name, counts)
+    _warn_of_untidy_labels(name, [level for level in counts if isinstance(level, str)])
+
+
+def refuse_identifier(name: str, counts: Counter[Any]) -> None:
+    """Refuse labels that are nearly all distinct."""
     if len(counts) > _NEARLY_ALL * (n := counts.total()):
         raise UnusableColumnError(
             f"Variable {name!r} has {len(counts):,} distinct values in {n:,} rows, such as "
             f"{next(iter(counts))!r}. As categories they could show no dependence. Leave it out, "
             "convert it to numbers, or give it a `kernel`.",
             "an identifier: nearly all distinct",
+            name,
         )
-    _warn_of_untidy_labels(name, [level for level in counts if isinstance(level, str)])
 
 
 def _refuse_dates(name: str, counts: Counter[Any]) -> None:

@@ -12,8 +12,9 @@ from nmhsic._common.arrays import HostArray
 from nmhsic._common.text import format_pvalue, plain
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
 from nmhsic._results.plots import plot_null, plot_parts
-from nmhsic._results.wording import describe_lag, hypothesis, lag_of
+from nmhsic._results.wording import describe_lag, hypothesis
 from nmhsic._scores.nulls.table import PARTS
+from nmhsic._scores.subsets import lag_of
 
 _LANDMARK_NOUNS = {"rff": "frequencies", "nfsic": "locations", "incomplete": "off-diagonals"}
 _MOST_LISTED = 12

@@ -11,6 +11,50 @@ from nmhsic._hsic.estimators.base import Estimator
 from nmhsic._inference.combining import strongest
 from nmhsic._inference.evidence import Evidence
 from nmhsic._results.independence import IndependenceResult
+from nmhsic._scores.describe.shape import SHAPES
+from nmhsic._scores.engine import Engine
+from nmhsic._scores.findings import Findings
+from nmhsic._scores.joint import Verdict
+from nmhsic._scores.subsets import lag_of
+
+
+def report_verdict(engine: Engine, verdict: Verdict, alpha: float, n: int) -> IndependenceResult:
+    """Report a default test, whose variables are all present in n rows."""
+    design, count = engine.design, len(engine.design.tested)
+    assert engine.adjusted
+    scores = engine.adjusted.table.scores
+    estimator = "scores" if design.lags is None else "scores of innovations"
+    is_regressed = design.given or (design.is_conditional and design.lags is not None)
+    result = IndependenceResult._trivial(
+        alpha=alpha,
+        n=n,
+        n_dropped=0,
+        names=tuple(design.sample.variables[m].name for m in design.tested),
+        estimator="residual features" if is_regressed else estimator,
+        null="cluster-robust" if design.has_dependent_rows else "spectral",
+        kernels=tuple(scores[m].label if m in scores else "constant" for m in design.tested),
+        bandwidths=(None,) * count,
+        interactions=count > 2,
+        lags=design.lags,
+        n_clusters=design.n_clusters,
+        refinement=verdict.details.get("refinement"),
+    )
+    if not verdict.evidence:
+        return result
+    result = with_parts(replace(result, statistic=verdict.statistic), verdict.evidence)
+    if result.pvalue < 1:
+        result = replace(result, lag=lag_of(result.parts[0]["part"]))
+    return _described(result, verdict.pairs) if verdict.pairs and count == 2 else result
+
+
+def _described(result: IndependenceResult, pair: Findings) -> IndependenceResult:
+    """Add a pair's strength, its correlation and, if it is significant, its shape."""
+    strength, correlation, shape = (
+        None if math.isnan(values[0]) else float(values[0])
+        for values in (pair.strength, pair.correlation, pair.shape)
+    )
+    name = SHAPES[int(shape)] if shape is not None and result.pvalue <= result.alpha else None
+    return replace(result, strength=strength, correlation=correlation, shape=name)
 
 
 def empty_result(problem: Problem, alpha: float, **settings: Any) -> IndependenceResult:

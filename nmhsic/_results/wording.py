@@ -2,18 +2,6 @@
 
 from collections.abc import Sequence
 
-_PREFIX = "lag "
-
-
-def name_of_lag(lag: int) -> str:
-    """Name the part of a test that looks at one lag."""
-    return f"{_PREFIX}{lag}"
-
-
-def lag_of(part: str) -> int | None:
-    """Return the lag that a part looks at, if it looks at one."""
-    return int(part.removeprefix(_PREFIX)) if part.startswith(_PREFIX) else None
-
 
 def describe_lag(names: Sequence[str], lag: int) -> str:
     """Say which of two variables leads. At a positive lag it is the first."""

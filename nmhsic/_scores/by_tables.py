@@ -10,12 +10,12 @@ import numpy as np
 from nmhsic._common.arrays import HostArray
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.sample import Sample
-from nmhsic._scores.describe.shape import find_shapes
-from nmhsic._scores.nulls.blocks import degrees_of_freedom
+from nmhsic._scores.describe.shape import Profile, find_shapes
+from nmhsic._scores.nulls.blocks import Components, degrees_of_freedom
 from nmhsic._scores.nulls.random_tables import affordable_draws, permutation_pvalue
 from nmhsic._scores.nulls.table import Score, log_sum
 from nmhsic._scores.scores.bins import Bins, ByColumn, can_be_binned, fit_bins
-from nmhsic._scores.scores.margins import Margin, reciprocal
+from nmhsic._scores.scores.margins import ALL_BINS, RANK_DEGREE, Margin, reciprocal
 from nmhsic._scores.sums.tables import Side, Tables, in_batches, map_tables
 
 _MOST_CELLS = 2**22
@@ -154,7 +154,7 @@ class PairTests:
         has_direction = x.is_ordered & y.is_ordered & score.weights.any(axis=1)
         shapes = np.full(len(statistics), np.nan)
         if len(shown := np.flatnonzero(has_direction & (found["log_pvalue"] <= math.log(alpha)))):
-            shapes[shown] = find_shapes(pooled[shown], x.of_pairs(shown), y.of_pairs(shown))
+            shapes[shown] = _shapes(pooled[shown], x.of_pairs(shown), y.of_pairs(shown))
         return found | {
             "n": x.sizes.sum(axis=1),
             "correlation": np.where(has_direction, score.rank_correlations(pooled), np.nan),
@@ -224,3 +224,12 @@ class PairTests:
             found["log_pvalue"][i] = math.log(pvalue)
             found["n_resamples"][i] = n_used
             found["is_bound"][i] = False
+
+
+def _shapes(pooled: Components, x: Margin, y: Margin) -> HostArray:
+    """Return the positions in `SHAPES` of some pairs of ordered columns."""
+    profiles = [
+        Profile(z[:, 0, 0], side.counts.sum(axis=1), side.dimensions[..., ALL_BINS].max(axis=1))
+        for z, side in [(pooled.by_x_bin, x), (pooled.by_y_bin, y)]
+    ]
+    return find_shapes(pooled.smooth[:, 0, :RANK_DEGREE, :RANK_DEGREE], profiles)

@@ -15,6 +15,7 @@ from nmhsic._common.arrays import Array, HostArray, to_host
 from nmhsic._common.random import random_rows, stream
 from nmhsic._common.whitening import inverse_cholesky, whitener
 from nmhsic._compute.array import ArrayBackend
+from nmhsic._compute.blocks import sum_blocks
 from nmhsic._compute.problem import Problem
 from nmhsic._data.sample import MemorySample, Sample, Sums, Variable, surveyed
 from nmhsic._scores.scores.wide import WideFeatures, for_each
@@ -182,12 +183,12 @@ class CanonicalDirections:
             for m, vector in zip(link.members, pair, strict=True)
         ]
 
-        def project(arrays: list[Array], _: Array | None) -> Sums:
+        def project(arrays: list[Array]) -> Sums:
             blocks = {m: fitted.pieces(arrays[m])[0] for m, fitted in features.items()}
             return {i: [u @ blocks[m][: u.shape[0], :]] for i, (m, u) in enumerate(chosen)}
 
         width = sum(fitted.rank for fitted in features.values())
-        pieces = self.held_out.sum_blocks(project, width, encodes=False)
+        pieces = sum_blocks(self.held_out.sample, backend, project, width, 256)
         arrays = [_rounded(backend.xp.concat(pieces[i]), backend)[:, None] for i in pieces]
         blank = Variable("projection", np.zeros(1), np.zeros(1), np.zeros(1), (None,))
         variables = tuple(surveyed(blank, array) for array in arrays)

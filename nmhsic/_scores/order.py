@@ -9,18 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray, as_float64, to_host
+from nmhsic._common.arrays import Array, HostArray, as_float64, to_host
 from nmhsic._common.warnings import warn
-from nmhsic._compute import for_work
-from nmhsic._compute.problem import Problem
 from nmhsic._compute.resources import Resources
 from nmhsic._data.sample import MemorySample, Sample, Variable, surveyed
 from nmhsic._data.timeline import Timeline, Times
-from nmhsic._procedures.dependent_rows.subsets import DependentRowTests
-from nmhsic._results.independence import IndependenceResult
-from nmhsic._scores.adjust.innovations import FEWEST_FOR_A_PANEL
-from nmhsic._scores.design import Rows, SeriesRows
+from nmhsic._scores.design import Design, along
+from nmhsic._scores.engine import Engine
+from nmhsic._scores.findings import Question
 from nmhsic._scores.subsets import all_subsets
+from nmhsic._scores.units import FEWEST_FOR_A_PANEL
 from nmhsic.kernels._base import Kernel
 from nmhsic.kernels._function import Function
 from nmhsic.kernels._product import Default
@@ -47,54 +45,22 @@ _ADVICE = (
 )
 
 
-def find_suspects(
-    sample: Sample,
-    pairs: HostArray,
-    alpha: float,
-    given: Sequence[int] = (),
-    kernels: Sequence[Kernel] = (),
-) -> HostArray:
-    """Say which of some dependent pairs, of shape (pairs, 2), may only reflect the rows' order.
-
-    ``given`` holds the positions of any variables that the pairs were adjusted for. The
-    variables' ``kernels`` matter only if some are functions.
-    """
-    is_at_risk, log_pvalues = _retest_pairs(sample, kernels, pairs, given)
+def find_suspects(engine: Engine, pairs: HostArray, alpha: float) -> HostArray:
+    """Say which of some dependent pairs, of shape (pairs, 2), may only reflect the rows' order."""
+    is_at_risk, log_pvalues = _retest_pairs(engine, pairs)
     return is_at_risk & ~(log_pvalues <= np.log(alpha))
 
 
-def check_map(
-    rows: Rows, members: HostArray, is_found: HostArray, alpha: float, given: Sequence[int]
-) -> HostArray:
-    """Warn once of a map's suspect pairs, and return a mask of them, of shape (subsets,).
+def check_rejection(engine: Engine, variables: Sequence[int], alpha: float) -> None:
+    """Warn if a test of some variables may have rejected only because of the rows' order.
 
-    ``members`` has the shape (subsets, 3), with −1 as a pair's third member. ``is_found`` marks the
-    significant subsets.
+    The variables that carried the finding come first.
     """
-    is_suspect = is_found & (members[:, 2] < 0)
-    pairs = members[is_suspect, :2]
-    is_suspect[is_suspect] = find_suspects(rows.sample, pairs, alpha, given, rows.kernels)
-    if is_suspect.any():
-        consequence = "The map marks those pairs, whose p-values may be far too small"
-        warn_of_order(rows.sample, members[is_suspect, :2], consequence)
-    return is_suspect
-
-
-def check_finding(problem: Problem, result: IndependenceResult) -> None:
-    """Warn if a test may have rejected only because of the rows' order.
-
-    The problem holds the tested variables, and then any given ones.
-    """
-    sample, alpha, count = problem.sample, result.alpha, len(result.names)
-    if result.pvalue > alpha:
-        return
-    singled_out = map(result.names.index, result.parts[0]["variables"] if result.parts else ())
-    tested = np.array(list(dict.fromkeys([*singled_out, *range(count)]))[:_MOST_VARIABLES])
-    given = range(count, len(sample.variables))
+    tested = np.array([m for m in variables if m not in engine.lost][:_MOST_VARIABLES])
     pairs = tested[all_subsets(len(tested), 2, None)]
-    is_at_risk, log_pvalues = _retest_pairs(sample, problem.requested, pairs, given, tests_all=True)
+    is_at_risk, log_pvalues = _retest_pairs(engine, pairs, tests_all=True)
     if is_at_risk.any() and not np.any(log_pvalues <= np.log(alpha / len(pairs))):
-        warn_of_order(sample, pairs[is_at_risk], "The p-value may be far too small")
+        warn_of_order(engine.design.sample, pairs[is_at_risk], "The p-value may be far too small")
 
 
 def warn_of_order(
@@ -116,52 +82,67 @@ def name_pairs(sample: Sample, pairs: HostArray) -> str:
 
 
 def _retest_pairs(
-    sample: Sample,
-    kernels: Sequence[Kernel],
-    pairs: HostArray,
-    given: Sequence[int],
-    tests_all: bool = False,
+    engine: Engine, pairs: HostArray, tests_all: bool = False
 ) -> tuple[HostArray, HostArray]:
     """Find the pairs whose members are both autocorrelated, and test their innovations.
 
-    Only each variable's first column is looked at. Returns a mask of the pairs at risk, and their
-    log p-values, both of shape (pairs,). The other pairs get NaN, unless some pair is at risk and
-    ``tests_all`` is set.
+    Returns a mask of the pairs at risk, and their log p-values, both of shape (pairs,). The other
+    pairs get NaN, unless some pair is at risk and ``tests_all`` is set.
     """
+    sample = engine.design.sample
     is_at_risk, log_pvalues = np.zeros(len(pairs), dtype=bool), np.full(len(pairs), np.nan)
     if not len(pairs) or sample.n < _FEWEST_ROWS:
         return is_at_risk, log_pvalues
-    used = np.unique(pairs)
-    pairs = np.searchsorted(used, pairs)
-    rows = _rows_to_check(sample.n)
-    chosen = sample.only([*used, *given])
-    arrays = chosen.take([rows] * (len(chosen.variables) + sample.is_grouped))
-    columns = np.array([to_host(as_float64(array[:, 0])) for array in arrays])
-    variables = list(chosen.variables)
-    for i, m in enumerate(used):
-        # The codes of objects are mere positions, so the kernel at one row stands in for them.
-        if (gram := variables[i].gram) is not None:
-            columns[i] = to_host(gram[0, :])[columns[i].astype(np.intp)]
-        elif kernels and isinstance(kernels[m], Function) and not variables[i].is_numeric:
-            columns[i] = _similarities(kernels[m], variables[i], to_host(as_float64(arrays[i])))
-            variables[i] = replace(variables[i], levels=(None,) * variables[i].width)
-    is_category = [not variable.is_numeric for variable in chosen.variables] + [True]  # any groups
-    values = _residuals(columns[: len(used)], columns[len(used) :], is_category[len(used) :])
-
-    follows = np.diff(rows) == 1
+    used, rows = np.unique(pairs).tolist(), _rows_to_check(sample.n)
+    pairs, follows = np.searchsorted(used, pairs), np.diff(rows) == 1
+    values, variables = _columns_to_check(engine, used, rows)
     ranks = _centred_ranks(values)
     correlations = _autocorrelations(ranks, follows)
-    if len(arrays) > len(used):  # centring in small groups makes neighbours differ
+    if engine.adjusted or sample.is_grouped:  # centring in small groups makes neighbours differ
         correlations = correlations.clip(0)
     persistence = np.maximum(np.abs(correlations), _AUTOCORRELATION_OF_DRIFT * _has_drift(ranks))
     is_at_risk = persistence[pairs].prod(axis=1) > _LEAST_PRODUCT
     if not is_at_risk.any() or _is_merely_sorted(values, ranks, correlations != 0, follows):
         return np.zeros(len(pairs), dtype=bool), log_pvalues
     wanted = is_at_risk | tests_all
-    log_pvalues[wanted] = _test_innovations(
-        variables, values, rows, pairs[wanted], len(arrays) > len(used)
-    )
+    log_pvalues[wanted] = _test_innovations(variables, values, rows, pairs[wanted])
     return is_at_risk, log_pvalues
+
+
+def _columns_to_check(
+    engine: Engine, used: list[int], rows: HostArray
+) -> tuple[HostArray, list[Variable]]:
+    """Return one column for each of some variables, of shape (variables, rows), and their kinds.
+
+    It is what the groups or the given columns leave of the variable, since their order does no harm.
+    """
+    design = engine.design
+    numbers = [design.sample.variables[m].columns(np.zeros(1, int)) for m in used]
+    numbers = [replace(variable, levels=(None,)) for variable in numbers]
+    if engine.adjusted:
+        table = replace(engine.adjusted.table, sample=design.sample.at(rows))
+        scores = map(to_host, table.values(used)[0].values())
+        return np.array(
+            [np.where(some[0] > 0, some[1].round(9), np.nan) for some in scores]
+        ), numbers
+    sample = design.sample.only(used).collect([rows] * len(used))
+    values, variables = np.empty((len(used), len(rows))), []
+    for i, (variable, array) in enumerate(zip(sample.variables, sample.arrays, strict=False)):
+        values[i], kernel = to_host(as_float64(array[:, 0])), design.kernels[used[i]]
+        first = replace(variable.columns(np.zeros(1, int)), is_ordered=variable.is_ordered)
+        # The codes of objects are mere positions, so the kernel at one row stands in for them.
+        if variable.gram is not None:
+            values[i] = to_host(variable.gram[0, :])[values[i].astype(np.intp)]
+        elif isinstance(kernel, Function) and not variable.is_numeric:
+            values[i], first = (
+                _similarities(kernel, variable, to_host(as_float64(array))),
+                numbers[i],
+            )
+        variables.append(first)
+    if sample.groups is None:
+        return values, variables
+    units = np.nanmax(np.abs(values), axis=1, keepdims=True, initial=1e-300)
+    return _centred_within(values / units, sample.groups).round(9), numbers
 
 
 def _similarities(kernel: Kernel, variable: Variable, rows: HostArray) -> HostArray:
@@ -210,32 +191,13 @@ def _has_drift(centred: HostArray) -> HostArray:
     return between * centred.shape[1] > _LEAST_DRIFT * np.vecdot(centred, centred)
 
 
-def _residuals(values: HostArray, given: HostArray, is_category: Sequence[bool]) -> HostArray:
-    """Take off what the given columns explain, since their order then does no harm.
-
-    Both arrays have the shape (columns, rows). A given category gets a mean for each level, and any
-    other given column gets a polynomial of its rank.
-    """
-    if not len(given):
-        return values
-    ranks = _centred_ranks(given[~np.array(is_category[: len(given)])]) / given.shape[1]
-    polynomials = np.vstack([np.ones(given.shape[1]), *(ranks**power for power in range(1, 5))])
-    is_missing = np.isnan(values)
-    both = np.vstack([np.where(is_missing, 0.0, values), polynomials])
-    both /= np.abs(both).max(axis=1, keepdims=True).clip(1e-300)
-    for labels in given[np.array(is_category[: len(given)])]:
-        both = _centred_within(both, labels)
-    residuals, polynomials = both[: len(values)], both[len(values) :]
-    residuals = (
-        residuals - np.linalg.lstsq(polynomials.T, residuals.T, rcond=1e-9)[0].T @ polynomials
-    )
-    return np.where(is_missing, np.nan, residuals.round(9))
-
-
 def _centred_within(values: HostArray, labels: HostArray) -> HostArray:
-    """Centre values of shape (columns, rows) within each level of ``labels``, of shape (rows,)."""
-    _, codes, counts = np.unique(labels, return_inverse=True, return_counts=True)
-    return values - np.array([(np.bincount(codes, column) / counts)[codes] for column in values])
+    """Centre values of shape (columns, rows) within each level of ``labels``. NaN stays NaN."""
+    codes, centred = np.unique(labels, return_inverse=True)[1], values.copy()
+    for column in centred:
+        counts = np.bincount(codes, ~np.isnan(column)).clip(1)
+        column -= (np.bincount(codes, np.nan_to_num(column)) / counts)[codes]
+    return centred
 
 
 def _is_merely_sorted(
@@ -257,29 +219,19 @@ def _is_merely_sorted(
 
 
 def _test_innovations(
-    whole: Sequence[Variable],
-    values: HostArray,
-    rows: HostArray,
-    pairs: HostArray,
-    are_residuals: bool,
+    variables: Sequence[Variable], values: HostArray, rows: HostArray, pairs: HostArray
 ) -> HostArray:
     """Test some pairs, of shape (pairs, 2), at the same step, and return their log p-values.
 
-    ``values``, of shape (variables, rows), holds the first column of each ``whole`` variable
-    at the row numbers ``rows``, which serve as the times.
+    ``values`` has the shape (variables, rows), and the row numbers ``rows`` serve as the times.
     """
-    used, variables = np.unique(pairs), []
-    arrays = [values[m][:, None] for m in used]
-    for m, array in zip(used, arrays, strict=True):
-        variable = whole[m].columns(np.zeros(1, int))
-        variable = replace(variable, is_ordered=whole[m].is_ordered, gram=None)
-        variables.append(
-            surveyed(replace(variable, levels=(None,)) if are_residuals else variable, array)
-        )
-    series = MemorySample(tuple(variables), len(rows), 0, list(arrays))
-    backend = for_work(Resources(1, progress=False).backend(series.like), 0)
-    timeline = Timeline.of(Times("rows", 1.0 * rows), None, 0)
-    tests = DependentRowTests.of(
-        SeriesRows(series, [Default()] * len(used), 0, backend, None, 0, timeline)
-    )
-    return tests.at_same_step(np.searchsorted(used, pairs)).log_pvalues
+    used = np.unique(pairs).tolist()
+    arrays: list[Array] = [values[m][:, None] for m in used]
+    columns = tuple(surveyed(variables[m], array) for m, array in zip(used, arrays, strict=True))
+    sample = MemorySample(columns, len(rows), 0, arrays)
+    design = Design.of(sample, [Default()] * len(used), len(used), 0, Resources(1, progress=False))
+    engine = Engine(along(design, Timeline.of(Times("rows", 1.0 * rows), None, 0), lags=0))
+    question = Question(alpha=0.05, n_resamples=0, shares={2: 1.0})
+    (found,) = engine.test([np.searchsorted(used, pairs)], question)
+    # A column that its own past determines confirms nothing.
+    return np.nan_to_num(found.log_pvalue, nan=0.0)

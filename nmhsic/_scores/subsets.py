@@ -8,6 +8,7 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray
 
+_LAG = "lag "
 _MOST_SUBSETS = {2: 5_000_000, 3: 200_000}
 """A map keeps a row for each pair or triple, so more would take too much memory and time."""
 
@@ -35,9 +36,9 @@ def all_subsets(n_columns: int, order: int, target: int | None) -> HostArray:
     return members if target is None else np.insert(members, 0, target, axis=1)
 
 
-def padded_to_triples(pairs: HostArray) -> HostArray:
-    """Give pairs, of shape (pairs, 2), the third member −1, so that they stack with triples."""
-    return np.pad(pairs, [(0, 0), (0, 1)], constant_values=-1)
+def padded_to_triples(members: HostArray) -> HostArray:
+    """Give pairs the third member −1, so that they stack with triples."""
+    return np.pad(members, [(0, 0), (0, 3 - members.shape[1])], constant_values=-1)
 
 
 def by_complete_rows(members: HostArray, gaps: Sequence[Hashable]) -> Iterator[HostArray]:
@@ -52,3 +53,13 @@ def by_complete_rows(members: HostArray, gaps: Sequence[Hashable]) -> Iterator[H
     )
     order = np.argsort(keys, kind="stable")
     return iter(np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(order) else [])
+
+
+def name_of_lag(lag: int) -> str:
+    """Name the part of a test that looks at one lag."""
+    return f"{_LAG}{lag}"
+
+
+def lag_of(part: str) -> int | None:
+    """Return the lag that a part looks at, if it looks at one."""
+    return int(part.removeprefix(_LAG)) if part.startswith(_LAG) else None

@@ -1,100 +1,108 @@
-"""Sum scores within clusters, while the rows stream through in blocks and partitions."""
+"""The independent units of the sandwich: clusters, series, stretches of time, or single rows."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray
-from nmhsic._compute.problem import Problem
-from nmhsic._data.levels import count_levels
-from nmhsic._data.sample import Sample, Sums
-from nmhsic._scores.nulls.sandwich import FEWEST_CLUSTERS, Clustering
-from nmhsic._scores.scores.fit import Scores
-from nmhsic._scores.sums.by_unit import ScoredRows, ScoreSummary, SummariseScores
-from nmhsic.kernels._discrete import FittedConstant
+from nmhsic._common.arrays import Array, HostArray, namespace, upload
+from nmhsic._data.levels import Levels
+from nmhsic._data.sample import Sample
+from nmhsic._data.timeline import Timeline
 
-MOST_CLUSTERS = 2048
-"""Beyond so many, clusters are merged. The merged ones are still independent."""
-_VALUES_PER_BLOCK = 300_000
-"""Each block makes sums for all the clusters, so it should have far more rows than those."""
+FEWEST_UNITS = 8
+MOST_UNITS = 1024
+"""Beyond so many, units are merged. The merged ones are still independent."""
+FEWEST_FOR_A_PANEL = 10
+"""So many series can serve as the units, and show what they all do at one time."""
+_LARGEST_LEVEL_KEPT_WHOLE = 10
+"""Taking off the mean of s rows makes them correlate at −1/(s − 1), which matters if s is small."""
+
+
+def _as_numbered(key: Array) -> tuple[Array, None]:
+    return namespace(key).astype(key[:, 0], namespace(key).int64), None
 
 
 @dataclass(frozen=True)
-class Clusters:
-    """The clusters that a sample's last variable labels. This object holds no rows."""
+class Units:
+    """This assigns rows to units, and has what the null needs to know of them. It holds no rows."""
 
-    code: Callable[[Array], Array]
-    """It maps labels of shape (rows, columns) to the clusters' numbers, of shape (rows,)."""
-    sizes: HostArray
-    """It counts each cluster's rows, in the shape (clusters,)."""
-
-    @classmethod
-    def of(cls, sample: Sample) -> "Clusters":
-        """Number the clusters in one pass, and refuse them if they are too few."""
-        last = len(sample.variables) - 1
-        levels = count_levels(sample, [last])[last]
-        if (count := len(levels.counts)) < FEWEST_CLUSTERS:
-            raise ValueError(
-                f"`clusters` has {count} cluster{'s' * (count > 1)}, but the test needs at least "
-                f"{FEWEST_CLUSTERS}, since only whole clusters count as independent. To ask about "
-                "dependence within them, pass the labels as `groups` instead."
-            )
-        return cls(levels.coder(sample.like), levels.counts)
-
-    def scored_rows(
-        self,
-        problem: Problem,
-        variables: Mapping[int, ScoreSummary],
-        evaluate: Callable[[list[Array], Sequence[int]], Mapping[int, Array]],
-        width: int = 0,
-    ) -> ScoredRows:
-        """Prepare to sum scores within the clusters, which are evaluated anew in each pass.
-
-        ``evaluate`` takes a block's arrays and the positions of some variables, and returns their
-        scores, each of shape (1 + rank, rows). ``width`` counts any further values that it makes
-        for each row.
-        """
-        backend, code, (weights, clustering) = problem.backend, self.code, weigh(self.sizes)
-        on_device = backend.upload(weights)
-        # A constant kernel's points are the rows themselves, in float64.
-        unencoded = replace(problem, kernels=[FittedConstant()] * len(problem.sample.variables))
-
-        def sum_blocks(summarise: SummariseScores, wanted: Sequence[int]) -> Sums:
-            def of_block(arrays: list[Array], _: Array | None) -> Sums:
-                codes = code(arrays[-1])
-                row_weights = backend.gather_columns(on_device, codes)
-                return summarise(
-                    evaluate(arrays, wanted),
-                    backend.xp.remainder(codes, MOST_CLUSTERS),
-                    row_weights,
-                )
-
-            total_width = width + sum(1 + variables[m].rank for m in wanted)
-            return unencoded.sum_blocks(of_block, total_width, _VALUES_PER_BLOCK // total_width)
-
-        return ScoredRows(variables, clustering, backend, sum_blocks)
-
-    def with_scores(self, problem: Problem, scores: Mapping[int, Scores]) -> ScoredRows:
-        """Do as `scored_rows` does, for scores that are each a function of one variable."""
-        variables = {m: ScoreSummary(found.rank, found.is_ordered) for m, found in scores.items()}
-        return self.scored_rows(
-            problem,
-            variables,
-            lambda arrays, wanted: {m: scores[m].evaluate(arrays[m]) for m in wanted},
-        )
+    count: int
+    mean_others: float
+    """This is the mean number of other rows in a row's unit, where a row of weight w counts w²."""
+    mean_weight: float = 1.0
+    """This is Σw² / Σw."""
+    assign: Callable[[Array], tuple[Array, Array | None]] = _as_numbered
+    """It maps a block of the sample's last array, its key, to the rows' units and any weights."""
 
 
-def weigh(sizes: HostArray) -> tuple[HostArray, Clustering]:
-    """Return the weight of a row in each cluster, and what the nulls need to know of them.
+def units_of_clusters(clusters: Levels, like: Array) -> Units:
+    """Make a unit of each cluster. The key holds the clusters' labels.
 
     The rows of a large cluster weigh less, so that it counts at most twice as much as the median
     one. Otherwise a few large clusters would leave the test no degrees of freedom.
     """
+    sizes = clusters.counts
+    if (count := len(sizes)) < FEWEST_UNITS:
+        raise ValueError(
+            f"`clusters` has {count} cluster{'s' if count > 1 else ''}, but the test needs at "
+            f"least {FEWEST_UNITS}, since only whole clusters count as independent. To ask about "
+            "dependence within them, pass the labels as `groups` instead."
+        )
     weights = 1 / (sizes + np.median(sizes))
+    code, on_device = clusters.coder(like), upload(weights, like)
+
+    def assign(key: Array) -> tuple[Array, Array]:
+        xp, codes = namespace(key), code(key)
+        return xp.remainder(codes, MOST_UNITS), xp.take(on_device, codes)
+
     squares = weights**2 * sizes
-    return weights, Clustering(
-        count=min(len(sizes), MOST_CLUSTERS),
+    return Units(
+        count=min(count, MOST_UNITS),
         mean_others=float(squares @ (sizes - 1) / squares.sum()),
         mean_weight=float(squares.sum() / (weights @ sizes)),
+        assign=assign,
     )
+
+
+def units_in_time(timeline: Timeline) -> tuple[HostArray, Units]:
+    """Return each slot's unit: its series if there are many, and otherwise a stretch of time.
+
+    A stretch takes in all the series, so that shocks which they share do no harm.
+    """
+    is_filled = timeline.rows >= 0
+    if timeline.n_series >= FEWEST_FOR_A_PANEL:
+        codes = timeline.series % MOST_UNITS
+    else:
+        steps = timeline.steps[is_filled]
+        steps = np.sort(steps) if timeline.n_series > 1 else steps
+        # Both the number and the length of the stretches must grow with the rows.
+        count = min(round(3 * math.sqrt(len(steps))), 256)
+        edges = np.unique(steps[np.arange(1, count) * len(steps) // count])
+        codes = np.searchsorted(edges, timeline.steps, side="right")
+    sizes = np.bincount(codes[is_filled])
+    return codes, Units(len(sizes), float(sizes @ (sizes - 1) / sizes.sum()))
+
+
+def units_of_rows(sample: Sample, categories: dict[int, Levels]) -> tuple[Sample, Units]:
+    """Deal independent rows out into units in turn, and give the sample their numbers as its key.
+
+    The rows of a small level of the largest given category stay together, since the adjustment ties
+    them to each other. ``categories`` has the levels of each given one, by its position.
+    """
+    count = min(sample.n, MOST_UNITS)
+    dealt, units = sample.with_row_numbers(count), Units(count, sample.n / count - 1)
+    if not categories:
+        return dealt, units
+    largest = max(categories, key=lambda m: len(categories[m].counts))
+    code = categories[largest].coder(sample.like)
+    is_small = upload(categories[largest].counts <= _LARGEST_LEVEL_KEPT_WHOLE, sample.like)
+
+    def regroup(arrays: list[Array]) -> list[Array]:
+        xp, levels = namespace(arrays[-1]), code(arrays[largest])
+        by_level = xp.astype(xp.remainder(levels, count), arrays[-1].dtype)
+        key = xp.where(xp.take(is_small, levels), by_level, arrays[-1][:, 0])
+        return [*arrays[:-1], key[:, None]]
+
+    return dealt.transformed(regroup), units

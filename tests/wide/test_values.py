@@ -20,7 +20,7 @@ from tests import naive
 
 def fitted(*variables):
     named = [(str(m), variable) for m, variable in enumerate(variables)]
-    with open_problem(named, None, "raise", 0, Resources(), checks_units=False) as problem:
+    with open_problem(named, None, "raise", 0, Resources()) as problem:
         features = {m: WideFeatures.of(problem, m) for m in range(len(variables))}
         values = [np.vstack(features[m].pieces(problem.sample.arrays[m])) for m in features]
         moments, leading = sum_moments(problem, features, with_leading=True)

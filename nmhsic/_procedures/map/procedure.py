@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._api.reading import check_units, refuse_indefinite_kernels
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.random import draw_seed
 from nmhsic._common.runner import with_progress
 from nmhsic._compute import for_work
-from nmhsic._compute.problem import Problem
+from nmhsic._compute.problem import Problem, check_units, refuse_indefinite_kernels
 from nmhsic._compute.resources import Resources
 from nmhsic._data.sample import Sample
 from nmhsic._inference.subset_tests import Precision

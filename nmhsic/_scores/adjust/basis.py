@@ -1,6 +1,6 @@
 """The functions of the given columns on which the variables may be regressed.
 
-The design has three kinds, in this order: splines or indicators of each column, products of the
+The basis has three kinds, in this order: splines or indicators of each column, products of the
 smoothest of those for each pair of columns, and Gaussian radial basis functions of all columns.
 `selection.py` decides which of them a fit uses.
 """
@@ -20,18 +20,16 @@ from nmhsic._scores.adjust.splines import Distribution, LinearSplines
 from nmhsic.kernels._radial import FittedRadial
 
 MOST_INDICATORS = 128
-"""A category gets indicators for at most this many of its levels, which bounds the design's size.
+"""A category gets indicators for at most this many of its levels, which bounds the basis's size.
 """
 _MOST_LEADING = 7
 """At most this many of a numeric column's splines enter the products with other columns."""
 _MOST_COLUMNS_FOR_PRODUCTS = 25
-"""With more columns than this there are too many pairs, and the design has no products."""
+"""With more columns than this there are too many pairs, and the basis has no products."""
 _FEWEST_LANDMARKS, _MOST_LANDMARKS = 16, 256
 """These bound the number of radial basis functions, which grows as √n between them."""
-_MOST_WEIGHTS = 32
-"""This bounds the number of `Design.weights`, each of which multiplies the size of a statistic."""
 _MOST_COLUMNS_FOR_NARROWING = 3
-"""In so few columns landmarks crowd, so the design has more of them, with narrowing bandwidths."""
+"""In so few columns landmarks crowd, so the basis has more of them, with narrowing bandwidths."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +82,7 @@ class Candidates:
     always: HostArray
     groups: list[HostArray]
     finest: tuple[HostArray, ...] = ()
-    """These are the roughest functions of each basis that was truncated."""
+    """These are the roughest functions of each kind that was truncated."""
 
     def __add__(self, other: "Candidates") -> "Candidates":
         always = np.append(self.always, other.always + self.size)
@@ -96,7 +94,7 @@ class Candidates:
     def doubling(
         cls, size: int, first: int, always: int = 0, is_saturated: bool = True
     ) -> "Candidates":
-        """Group a basis that runs from smooth to rough, cutting at ``first`` and its doublings.
+        """Group functions that run from smooth to rough, cutting at ``first`` and its doublings.
 
         The first ``always`` functions are used in every fit.
         """
@@ -110,8 +108,8 @@ NO_CANDIDATES = Candidates(0, np.arange(0), [])
 
 
 @dataclass(frozen=True)
-class Design:
-    """The design evaluates all the functions on any block of rows. It holds no rows itself."""
+class Basis:
+    """The basis evaluates all the functions on any block of rows. It holds no rows itself."""
 
     backend: ArrayBackend
     terms: Sequence[Term]
@@ -119,14 +117,12 @@ class Design:
     """This says how many of each term's functions enter products."""
     landmarks: Array | None
     """These are the centres of the radial functions, of shape (landmarks, coordinates), if any."""
-    weight_means: Array
-    """These means centre the `weights`, and have the shape (functions, 1)."""
 
     @classmethod
     def of(
         cls, backend: ArrayBackend, terms: Sequence[Term], rows: Sequence[Array], n: int
-    ) -> "Design":
-        """Size the design for ``n`` rows, given a vector of the same random rows of each column."""
+    ) -> "Basis":
+        """Size the basis for ``n`` rows, given a vector of the same random rows of each column."""
         xp, n_pairs = backend.xp, math.comb(len(terms), 2)
         products_per_pair = min(2 * math.sqrt(n), 120) / max(n_pairs, 1)
         depth = 0
@@ -138,8 +134,7 @@ class Design:
         coordinates, landmarks = _coordinates(terms, rows), None
         if n_pairs and count >= _FEWEST_LANDMARKS:
             landmarks = xp.asarray(coordinates[:, :count].T, copy=True)
-        means = xp.mean(_weights(coordinates), axis=1, keepdims=True)
-        return cls(backend, terms, leading, landmarks, means)
+        return cls(backend, terms, leading, landmarks)
 
     @property
     def candidates(self) -> Candidates:
@@ -182,14 +177,6 @@ class Design:
             ]
         return xp.concat(pieces)
 
-    def weights(self, columns: Sequence[Array]) -> Array:
-        """Return a few bounded functions with mean zero, of shape (functions, rows).
-
-        The test multiplies the residuals' products by them, to see dependence whose sign changes
-        with the given columns.
-        """
-        return _weights(_coordinates(self.terms, columns)) - self.weight_means
-
     @property
     def _pairs(self) -> list[tuple[int, int]]:
         """Return the positions of the pairs of terms that have products."""
@@ -211,14 +198,6 @@ def _coordinates(terms: Sequence[Term], columns: Sequence[Array]) -> Array:
     """Stack the coordinates of all terms, into the shape (coordinates, rows)."""
     pairs = zip(terms, columns, strict=True)
     return namespace(columns[0]).concat([term.coordinates(column) for term, column in pairs])
-
-
-def _weights(coordinates: Array) -> Array:
-    """Return the coordinates' hyperbolic tangents and then their squares, as (weights, rows)."""
-    xp = namespace(coordinates)
-    bounded = xp.tanh(coordinates)
-    count = min(2 * bounded.shape[0], _MOST_WEIGHTS)
-    return xp.concat([bounded, bounded * bounded])[:count, :]
 
 
 def _bandwidths(n_columns: int, count: int) -> Iterator[tuple[slice, float]]:

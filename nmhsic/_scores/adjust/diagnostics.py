@@ -1,19 +1,20 @@
 """Checks of the conditional test's fits, which warn where its p-value may be unreliable."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from nmhsic._common.arrays import HostArray
+from nmhsic._common.arrays import HostArray, to_host
+from nmhsic._common.random import random_rows, stream
 from nmhsic._common.warnings import warn_unreliable
 from nmhsic._scores.adjust.basis import MOST_INDICATORS
 from nmhsic._scores.adjust.regression import Regression
 from nmhsic._scores.adjust.residuals import Residual
+from nmhsic._scores.design import Design
 
 _ROWS_PER_COLUMN = 50
 """A fit is trusted only with this many residual degrees of freedom for each given column."""
 _FEWEST_ROWS = 100
 """It also needs this many in all."""
+_ROWS_TO_SEE_FUNCTIONS = 2000
 _NEARLY_DETERMINED = 3e-4
 """A variable with less than this share of its variance left counts as a function of the given."""
 
@@ -24,15 +25,15 @@ def check_residual_variance(name: str, residual: Residual) -> None:
         warn_of_function(name)
 
 
-def check_rows(regression: Regression, is_cut_short: bool, count: int) -> None:
+def check_rows(regression: Regression, effect: float, is_cut_short: bool, count: int) -> None:
     """Warn if the rows are too few for the fits.
 
-    ``is_cut_short`` says that the features' regression had too few rows for all that would help.
+    ``is_cut_short`` says that the second regression had too few rows for all that would help.
     ``count`` is the number of given columns, in which all the lags of a series count as one.
+    ``effect`` rows are worth one independent row.
     """
-    n = regression.problem.n
-    if is_cut_short or regression.dof < max(_ROWS_PER_COLUMN * count, _FEWEST_ROWS):
-        effect = regression.design_effect
+    n = regression.sample.n
+    if is_cut_short or regression.dof(effect) < max(_ROWS_PER_COLUMN * count, _FEWEST_ROWS):
         worth = f", worth {n / effect:,.0f} independent ones," * (effect > 1.5)
         warn_unreliable(
             f"{n:,} rows{worth} are too few to fit the effect of {count} given "
@@ -41,7 +42,7 @@ def check_rows(regression: Regression, is_cut_short: bool, count: int) -> None:
 
 
 def check_levels(name: str, count: int) -> None:
-    """Warn if a given category has more levels than the design has indicators for."""
+    """Warn if a given category has more levels than the basis has indicators for."""
     if count > MOST_INDICATORS + 1:
         warn_unreliable(
             f"Only the {MOST_INDICATORS} commonest levels of {name!r} are told apart, so the test "
@@ -49,18 +50,19 @@ def check_levels(name: str, count: int) -> None:
         )
 
 
-def check_groups(name: str, rows: HostArray, given: Sequence[HostArray]) -> None:
-    """Warn if the given categories determine the variable.
-
-    ``rows`` and each array in ``given`` hold the same random rows, in the shape (rows, columns).
-    """
+def check_groups(design: Design) -> None:
+    """Warn of any variable that the groups determine, by some random rows."""
 
     def distinct(*columns: HostArray) -> int:
-        return len(np.unique(np.hstack(columns), axis=0))
+        return len(np.unique(np.nan_to_num(np.hstack(columns), nan=np.inf), axis=0))
 
-    cells = distinct(*given)
-    if 2 * cells < len(rows) and distinct(rows) > 1 and distinct(rows, *given) == cells:
-        warn_of_function(name)
+    sample = design.sample
+    rows = random_rows(stream(design.seed, "nodes"), sample.n, _ROWS_TO_SEE_FUNCTIONS)
+    *arrays, groups = map(to_host, sample.collect([rows] * len(sample.variables)).arrays)
+    if 2 * (cells := distinct(groups)) < len(rows):
+        for variable, values in zip(sample.variables, arrays, strict=True):
+            if distinct(values) > 1 and distinct(values, groups) == cells:
+                warn_of_function(variable.name)
 
 
 def warn_of_function(name: str) -> None:

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, take, to_host, upload
+from nmhsic._common.arrays import Array, HostArray, take, to_host
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.sample import Variable
 from nmhsic._data.timeline import Timeline
 from nmhsic._scores.adjust.innovations import Series, innovations
 from nmhsic._scores.adjust.residuals import is_nearly_discrete
+from nmhsic._scores.design import with_nan
 
 _PILOT_ROWS = 2000
 _LEAST_ERROR = 1e-5
@@ -58,11 +59,6 @@ def find_forecasts(
         forecasts.append(column - columns[j])
         has_all, n_fitted = has_all & found.is_present, max(n_fitted, found.n_fitted)
     return Forecasts(with_nan(xp.stack(columns, axis=1), ~has_all), forecasts, n_fitted)
-
-
-def with_nan(rows: Array, is_absent: HostArray) -> Array:
-    """Return rows of shape (slots, columns), with NaN where a mask of shape (slots,) is true."""
-    return rows * upload(np.where(is_absent, np.nan, 1.0)[:, None], rows)
 
 
 def _is_multiplicative(before: HostArray, after: HostArray) -> bool:

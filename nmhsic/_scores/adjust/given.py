@@ -1,268 +1,222 @@
-"""Conditional tests among the variables of one sample, which share all that they can."""
+"""Adjust variables for given columns z, by two regressions.
+
+The first takes a variable's mean off its values, and the second takes the means off the scores of
+what is left. Then every score has mean zero at every z, and so has the product of two if their
+variables are independent given z. With one score each, that is the generalised covariance measure
+of Shah and Peters (2020).
+
+Each variable is fitted by itself, so a pair's test does not depend on the other columns.
+"""
 
 import functools
-import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._api.named import joint_test
-from nmhsic._api.reading import check_units
-from nmhsic._common.arrays import Array, HostArray, as_float64, to_host
+from nmhsic._common.arrays import Array, as_float64, namespace, to_host
 from nmhsic._common.random import random_rows, stream
-from nmhsic._compute.problem import Problem
-from nmhsic._data import with_groups
+from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.levels import Levels, count_levels
-from nmhsic._data.sample import Variable
-from nmhsic._hsic.options import Options
-from nmhsic._procedures.conditional.judge import judge
-from nmhsic._procedures.conditional.kernels import is_category
-from nmhsic._procedures.conditional.second_regression import ResidualFeatures
-from nmhsic._procedures.map.procedure import strength_of_pair
-from nmhsic._results.independence import IndependenceResult
-from nmhsic._results.report import empty_result
+from nmhsic._data.sample import Sample, Variable
 from nmhsic._scores.adjust import diagnostics
-from nmhsic._scores.adjust.basis import Design, Term, count_splines
-from nmhsic._scores.adjust.regression import Given, Regression
-from nmhsic._scores.adjust.residuals import Residual, Residuals, Tested
+from nmhsic._scores.adjust.basis import Basis, Candidates, Term, count_splines
+from nmhsic._scores.adjust.regression import Given, Predictor, Regression, Regressors
+from nmhsic._scores.adjust.residuals import Residual, Tested, find_residuals
+from nmhsic._scores.adjust.roughness import Roughness
+from nmhsic._scores.adjust.selection import LeastSquares
 from nmhsic._scores.adjust.splines import SMALLEST_SPAN, Distribution
-from nmhsic.kernels._discrete import FittedConstant
-from nmhsic.kernels._product import Default
+from nmhsic._scores.scores.fit import LEAST_VARIANCE, Block, Scores, on_present_rows
+from nmhsic.kernels._base import Kernel
 
+LEVELS_TO_ABSORB = 32
+"""The largest given category is absorbed as fixed effects if it has more levels than this."""
 _ROWS_FOR_NODES = 20_000
 """The splines' nodes are placed at the quantiles of this many random rows."""
-_ROWS_FOR_FEATURES = 2000
-"""The design's landmarks and the residuals' features are fitted to this many of those."""
-_FEW_VALUES = 10
-"""A given column of numbers can form groups if it has at most this many values."""
-_ROWS_PER_CELL = 10
-"""It does so only if there are this many rows for each combination of the given values."""
-_LEVELS_TO_ABSORB = 32
-"""The largest given category is absorbed as fixed effects if it has more levels than this."""
-_LEAST_SHARE_LEFT = 1e-9
-"""A variable with no more of its variance left by the first regression is left out."""
+_ROWS_FOR_SCORES = 2000
+"""The basis's landmarks and the residuals' scores are fitted to this many of those."""
 _LEAST_VARIANCE_LEFT = 1e-5
-"""So is one whose features have no more variance after the second.
+"""A variable whose scores have no more variance after the second regression is a function of z.
 
-The features are of size 1, and rounding leaves about a hundredth of this.
+The scores are of size 1, and rounding leaves about a hundredth of this.
 """
 _SETS_KEPT = 64
 """The regressions on this many sets of given columns are kept, for a search to use again."""
-_WORK_PER_VALUE = 10_000
-"""Regressing one value costs about so many table look-ups, by which the backend is chosen."""
 
 
-class Conditioner:
-    """This runs conditional tests on one problem, and keeps the fits that they can share.
+@dataclass(frozen=True)
+class _Fit:
+    """Both regressions of one variable."""
 
-    Variables are known by their positions. Those that are given have one column each.
+    first: Residual
+    second: LeastSquares
+    predictor: Predictor
+
+
+class Regressions:
+    """This adjusts the variables of one sample, and keeps the fits that tests can share.
+
+    Variables are known by their positions, and must have no gaps if they are used.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        options: Options,
-        design_effect: float = 1.0,
-        describes_groups: bool = False,
-    ) -> None:
-        """Prepare the caches, without reading any rows.
-
-        ``design_effect`` rows are worth one independent row. ``describes_groups`` asks for a pair's
-        strength even where only categories are given.
-        """
-        self.problem = problem.for_work(_WORK_PER_VALUE * problem.n * problem.n_variables)
-        self.options, sample = options, problem.sample
-        self._design_effect, self._describes_groups = design_effect, describes_groups
-        self.is_category = functools.cache(lambda m: is_category(sample, problem.requested, m))
-        self._tested = functools.cache(self._fit_tested)
+    def __init__(self, sample: Sample, seed: int, backend: ArrayBackend) -> None:
+        self.sample, self.seed, self.backend = sample, seed, backend
+        self._tested: dict[int, Tested] = {}
         self._term = functools.cache(self._fit_term)
         self._levels = functools.cache(lambda m: count_levels(sample, [m])[m])
-        self._residuals = functools.lru_cache(_SETS_KEPT)(self._prepare_regression)
+        self._regression = functools.lru_cache(_SETS_KEPT)(self._prepare)
+
+    def adjust(
+        self,
+        kernels: Mapping[int, Kernel],
+        given: Mapping[int, bool],
+        design_effects: Mapping[int, float],
+        n_named: int,
+    ) -> dict[int, tuple[Scores, Roughness]]:
+        """Adjust the variables that have these kernels, leaving out any of which nothing is left.
+
+        ``given`` says whether each given column is a category. For each variable, as many rows as
+        its design effect, or else 1, are worth one independent row. ``n_named`` counts the given
+        columns for the warning of too few rows, in which all the lags of a series count as one.
+        """
+        variables = self.sample.variables
+        for m in (*kernels, *given):
+            _check_span(variables[m])
+        regression, fits = self._regression(tuple(given.items()))
+        effects = {m: design_effects.get(m, 1.0) for m in kernels}
+        if new := [self._describe(m, kernels[m]) for m in kernels if m not in fits]:
+            fits |= self._fit(regression, new, effects)
+        kept = {m: fit for m in kernels if (fit := fits[m])}
+        for m, fit in kept.items():
+            diagnostics.check_residual_variance(variables[m].name, fit.first)
+        if kept:
+            is_cut_short = any(fit.second.is_cut_short for fit in kept.values())
+            diagnostics.check_rows(regression, min(effects.values()), is_cut_short, n_named)
+        counts = [max(fit.first.predictor.count, fit.predictor.count) for fit in kept.values()]
+        regressors = functools.partial(regression.given.evaluate, count=max(counts, default=1))
+        return {
+            m: (
+                self._scores(m, fit, regression, regressors, effects[m]),
+                Roughness.of(regression, fit.first, effects[m]),
+            )
+            for m, fit in kept.items()
+        }
 
     @functools.cached_property
-    def rows(self) -> list[Array]:
+    def _rows(self) -> list[Array]:
         """The same random rows of every variable, each in the shape (rows, width)."""
-        sample = self.problem.sample
-        rows = random_rows(stream(self.problem.seed, "nodes"), sample.n, _ROWS_FOR_NODES)
-        return [as_float64(array) for array in sample.take([rows] * len(sample.variables))]
-
-    def test(self, tested: Sequence[int], given: Sequence[int]) -> IndependenceResult:
-        """Test within groups if only categories are given, and otherwise by regression."""
-        variables = self.problem.sample.variables
-        varying = self._varying(given) if len(self._varying(tested)) > 1 else ()
-        if self._are_categories(varying):
-            result = self._within_groups(tested, varying)
-        else:
-            result = self._by_regression(tested, varying)
-        return replace(result, given=tuple(variables[m].name for m in given))
-
-    def _are_categories(self, given: Sequence[int]) -> bool:
-        """Say whether all the given columns can form groups, which is true if there are none.
-
-        Numbers with a few values count too, where that leaves enough rows in each cell.
-        """
-        numeric = [m for m in given if not self.is_category(m)]
-        if any(len(np.unique(to_host(self.rows[m])[:500])) > _FEW_VALUES for m in numeric):
-            return False
-        counts = {m: len(self._levels(m).counts) for m in given if numeric}
-        return all(counts[m] <= _FEW_VALUES for m in numeric) and (
-            not numeric or _ROWS_PER_CELL * math.prod(counts.values()) <= self.problem.n
-        )
-
-    def _within_groups(self, tested: Sequence[int], given: Sequence[int]) -> IndependenceResult:
-        """Run the joint test, within the groups that any given columns form."""
-        whole = self.problem.sample
-        sample = whole.regroup([[m] for m in tested] + [list(given)] * bool(given))
-        if given:
-            sample = with_groups(sample, "`given`")
-            rows = [to_host(column) for column in self._few_rows()]
-            for m in tested:
-                diagnostics.check_groups(whole.variables[m].name, rows[m], [rows[j] for j in given])
-        problem = self.problem.select(tested, sample)
-        check_units(problem)  # the regressions standardise, but this test does not
-        result = joint_test(problem, self.options)
-        if given and len(tested) == 2 and self._describes_groups:
-            return replace(result, strength=strength_of_pair(problem))
-        return result
-
-    def _by_regression(self, tested: Sequence[int], given: tuple[int, ...]) -> IndependenceResult:
-        """Test the products of residual features. If nothing is left to test, p is 1."""
-        alpha = self.options.alpha
-        result = empty_result(
-            self.problem.select(tested),
-            alpha,
-            estimator="residual features",
-            null="spectral",
-            bandwidths=(None,) * len(tested),
-            interactions=len(tested) > 2,
-        )
-        if (features := self.residual_features(tested, given)) is None:
-            return result
-        positions = [tested.index(residual.position) for residual in features.residuals]
-        regression = self._residuals(given).regression
-        return judge(result, regression, features, positions, self.options.refine)
-
-    def residual_features(
-        self, tested: Sequence[int], given: Sequence[int], n_given: int | None = None
-    ) -> ResidualFeatures | None:
-        """Run both regressions, and warn if they may be unreliable.
-
-        Return None unless something is left of two variables. ``n_given`` replaces the number of
-        given columns in the check for too few rows, so that a series' lags can count as one.
-        """
-        if len(self._varying(tested)) < 2:
-            return None
-        left = self._first_residuals(tested, given)
-        while len(left) > 1:
-            features = self._second_regression(left, given, n_given)
-            if len(left := self._undetermined(features)) == len(features.residuals):
-                return features
-        return None
-
-    def features_of_each(
-        self, tested: Sequence[int], given: Sequence[int], n_given: int | None = None
-    ) -> dict[int, ResidualFeatures]:
-        """Return the `residual_features` of each variable by itself, by its position.
-
-        A variable of which nothing is left has no entry.
-        """
-        found = {
-            residual.position: self._second_regression([residual], given, n_given)
-            for residual in self._first_residuals(tested, given)
-        }
-        return {m: features for m, features in found.items() if self._undetermined(features)}
-
-    def _undetermined(self, features: ResidualFeatures) -> list[Residual]:
-        """Return the residuals of whose features something is left, and warn of the others.
-
-        The second regression can follow a jump, such as "z is 0", that the first could not.
-        """
-        left = []
-        for residual, covariance in zip(features.residuals, features.covariances, strict=True):
-            # A variable whose rank is a function of z is one itself.
-            variance = covariance[0, 0] if residual.features.is_ordered else np.trace(covariance)
-            if variance > _LEAST_VARIANCE_LEFT:
-                left.append(residual)
-            else:
-                diagnostics.warn_of_function(self.problem.sample.variables[residual.position].name)
-        return left
-
-    def _varying(self, positions: Sequence[int]) -> tuple[int, ...]:
-        """Keep the positions of the variables that are not constant."""
-        return tuple(m for m in positions if not self.problem.sample.variables[m].is_constant)
-
-    def _first_residuals(self, tested: Sequence[int], given: Sequence[int]) -> list[Residual]:
-        """Run the first regression, and return the residuals of which something is left."""
-        variables = self.problem.sample.variables
-        tested, given = self._varying(tested), self._varying(given)
-        if not (tested and given):
-            return []
-        for m in (*tested, *given):
-            _check_span(variables[m])
-        fits = self._residuals(given)
-        residuals = fits.of([self._tested(m) for m in tested])
-        for residual in residuals:
-            diagnostics.check_residual_variance(variables[residual.position].name, residual)
-        for m in filter(self.is_category, fits.regression.given.positions):
-            diagnostics.check_levels(variables[m].name, len(self._levels(m).counts))
-        # Rounding and the error of the fit are all that is left of a function of z.
-        return [residual for residual in residuals if residual.share_left > _LEAST_SHARE_LEFT]
-
-    def _second_regression(
-        self, residuals: Sequence[Residual], given: Sequence[int], n_given: int | None
-    ) -> ResidualFeatures:
-        """Regress the residuals' features, and warn if the rows are too few for that."""
-        regression = self._residuals(self._varying(given)).regression
-        features = ResidualFeatures.of(regression, residuals)
-        count = n_given or len(regression.given.positions)
-        diagnostics.check_rows(regression, features.fit.is_cut_short, count)
-        return features
-
-    def _prepare_regression(self, given: tuple[int, ...]) -> Residuals:
-        """Build the design of some given columns, with no variable regressed on it yet."""
-        problem, backend = self.problem, self.problem.backend
-        levels: dict[int, Levels] = {m: self._levels(m) for m in given if self.is_category(m)}
-        largest = max(levels, key=lambda m: len(levels[m].counts), default=None)
-        absorbed, sizes = None, np.array([problem.n])
-        if largest is not None and len(levels[largest].counts) > _LEVELS_TO_ABSORB:
-            absorbed, sizes = (largest, levels[largest].coder(backend.like)), levels[largest].counts
-            given = tuple(m for m in given if m != largest)
-        rows, count = self._few_rows(), count_splines(problem.n, len(given))
-        design = Design.of(
-            backend,
-            [self._term(m, count) for m in given],
-            [rows[m][:, 0] for m in given],
-            problem.n,
-        )
-        # The regressions take the rows as they were read, so no kernel may encode them.
-        unencoded = replace(problem, kernels=[FittedConstant()] * problem.n_variables)
-        columns = Given(design, given, absorbed, sizes)
-        return Residuals(Regression(unencoded, columns, self._design_effect), rows)
-
-    def _fit_term(self, m: int, count: int) -> Term:
-        """Return the indicators of given column m, or up to ``count`` splines of it."""
-        problem, variable = self.problem, self.problem.sample.variables[m]
-        if self.is_category(m):
-            return Term.of_category(problem.backend, self._levels(m))
-        distribution = Distribution(
-            self._on_host(m)[:, 0], problem.n, variable.low[0], variable.high[0]
-        )
-        return Term.of_numbers(problem.backend, distribution, count)
-
-    def _fit_tested(self, m: int) -> Tested:
-        """Choose the responses by which tested variable m is regressed."""
-        return Tested.of(
-            self.problem, m, self._on_host(m), isinstance(self.problem.requested[m], Default)
-        )
-
-    def _on_host(self, m: int) -> HostArray:
-        """Return variable m's `rows` on the host, in the shape (rows, width)."""
-        return to_host(self.rows[m])
+        rows = random_rows(stream(self.seed, "nodes"), self.sample.n, _ROWS_FOR_NODES)
+        return list(map(as_float64, self.sample.take([rows] * len(self.sample.variables))))
 
     def _few_rows(self) -> list[Array]:
-        """Return the first `_ROWS_FOR_FEATURES` of every variable's `rows`."""
-        return [array[: min(_ROWS_FOR_FEATURES, array.shape[0]), :] for array in self.rows]
+        return [array[: min(_ROWS_FOR_SCORES, array.shape[0]), :] for array in self._rows]
+
+    def _describe(self, m: int, kernel: Kernel) -> Tested:
+        if m not in self._tested:
+            rows = to_host(self._rows[m])
+            self._tested[m] = Tested.of(self.sample, m, kernel, rows, self.seed, self.backend)
+        return self._tested[m]
+
+    def _prepare(
+        self, given: tuple[tuple[int, bool], ...]
+    ) -> tuple[Regression, dict[int, _Fit | None]]:
+        """Build the basis of some given columns, with no variable regressed on it yet."""
+        levels: dict[int, Levels] = {m: self._levels(m) for m, is_category in given if is_category}
+        largest = max(levels, key=lambda m: len(levels[m].counts), default=None)
+        code, sizes, positions = None, np.array([self.sample.n]), [m for m, _ in given]
+        if largest is not None and len(levels[largest].counts) > LEVELS_TO_ABSORB:
+            sizes = levels[largest].counts
+            code = _coder(levels[largest], largest, self.backend)
+            # A basis needs a column. If there is no other, the indicators simply explain nothing.
+            positions = [m for m in positions if m != largest] or [largest]
+        for m in levels.keys() - {largest}:
+            diagnostics.check_levels(self.sample.variables[m].name, len(levels[m].counts))
+        rows, count = self._few_rows(), count_splines(self.sample.n, len(positions))
+        terms = [self._term(m, m in levels, count) for m in positions]
+        basis = Basis.of(self.backend, terms, [rows[m][:, 0] for m in positions], self.sample.n)
+        columns = Given(basis, positions, code, sizes)
+        return Regression(self.sample, columns, self.backend, self.seed), {}
+
+    def _fit_term(self, m: int, is_category: bool, count: int) -> Term:
+        """Return the indicators of given column m, or up to ``count`` splines of it."""
+        if is_category:
+            return Term.of_category(self.backend, self._levels(m))
+        variable, values = self.sample.variables[m], to_host(self._rows[m])[:, 0]
+        distribution = Distribution(values, self.sample.n, variable.low[0], variable.high[0])
+        return Term.of_numbers(self.backend, distribution, count)
+
+    def _fit(
+        self, regression: Regression, variables: Sequence[Tested], effects: Mapping[int, float]
+    ) -> dict[int, _Fit | None]:
+        """Run both regressions, in one pass each. A function of z gets None."""
+        positions = [tested.position for tested in variables]
+        found = find_residuals(
+            regression, variables, self._few_rows(), [*map(effects.get, positions)]
+        )
+        residuals = {m: first for m, first in zip(positions, found, strict=True) if first}
+        fits: dict[int, _Fit | None] = dict.fromkeys(positions)
+        if not residuals:
+            return fits
+
+        def splines_and_scores(arrays: list[Array], regressors: Regressors) -> list[Array]:
+            xp = namespace(regressors.functions)
+            return [
+                xp.concat(first.evaluate(arrays[m], regressors)) for m, first in residuals.items()
+            ]
+
+        candidates = [_second_candidates(regression, first) for first in residuals.values()]
+        widths = [
+            some.size - regression.candidates.size + first.scores.rank
+            for some, first in zip(candidates, residuals.values(), strict=True)
+        ]
+        sums = regression.products_with(splines_and_scores, widths)
+        for (m, first), some, products in zip(residuals.items(), candidates, sums, strict=True):
+            second, predictor = regression.fit(products, some, effects[m])
+            # This fit can follow a jump, such as "z is 0", that the first could not. A variable
+            # whose rank is then a function of z is one itself.
+            left = second.unexplained[: 1 if first.scores.is_ordered else None].sum() / regression.n
+            fits[m] = _Fit(first, second, predictor) if left > _LEAST_VARIANCE_LEFT else None
+        return fits
+
+    def _scores(
+        self,
+        m: int,
+        fit: _Fit,
+        regression: Regression,
+        regressors: Callable[[Block], Regressors],
+        design_effect: float,
+    ) -> Scores:
+        """Return variable m's adjusted scores, which are orthonormal again."""
+        covariance = fit.second.residual_products / regression.n
+        least = LEAST_VARIANCE * np.diagonal(covariance).max()
+        matrix, scores = fit.first.scores.orthonormalised(covariance, least)
+        on_device = self.backend.upload(matrix)
+
+        def adjusted(rows: Array, block: Block) -> Array:
+            splines, values = fit.first.evaluate(rows, block.shared(regressors))
+            return on_device @ (values - fit.predictor(block.shared(regressors), splines))
+
+        return replace(
+            scores,
+            evaluate=on_present_rows(adjusted, m, self._rows[m][:1, :]),
+            label="residual",
+            share_fitted=fit.second.rank * design_effect / self.sample.n,
+            width=regression.candidates.size,
+        )
+
+
+def _second_candidates(regression: Regression, first: Residual) -> Candidates:
+    """Offer the basis, keeping what the first fit used, and then the splines of its indexes."""
+    candidates = replace(regression.candidates, always=first.fit.chosen, finest=())
+    for _, splines in first.indexes:
+        candidates += Candidates.doubling(len(splines), 2)
+    return candidates
+
+
+def _coder(levels: Levels, m: int, backend: ArrayBackend) -> Callable[[Sequence[Array]], Array]:
+    """Return a `Given.code`. A level that the fit never saw is only that of rows with a gap."""
+    code, last = levels.coder(backend.like), backend.upload(np.array([len(levels.counts) - 1]))
+    return lambda arrays: backend.xp.minimum(code(arrays[m]), last)
 
 
 def _check_span(variable: Variable) -> None:

@@ -13,9 +13,8 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, namespace, spans, take, to_host
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.timeline import Timeline
+from nmhsic._scores.units import FEWEST_FOR_A_PANEL
 
-FEWEST_FOR_A_PANEL = 10
-"""With so many series, what they all do at one time is an effect of that time, and is removed."""
 _MOST_LAGS = 26
 """This reaches just beyond a day of hours, and two years of months."""
 _ROWS_PER_LAG = 8
@@ -159,7 +158,7 @@ def _fit_autoregression(
 
 def _fixed_effects(timeline: Timeline) -> list[HostArray]:
     """Return the factors whose levels may have different means, as codes of shape (slots,)."""
-    of_series = [timeline.series] * (timeline.n_series > 1)
+    of_series = [timeline.series] if timeline.n_series > 1 else []
     if timeline.n_series < FEWEST_FOR_A_PANEL:
         return [*of_series, *timeline.seasons]
     return [*of_series, *timeline.seasons, np.unique(timeline.steps, return_inverse=True)[1]]

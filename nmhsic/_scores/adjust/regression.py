@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, spans
+from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, spans
 from nmhsic._common.random import stream
 from nmhsic._compute.array import ArrayBackend
-from nmhsic._compute.problem import Problem, require_memory
-from nmhsic._data.sample import Sums, add_sums
+from nmhsic._compute.blocks import sum_blocks
+from nmhsic._data.sample import Sample, Sums, add_sums
 from nmhsic._features.accumulator import sum_products
-from nmhsic._scores.adjust.basis import Candidates, Design
+from nmhsic._scores.adjust.basis import Basis, Candidates
 from nmhsic._scores.adjust.selection import LeastSquares, fit_selected
 
-ROWS_PER_BLOCK = 1000
+_ROWS_PER_BLOCK = 1000
 """Blocks have at least this many rows where memory allows, so that matrix products are efficient.
 """
 _ROWS_PER_ROOT = 200
@@ -27,36 +27,34 @@ _ROWS_AT_ONCE = 50_000
 
 
 @dataclass(frozen=True)
+class Regressors:
+    """What the given columns come to on a block of rows."""
+
+    functions: Array
+    """The basis's functions, of shape (functions, rows)."""
+    levels: Array | None
+    """Each row's absorbed level, of shape (rows,), if a category is absorbed."""
+
+
+@dataclass(frozen=True)
 class Given:
     """This describes the given columns, by their positions among the arrays. It holds no rows."""
 
-    design: Design
+    basis: Basis
     positions: Sequence[int]
-    absorbed: tuple[int, Callable[[Array], Array]] | None
+    code: Callable[[Sequence[Array]], Array] | None
     """A category with many levels is absorbed as fixed effects, by centring within its levels.
 
-    This holds its position, and the function from its rows to their codes.
+    This finds the rows' levels in a block of all the arrays.
     """
     sizes: HostArray
     """This counts the rows in each absorbed level. Without any, all the rows form one level."""
 
-    @property
-    def all_positions(self) -> list[int]:
-        """Return the positions of the design's columns, and then of any absorbed category."""
-        return [*self.positions, *([self.absorbed[0]] if self.absorbed else [])]
-
-    @property
-    def are_categories(self) -> list[bool]:
-        """Say for each of `all_positions` whether it is a category."""
-        return [term.is_category for term in self.design.terms] + [True] * bool(self.absorbed)
-
-    def columns(self, arrays: Sequence[Array]) -> list[Array]:
-        """Pick the design's columns out of all the arrays, each with the shape (rows,)."""
-        return [arrays[m][:, 0] for m in self.positions]
-
-    def codes(self, arrays: Sequence[Array]) -> Array | None:
-        """Return each row's absorbed level, of shape (rows,), or None if nothing is absorbed."""
-        return None if self.absorbed is None else self.absorbed[1](arrays[self.absorbed[0]])
+    def evaluate(self, arrays: Sequence[Array], count: int | None = None) -> Regressors:
+        """Evaluate the basis on a block of all the arrays, or at least its first functions."""
+        columns = [as_float64(arrays[m][:, 0]) for m in self.positions]
+        levels = None if self.code is None else self.code(arrays)
+        return Regressors(self.basis.evaluate(columns, count), levels)
 
 
 @dataclass(frozen=True)
@@ -68,106 +66,118 @@ class CrossProducts:
     totals: HostArray
     """These are their sums in each absorbed level, of shape (levels, functions)."""
 
-    def only(self, positions: HostArray) -> "CrossProducts":
-        """Keep the functions at these positions, in this order."""
-        return CrossProducts(self.gram[np.ix_(positions, positions)], self.totals[:, positions])
-
 
 @dataclass(frozen=True)
 class Predictor:
     """A predictor computes a regression's fitted values on the device."""
 
     backend: ArrayBackend
-    coefficients: Array
-    """The shape is (targets, functions)."""
+    on_basis: Array
+    """The coefficients of the basis's functions, up to the last in use: (targets, functions)."""
+    on_others: Array
+    """Those of any further regressors, of shape (targets, regressors)."""
     intercepts: Array
     """The shape is (targets, absorbed levels)."""
 
     @property
     def count(self) -> int:
-        """Return how many of the first functions the fit needs."""
-        return self.coefficients.shape[1]
+        """Return how many of the basis's first functions the fit needs."""
+        return self.on_basis.shape[1]
 
-    def __call__(self, functions: Array, codes: Array | None) -> Array:
-        """Map functions of shape (functions, rows) to fitted values of shape (targets, rows)."""
-        gather = self.backend.gather_columns
-        intercepts = self.intercepts if codes is None else gather(self.intercepts, codes)
-        return self.coefficients @ functions[: self.count, :] + intercepts
+    def __call__(self, regressors: Regressors, others: Array | None = None) -> Array:
+        """Return the fitted values, of shape (targets, rows)."""
+        fitted = self.on_basis @ regressors.functions[: self.count, :]
+        if others is not None:
+            fitted = fitted + self.on_others @ others
+        if regressors.levels is None:
+            return fitted + self.intercepts
+        return fitted + self.backend.gather_columns(self.intercepts, regressors.levels)
 
 
 class Regression:
-    """This regresses any targets on the design of one set of given columns.
+    """This regresses any targets on the basis of one set of given columns.
 
-    The design's own cross-products are summed only once, in the first pass over the rows.
+    The basis's own cross-products are summed only once, in the first pass over the rows.
     """
 
-    def __init__(self, problem: Problem, given: Given, design_effect: float = 1.0) -> None:
-        self.problem, self.given = problem, given
-        self.design_effect = design_effect
-        """This many rows are worth one independent row."""
-        self.candidates = given.design.candidates
-        wanted = int(_ROWS_PER_ROOT * problem.n**0.5)
-        self.n = problem.n if given.absorbed or 2 * wanted > problem.n else wanted
+    def __init__(self, sample: Sample, given: Given, backend: ArrayBackend, seed: int) -> None:
+        self.sample, self.given, self.backend, self.seed = sample, given, backend, seed
+        self.candidates = given.basis.candidates
+        wanted = int(_ROWS_PER_ROOT * sample.n**0.5)
+        self.n = sample.n if given.code or 2 * wanted > sample.n else wanted
         """This many rows are fitted."""
-        self.sizes = given.sizes if given.absorbed else np.array([self.n])
-        self.dof = round(min(self.n, problem.n / design_effect) - len(given.sizes) / design_effect)
-        """This many degrees of freedom are left after the intercepts."""
-        self._of_design: CrossProducts | None = None
+        self._sizes = given.sizes if given.code else np.array([self.n])
+        self._of_basis: CrossProducts | None = None
+
+    def dof(self, design_effect: float) -> int:
+        """Return the degrees of freedom after the intercepts, if so many rows are worth one."""
+        worth = min(self.n, self.sample.n / design_effect)
+        return round(worth - len(self._sizes) / design_effect)
 
     def products_with(
-        self, evaluate: Callable[[list[Array], Array], Array], width: int
-    ) -> CrossProducts:
-        """Sum the cross-products of the design's functions, followed by ``width`` more.
+        self, evaluate: Callable[[list[Array], Regressors], list[Array]], widths: Sequence[int]
+    ) -> Iterator[CrossProducts]:
+        """Yield the cross-products of the basis followed by each of some sets of functions.
 
-        ``evaluate`` takes a block's arrays and its design, of shape (functions, rows), and returns
-        the further functions in the shape (width, rows).
+        ``evaluate`` takes a block of all the arrays, and returns each set in the shape (width,
+        rows). One pass over the rows serves them all.
         """
-        given, backend, is_first = self.given, self.problem.backend, self._of_design is None
-        size = self.candidates.size + width
-        needed = 8 * size * (8 * size + 6 * len(given.sizes))
-        require_memory(self.problem, needed, "Fitting the regressions", "fewer columns or levels")
+        given, backend, is_first = self.given, self.backend, self._of_basis is None
+        size, n_levels = self.candidates.size, len(self._sizes)
+        needed = 8 * (size + sum(widths)) * (8 * (size + max(widths)) + 6 * n_levels)
+        subject = f"Fitting the regressions on {self.sample.n:,} rows"
+        backend.require_memory(needed, subject, "fewer columns or levels")
 
-        def summarise(arrays: list[Array], _: Array | None) -> Sums:
-            design = given.design.evaluate(given.columns(arrays))
-            levels = [(given.codes(arrays), len(given.sizes))]
-            blocks = {"extra": evaluate(arrays, design)} | ({"design": design} if is_first else {})
-            sums: Sums = {"cross": sum_products(backend, [design], [blocks["extra"]])}
-            for name, block in blocks.items():
-                sums[name, "gram"] = sum_products(backend, [block], [block])
-                sums[name, "totals"] = sum_products(backend, [], [block], levels)
+        def summarise(arrays: list[Array]) -> Sums:
+            regressors = given.evaluate(arrays)
+            basis, sets = regressors.functions, evaluate(arrays, regressors)
+            joined, levels = namespace(basis).concat(sets), [(regressors.levels, n_levels)]
+            sums: Sums = {i: sum_products(backend, [some], [some]) for i, some in enumerate(sets)}
+            sums["cross"] = sum_products(backend, [basis], [joined])
+            sums["totals"] = sum_products(backend, [], [joined], levels)
+            if is_first:
+                sums["basis"] = sum_products(backend, [basis], [basis])
+                sums["basis totals"] = sum_products(backend, [], [basis], levels)
             return sums
 
-        def read(name: str) -> CrossProducts:
-            return CrossProducts(sums[name, "gram"].total(), sums[name, "totals"].whole()[:, 0])
-
-        sums = add_sums(rows.sum_blocks(summarise, size, ROWS_PER_BLOCK) for rows in self._pieces())
-        of_design = self._of_design = self._of_design or read("design")
-        extra, cross = read("extra"), sums["cross"].total()
-        gram = np.block([[of_design.gram, cross], [cross.T, extra.gram]])
-        return CrossProducts(gram, np.hstack([of_design.totals, extra.totals]))
+        width = size + sum(widths)
+        sums = add_sums(
+            sum_blocks(rows, backend, summarise, width, _ROWS_PER_BLOCK) for rows in self._pieces()
+        )
+        if self._of_basis is None:
+            self._of_basis = CrossProducts(
+                sums["basis"].total(), sums["basis totals"].whole()[:, 0]
+            )
+        ends = np.cumsum(widths)[:-1]
+        crosses = np.split(sums["cross"].total(), ends, axis=1)
+        totals = np.split(sums["totals"].whole()[:, 0], ends, axis=1)
+        for i, cross in enumerate(crosses):
+            gram = np.block([[self._of_basis.gram, cross], [cross.T, sums[i].total()]])
+            yield CrossProducts(gram, np.hstack([self._of_basis.totals, totals[i]]))
 
     def fit(
-        self, products: CrossProducts, candidates: Candidates, widths: Sequence[int]
+        self, products: CrossProducts, candidates: Candidates, design_effect: float
     ) -> tuple[LeastSquares, Predictor]:
-        """Fit the targets by forward selection among the candidates, with an intercept per level.
+        """Fit some targets by forward selection, with an intercept for each absorbed level.
 
-        ``products`` covers the candidates and then the targets, which form variables of these
-        ``widths``.
+        ``products`` covers the candidates, which start with the basis, and then the targets.
         """
-        backend, means = self.problem.backend, products.totals / self.sizes[:, None]
+        means = products.totals / self._sizes[:, None]
         gram, scales = products.gram - means.T @ products.totals, np.diagonal(products.gram) ** 0.5
-        fit = fit_selected(gram, scales, candidates, widths, self.dof)
-        slopes = fit.coefficients
-        intercepts = means[:, candidates.size :].T - slopes @ means[:, : slopes.shape[1]].T
-        on_device = (backend.upload(np.ascontiguousarray(array)) for array in (slopes, intercepts))
-        return fit, Predictor(backend, *on_device)
+        fit = fit_selected(gram, scales, candidates, self.dof(design_effect))
+        slopes, size = fit.coefficients, self.candidates.size
+        intercepts = means[:, candidates.size :].T - slopes @ means[:, : candidates.size].T
+        count = fit.chosen[fit.chosen < size].max(initial=0) + 1
+        arrays = slopes[:, :count], slopes[:, size:], intercepts
+        on_device = (self.backend.upload(np.ascontiguousarray(array)) for array in arrays)
+        return fit, Predictor(self.backend, *on_device)
 
-    def _pieces(self) -> Iterator[Problem]:
+    def _pieces(self) -> Iterator[Sample]:
         """Yield the fitted rows in pieces: all rows, or a random one from each of equal runs."""
-        problem, rng = self.problem, stream(self.problem.seed, "fitted rows")
-        if self.n == problem.n:
-            yield problem
+        sample, rng = self.sample, stream(self.seed, "fitted rows")
+        if self.n == sample.n:
+            yield sample
             return
         for some in spans(self.n, _ROWS_AT_ONCE):
-            edges = np.arange(some.start, some.stop + 1) * problem.n // self.n
-            yield problem.restricted([rng.integers(edges[:-1], edges[1:])] * problem.n_variables)
+            edges = np.arange(some.start, some.stop + 1) * sample.n // self.n
+            yield sample.collect([rng.integers(edges[:-1], edges[1:])] * len(sample.variables))

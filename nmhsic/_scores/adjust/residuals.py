@@ -1,26 +1,23 @@
-"""The first regression: subtract each variable's mean given z, and find features of the rest.
+"""The first regression: subtract a variable's mean given z, and find scores of what is left.
 
 Here z stands for the given columns. Any function of z may be subtracted without changing the
-hypothesis. This one leaves little to do for `second_regression.py`.
+hypothesis. This one leaves little to do for the second regression, in `given.py`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, namespace, to_host
-from nmhsic._compute.problem import Problem
-from nmhsic._data.sample import Variable
-from nmhsic._procedures.conditional.features import (
-    TestedFeatures,
-    features_of_residuals,
-    features_of_values,
-)
-from nmhsic._scores.adjust.regression import CrossProducts, Predictor, Regression
+from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, to_host
+from nmhsic._compute.array import ArrayBackend
+from nmhsic._data.sample import MemorySample, Sample, Variable, surveyed
+from nmhsic._scores.adjust.regression import CrossProducts, Predictor, Regression, Regressors
 from nmhsic._scores.adjust.selection import LeastSquares
 from nmhsic._scores.adjust.splines import Distribution, LinearSplines
+from nmhsic._scores.scores.fit import Block, Scores, fit_scores
+from nmhsic.kernels._base import Kernel
+from nmhsic.kernels._product import Default
 
 _FEWEST_VALUES = 8
 """A column with fewer distinct values than this counts as discrete."""
@@ -30,11 +27,15 @@ _MOST_INDEXES = 2
 """The fitted values of this many targets, the best explained, join the second regression."""
 _SPLINES_OF_AN_INDEX = 16
 """Each such index enters that regression through this many splines, as in a single-index model."""
+_LEAST_SHARE_LEFT = 1e-9
+"""With no more of its variance left, a variable is a function of z but for rounding."""
+_STEPS_PER_DEVIATION = 1e6
+"""Residuals are rounded to such steps, so that rounding error cannot move one into another bin."""
 
 
 @dataclass(frozen=True)
 class Transformation:
-    """This response is the numeric ``columns``, standardised or turned into normal scores."""
+    """This turns a variable's numeric ``columns`` into standard or normal scores."""
 
     splines: Sequence[LinearSplines]
     columns: Sequence[int]
@@ -46,181 +47,173 @@ class Transformation:
         pairs = zip(self.splines, self.columns, strict=True)
         return namespace(rows).concat([spline(rows[:, j]) for spline, j in pairs])
 
-
-Response: TypeAlias = Transformation | TestedFeatures
-"""A response maps a variable's rows, of shape (rows, width), to an array (targets, rows)."""
+    def residual_rows(self, rows: Array, fitted: Array) -> Array:
+        """Return the rows, with the numeric columns replaced by their residuals."""
+        residuals = self(rows) - fitted
+        if len(self.columns) == rows.shape[1]:
+            return residuals.T
+        columns = [rows[:, j] for j in range(rows.shape[1])]
+        for i, j in enumerate(self.columns):
+            columns[j] = residuals[i, :]
+        return namespace(rows).stack(columns, axis=1)
 
 
 @dataclass(frozen=True)
 class Tested:
-    """This is what is known of a tested variable before anything is given. It holds no rows."""
+    """This is what is known of a tested variable before anything is given. It holds no rows.
+
+    It has one or two transformations, of which the better is regressed. Where no mean can be
+    subtracted it has none, and its scores are regressed instead.
+    """
 
     position: int
     variable: Variable
-    responses: Sequence[Response]
-    """One of these is regressed: a transformation, or features if no mean can be subtracted."""
-    width: int
-    """Each response has this many targets."""
+    transformations: Sequence[Transformation] = ()
+    scores: Scores | None = None
 
     @classmethod
-    def of(cls, problem: Problem, m: int, rows: HostArray, is_default: bool) -> "Tested":
-        """Choose the responses of variable m from some random ``rows``, of shape (rows, width).
+    def of(
+        cls,
+        sample: Sample,
+        m: int,
+        kernel: Kernel,
+        rows: HostArray,
+        seed: int,
+        backend: ArrayBackend,
+    ) -> "Tested":
+        """Describe variable m from some random ``rows``, of shape (rows, width).
 
-        A mean is subtracted only under the default kernel, which ``is_default`` tells.
+        A mean is subtracted only under the default kernel.
         """
-        variable = problem.sample.variables[m]
-        numeric = [j for j, levels in enumerate(variable.levels) if levels is None and is_default]
-        distributions = {
-            j: Distribution(rows[:, j], problem.n, variable.low[j], variable.high[j])
-            for j in numeric
-            if variable.low[j] < variable.high[j]
+        variable = sample.variables[m]
+        columns = {
+            j: Distribution(rows[:, j], sample.n, variable.low[j], variable.high[j])
+            for j, levels in enumerate(variable.levels)
+            if levels is None and kernel == Default() and variable.low[j] < variable.high[j]
         }
-        if not distributions or (
-            variable.width == 1 and is_nearly_discrete(distributions[0].counts)
-        ):
-            features = features_of_values(problem.select([m]), rows, is_default)
-            return cls(m, variable, [features], features.rank)
-        responses = [_transformation(problem, distributions, Distribution.line)]
-        if not all(distribution.is_near_normal for distribution in distributions.values()):
-            responses.append(_transformation(problem, distributions, Distribution.normal_scores))
-        return cls(m, variable, responses, len(distributions))
+        if not columns or (variable.width == 1 and is_nearly_discrete(columns[0].counts)):
+            return cls(
+                m, variable, scores=fit_scores(sample.only([m]), {0: kernel}, seed, backend)[0]
+            )
+        transformations = [_transformation(columns, Distribution.line, backend)]
+        if not all(distribution.is_near_normal for distribution in columns.values()):
+            transformations.append(_transformation(columns, Distribution.normal_scores, backend))
+        return cls(m, variable, transformations)
+
+    @property
+    def widths(self) -> list[int]:
+        """The number of targets in each of the `responses`."""
+        if self.scores:
+            return [self.scores.rank]
+        return [len(transformation.columns) for transformation in self.transformations]
+
+    def responses(self, rows: Array) -> list[Array]:
+        """Return what may be regressed, on a block of its rows, each of shape (targets, rows)."""
+        if self.scores:
+            return [self.scores.evaluate(Block([rows]))[1:, :]]
+        return [transformation(as_float64(rows)) for transformation in self.transformations]
 
 
 @dataclass(frozen=True)
 class Residual:
-    """This is one variable's first regression, and its residuals' features. It holds no rows."""
+    """This is one variable's first regression, and its residuals' scores. It holds no rows."""
 
-    position: int
-    response: Response
     fit: LeastSquares
     predictor: Predictor
-    features: TestedFeatures
+    what_is_left: Callable[[Array, Array], Array]
+    """It maps the variable's rows and their fitted values to the rows that are scored."""
+    scores: Scores
     indexes: Sequence[tuple[int, LinearSplines]]
-    """Each pairs a target with splines of its fitted values, on which the features may depend."""
+    """Each pairs a target with splines of its fitted values, on which the scores may depend."""
     share_left: float
     """This share of the response's variance is unexplained, adjusted for the degrees of freedom."""
 
-    def evaluate(
-        self, arrays: Sequence[Array], design: Array, codes: Array | None
-    ) -> tuple[list[Array], Array]:
-        """Return each index's splines, and the features, on a block of rows.
-
-        These and the ``design`` have the shape (functions, rows). ``codes`` are the absorbed
-        levels.
-        """
-        fitted = self.predictor(design, codes)
-        residuals = _residual_rows(self.response, arrays[self.position], fitted)
-        features = self.features(residuals)
-        return [splines(fitted[j, :]) for j, splines in self.indexes], features
+    def evaluate(self, rows: Array, regressors: Regressors) -> tuple[Array, Array]:
+        """Return the indexes' splines and the scores on some rows, both as (functions, rows)."""
+        fitted = self.predictor(regressors)
+        scores = self.scores.evaluate(Block([self.what_is_left(as_float64(rows), fitted)]))
+        splines = [basis(fitted[j, :]) for j, basis in self.indexes]
+        return namespace(fitted).concat(splines), scores[1:, :]
 
 
-class Residuals:
-    """This keeps the residuals of one regression, so that each variable is fitted only once."""
+def find_residuals(
+    regression: Regression,
+    variables: Sequence[Tested],
+    rows: list[Array],
+    design_effects: Sequence[float],
+) -> Iterator[Residual | None]:
+    """Regress the variables in one pass. Yield None for one of which nothing is left.
 
-    def __init__(self, regression: Regression, rows: list[Array]) -> None:
-        self.regression, self._rows = regression, rows
-        self._found: dict[int, Residual] = {}
+    ``rows`` holds the same random rows of every array, to which the scores are fitted.
+    """
 
-    def of(self, variables: Sequence[Tested]) -> list[Residual]:
-        """Return the variables' residuals, fitting all the new ones in one pass."""
-        if new := [tested for tested in variables if tested.position not in self._found]:
-            for residual in _find_residuals(self.regression, new, self._rows):
-                self._found[residual.position] = residual
-        return [self._found[tested.position] for tested in variables]
+    def responses(arrays: list[Array], _: Regressors) -> list[Array]:
+        return [some for tested in variables for some in tested.responses(arrays[tested.position])]
 
-
-def _find_residuals(
-    regression: Regression, variables: Sequence[Tested], rows: list[Array]
-) -> list[Residual]:
-    """Regress the variables in one pass. ``rows`` holds the same random rows of every array."""
-    given, size = regression.given, regression.candidates.size
-
-    def targets(arrays: list[Array], design: Array) -> Array:
-        responses = [
-            response(arrays[tested.position])
-            for tested in variables
-            for response in tested.responses
-        ]
-        return namespace(design).concat(responses)
-
-    widths = [tested.width for tested in variables for _ in tested.responses]
-    products = regression.products_with(targets, sum(widths))
-    pieces = iter(np.split(size + np.arange(sum(widths)), np.cumsum(widths)[:-1]))
-    design, codes = given.design.evaluate(given.columns(rows)), given.codes(rows)
-    found = []
-    for tested in variables:
-        per_response = [
-            products.only(np.append(np.arange(size), next(pieces))) for _ in tested.responses
-        ]
-        found.append(
-            _residual(regression, tested, per_response, rows[tested.position], design, codes)
-        )
-    return found
+    products = regression.products_with(responses, [w for t in variables for w in t.widths])
+    regressors = regression.given.evaluate(rows)
+    for tested, effect in zip(variables, design_effects, strict=True):
+        choices = [next(products) for _ in tested.widths]
+        yield _residual(regression, tested, choices, rows[tested.position], regressors, effect)
 
 
 def _residual(
     regression: Regression,
     tested: Tested,
-    per_response: Sequence[CrossProducts],
+    choices: Sequence[CrossProducts],
     rows: Array,
-    design: Array,
-    codes: Array | None,
-) -> Residual:
-    """Fit each of a variable's responses, and keep the one with the least deviance.
+    regressors: Regressors,
+    design_effect: float,
+) -> Residual | None:
+    """Fit each of a variable's responses, and keep the likelier one."""
+    backend, n, width = regression.backend, regression.n, tested.widths[0]
+    fits = [regression.fit(products, regression.candidates, design_effect) for products in choices]
+    # This is the deviance per row if the noise is normal, with Akaike's penalty.
+    deviances = [
+        np.sum(np.log(fit.unexplained + 1e-300) - 2 * response.log_jacobians + 2 * fit.rank / n)
+        for response, (fit, _) in zip(tested.transformations, fits, strict=False)
+    ]
+    best = int(np.argmin(deviances)) if deviances else 0
+    (fit, predictor), products = fits[best], choices[best]
+    totals = products.totals[:, -width:].sum(axis=0)
+    total_squares = np.diagonal(products.gram)[-width:] - totals**2 / n
+    worth = min(n, regression.sample.n / design_effect)
+    share_left = fit.unexplained.sum() / max(total_squares.sum(), 1e-300)
+    share_left *= worth / max(regression.dof(design_effect) - fit.rank, 1)
+    if share_left <= _LEAST_SHARE_LEFT:
+        return None
+    fitted, scores = predictor(regressors), tested.scores
+    what_is_left: Callable[[Array, Array], Array] = _as_they_are
+    if scores is None:
+        what_is_left = _standardised(tested.transformations[best], rows, fitted, backend)
+        left = what_is_left(rows, fitted)
+        alone = MemorySample((surveyed(tested.variable, left),), left.shape[0], 0, [left])
+        if (scores := fit_scores(alone, {0: Default()}, regression.seed, backend).get(0)) is None:
+            return None
+    indexes = []
+    for j in np.argsort(fit.unexplained - total_squares)[:_MOST_INDEXES].tolist():
+        distribution = Distribution(to_host(fitted[j, :]), regression.sample.n)
+        indexes.append(
+            (j, LinearSplines.through(backend, *distribution.basis(_SPLINES_OF_AN_INDEX)))
+        )
+    return Residual(fit, predictor, what_is_left, scores, indexes, share_left)
 
-    The variable's ``rows``, of shape (rows, width), the ``design``, of shape (functions, rows), and
-    the ``codes`` belong to the same random rows. The features and the indexes are fitted to those.
-    """
-    problem, width, n = regression.problem, tested.width, regression.n
-    fits = [regression.fit(some, regression.candidates, [width]) for some in per_response]
-    best = min(range(len(fits)), key=lambda i: _deviance(tested.responses[i], fits[i][0], n))
-    response, products = tested.responses[best], per_response[best]
-    fit, predictor = fits[best]
 
-    fitted = predictor(design, codes)
-    if isinstance(response, Transformation):
-        residuals = _residual_rows(response, rows, fitted)
-        features = features_of_residuals(problem, tested.variable, residuals, response.columns)
-    else:
-        features = response
+def _as_they_are(rows: Array, fitted: Array) -> Array:
+    return rows
 
-    sums = products.totals[:, -width:].sum(axis=0)
-    total_squares = np.diagonal(products.gram)[-width:] - sums**2 / n
-    best_explained = np.argsort(fit.unexplained - total_squares)[:_MOST_INDEXES].tolist()
-    indexes = [(j, _index_splines(problem, fitted[j, :])) for j in best_explained]
-    raw_share = fit.unexplained.sum() / max(total_squares.sum(), 1e-300)
-    share_left = (
-        raw_share * min(n, problem.n / regression.design_effect) / max(regression.dof - fit.rank, 1)
+
+def _standardised(
+    transformation: Transformation, rows: Array, fitted: Array, backend: ArrayBackend
+) -> Callable[[Array, Array], Array]:
+    """Return a `Residual.what_is_left` under which each numeric column counts alike."""
+    deviations = to_host(transformation.residual_rows(rows, fitted)).std(axis=0).clip(1e-9)
+    factors = np.ones(len(deviations))
+    factors[transformation.columns] = _STEPS_PER_DEVIATION / deviations[transformation.columns]
+    on_device = backend.upload(factors)
+    return lambda rows, fitted: backend.xp.round(
+        transformation.residual_rows(rows, fitted) * on_device
     )
-    return Residual(tested.position, response, fit, predictor, features, indexes, share_left)
-
-
-def _index_splines(problem: Problem, fitted: Array) -> LinearSplines:
-    """Return a spline basis for one target's fitted values, of shape (rows,)."""
-    distribution = Distribution(to_host(fitted), problem.n)
-    return LinearSplines.through(problem.backend, *distribution.basis(_SPLINES_OF_AN_INDEX))
-
-
-def _deviance(response: Response, fit: LeastSquares, n: int) -> float:
-    """Return the deviance per row, with Akaike's penalty, if this response has normal noise."""
-    slopes = response.log_jacobians if isinstance(response, Transformation) else 0.0
-    return float(np.sum(np.log(fit.unexplained + 1e-300) - 2 * slopes + 2 * fit.rank / n))
-
-
-def _residual_rows(response: Response, rows: Array, fitted: Array) -> Array:
-    """Return the variable's rows, with the numeric columns replaced by their residuals.
-
-    ``rows`` and the result have the shape (rows, width), and ``fitted`` the shape (targets, rows).
-    """
-    if not isinstance(response, Transformation):
-        return rows
-    residuals = response(rows) - fitted
-    if len(response.columns) == rows.shape[1]:
-        return residuals.T
-    columns = [rows[:, j] for j in range(rows.shape[1])]
-    for i, j in enumerate(response.columns):
-        columns[j] = residuals[i, :]
-    return namespace(rows).stack(columns, axis=1)
 
 
 def is_nearly_discrete(counts: HostArray) -> bool:
@@ -232,9 +225,9 @@ def is_nearly_discrete(counts: HostArray) -> bool:
 
 
 def _transformation(
-    problem: Problem,
     distributions: dict[int, Distribution],
     transform: Callable[[Distribution], tuple[HostArray, HostArray]],
+    backend: ArrayBackend,
 ) -> Transformation:
     """Transform each column by ``transform``, which gives nodes and the values at them.
 
@@ -243,7 +236,7 @@ def _transformation(
     splines, log_jacobians = [], []
     for distribution in distributions.values():
         nodes, values = transform(distribution)
-        splines.append(LinearSplines.through(problem.backend, nodes, values[None]))
+        splines.append(LinearSplines.through(backend, nodes, values[None]))
         slopes = np.log(np.diff(values).clip(1e-9)) - np.log(np.diff(nodes))
         log_jacobians.append(slopes[np.searchsorted(nodes[1:-1], distribution.ordered)].mean())
     return Transformation(splines, list(distributions), np.array(log_jacobians))

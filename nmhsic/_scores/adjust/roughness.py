@@ -10,11 +10,11 @@ from nmhsic._scores.adjust.regression import Regression
 from nmhsic._scores.adjust.residuals import Residual
 
 PRIOR_IF_ROUGH, _PRIOR_IF_STRAIGHT = 2.0, -0.8
-"""These are added to `Check.artefact_score`, which is on the scale of a normal score."""
+"""These are added to `Check.suspicion`, which is on the scale of a z-value."""
 _MOST_BIAS = 2.0
 """Two fits are rough if their likely bias exceeds this many standard errors."""
-_SCORE_OF_A_CURVE = 3.3
-"""The best of a design's hundred or so groups of functions seldom reaches this by chance."""
+_Z_OF_A_CURVE = 3.3
+"""The best of a basis's hundred or so groups of functions seldom reaches this by chance."""
 
 
 @dataclass(frozen=True)
@@ -30,17 +30,17 @@ class Roughness:
     """This says whether lines and the categories' means were enough."""
 
     @classmethod
-    def of(cls, regression: Regression, residual: Residual) -> "Roughness":
+    def of(cls, regression: Regression, residual: Residual, design_effect: float) -> "Roughness":
         """Read the roughness off a variable's first regression."""
         weights = np.ones(len(regression.candidates.finest))
-        if regression.given.design.landmarks is not None:
+        if regression.given.basis.landmarks is not None:
             weights[-1] = 2  # the radial functions converge more slowly than one column's splines
-        rows, fit = regression.problem.n / regression.design_effect, residual.fit
+        rows, fit = regression.sample.n / design_effect, residual.fit
         on_finest = np.sqrt(math.sqrt(rows) * weights * fit.finest_shares)
-        return cls(on_finest, fit.best_score < _SCORE_OF_A_CURVE)
+        return cls(on_finest, fit.best_z < _Z_OF_A_CURVE)
 
     def prior_with(self, other: "Roughness") -> float:
-        """Return what this fit and another add to the artefact score, before any finer fit.
+        """Return what this fit and another add to the suspicion, before any finer fit.
 
         Where both lean on their roughest functions, about as much may lie beyond those. Where
         either is straight, there is little for the other's errors to be multiplied by.

@@ -5,7 +5,6 @@ biases their residuals' product, whereas a needless function only costs a degree
 """
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -31,13 +30,13 @@ class LeastSquares:
     chosen: HostArray
     rank: int
     coefficients: HostArray
-    """There is a row for each target, and a column for each function up to the last chosen."""
+    """There is a row for each target, and a column for each candidate."""
     residual_products: HostArray
     """These are the sums of the residuals' products, of shape (targets, targets)."""
     is_cut_short: bool
     """This says whether some group would have helped, but the rows were too few."""
-    best_score: float
-    """This is the highest normal score of any group, beyond the functions that are always used."""
+    best_z: float
+    """This is the highest z-value of any group, beyond the functions that are always used."""
     finest_shares: HostArray
     """These are the shares that each of `Candidates.finest` explains, beyond chance.
 
@@ -105,25 +104,27 @@ def fit_selected(
     gram: HostArray,
     scales: HostArray,
     candidates: Candidates,
-    widths: Sequence[int],
     dof: int,
 ) -> LeastSquares:
     """Select groups of functions, and fit all the targets on them.
 
     ``gram`` is the square matrix of centred cross-products: of the candidates, and then of the
-    targets, which form variables of these ``widths``. It has ``dof`` degrees of freedom.
+    targets. It has ``dof`` degrees of freedom.
     ``scales`` are the functions' norms before centring, by which rounding is told from variation.
     """
-    first = len(gram) - sum(widths)
-    targets, units = np.arange(first, len(gram)), np.append(scales[:first], np.ones(sum(widths)))
+    first = candidates.size
+    targets, units = (
+        np.arange(first, len(gram)),
+        np.append(scales[:first], np.ones(len(gram) - first)),
+    )
     units = np.where(units > 0, units, 1.0)
     projection = _Projection(gram / units / units[:, None])
     projection.add(candidates.always)
-    is_cut_short, best_score = _select_forward(projection, candidates.groups, targets, widths, dof)
+    is_cut_short, best_z = _select_forward(projection, candidates.groups, targets, dof)
 
     chosen = np.flatnonzero(projection.is_chosen)
     coefficients = projection.loadings[targets] @ projection.basis.T / units
-    coefficients = coefficients[:, : chosen.max(initial=0) + 1]
+    coefficients = coefficients[:, :first]
     products = projection.residual_products(targets, targets)
     total = max(np.trace(products), 1e-300)
     shares = [
@@ -136,7 +137,7 @@ def fit_selected(
         coefficients,
         products,
         is_cut_short,
-        best_score,
+        best_z,
         np.maximum(shares, 0),
     )
 
@@ -145,10 +146,9 @@ def _select_forward(
     projection: _Projection,
     groups: list[HostArray],
     targets: HostArray,
-    widths: Sequence[int],
     dof: int,
 ) -> tuple[bool, float]:
-    """Add the groups that help. Return whether the rows were too few for all, and the best score.
+    """Add the groups that help. Return whether the rows were too few for all, and the best z-value.
 
     Groups of one size are scored together, in a batch of shape (groups, size). The smallest go
     first, and the selection ends once every batch has been offered without a change.
@@ -156,40 +156,37 @@ def _select_forward(
     batches = [np.array(list(same)) for _, same in itertools.groupby(sorted(groups, key=len), len)]
     n_functions = len(projection.gram) - len(targets)
     level = float(np.clip(_SHARE_TO_WASTE * dof / n_functions, 0.02, 0.5))
-    least_score, unchanged, is_cut_short = -NormalDist().inv_cdf(level), 0, False
-    best_score = 0.0
+    least_z, unchanged, is_cut_short = -NormalDist().inv_cdf(level), 0, False
+    best_z = 0.0
     for batch in batches * _MOST_ROUNDS:
         if (unchanged := unchanged + 1) > len(batches):
             break
         if not len(batch := batch[~projection.is_chosen[batch].all(axis=1)]):
             continue
-        scores = _scores(projection, batch, targets, widths, dof)
-        best_score = max(best_score, float(scores.max()))
-        helpful = batch[np.argsort(-scores)[: np.count_nonzero(scores > least_score)]]
+        z = _z_values(projection, batch, targets, dof)
+        best_z = max(best_z, float(z.max()))
+        helpful = batch[np.argsort(-z)[: np.count_nonzero(z > least_z)]]
         room = max(int(_MOST_SHARE_OF_ROWS * dof) - projection.rank, 0) // batch.shape[1]
         is_cut_short |= len(helpful) > room
         if len(helpful[:room]):
             projection.add(np.unique(helpful[:room]))
             unchanged = 1
-    return is_cut_short, best_score
+    return is_cut_short, best_z
 
 
-def _scores(
-    projection: _Projection, batch: HostArray, targets: HostArray, widths: Sequence[int], dof: int
-) -> HostArray:
-    """Return a normal score for each group of a batch, of shape (groups,).
+def _z_values(projection: _Projection, batch: HostArray, targets: HostArray, dof: int) -> HostArray:
+    """Return a z-value for each group of a batch, of shape (groups,).
 
-    It comes from the F ratio of adding the group, for the variable that the group explains best.
+    It comes from the F ratio of adding the group.
     """
     within = projection.residual_products(batch, batch)
     cross = projection.residual_products(batch, targets)
     inverse = np.linalg.inv(within + 10 * _COLLINEAR * np.eye(batch.shape[1]))
-    group_dof = np.maximum((inverse * within).sum(axis=(1, 2))[:, None], 0.5)
-    starts = np.cumsum(widths) - widths
-    gain = np.add.reduceat(np.sum(cross * (inverse @ cross), axis=1), starts, axis=1)
+    group_dof = np.maximum((inverse * within).sum(axis=(1, 2)), 0.5)
+    gain = np.sum(cross * (inverse @ cross), axis=(1, 2))
     left = projection.unexplained(targets) + 1e-13 * dof
-    total, squares = np.add.reduceat(left, starts), np.add.reduceat(left**2, starts)
+    total, squares = left.sum(), left @ left
     ratio = gain / total * max(dof - projection.rank, 1) / group_dof
     # Wilson and Hilferty's cube root makes a chi-square about normal.
     variance = 2 / 9 / (group_dof * total**2 / squares)
-    return np.max((np.cbrt(ratio) - 1 + variance) / np.sqrt(variance), axis=1)
+    return (np.cbrt(ratio) - 1 + variance) / np.sqrt(variance)

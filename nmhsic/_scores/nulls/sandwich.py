@@ -1,17 +1,16 @@
-"""Test that products of scores have mean zero, when only whole clusters of rows are independent.
+"""The sandwich: test that products of scores have mean zero, when only whole units are independent.
 
-The stretches of a series serve as clusters too. Each variable has a few scores, and a block is the
-products of some leading scores of each. Its statistic is the squared norm of their sum, and it is
-judged twice. The larger p-value counts.
+A block is the products of some leading scores of each member. Let the rows of U hold each unit's
+sums of those products. The block's statistic is ‖ΣU‖², and it is judged twice. The larger p-value
+counts.
 
-- The first null takes its covariance from the clusters' own sums (Liang and Zeger 1986), and allows
+- The first null takes the covariance of ΣU from the rows of U (Liang and Zeger 1986), and allows
   for their number by an F distribution (Box 1954). For one product, this is a t test of the sums.
 - The second derives the covariance from each variable's intraclass correlation (Moulton 1986). It
   guards against rare values that happen never to coincide, which make the first far too narrow.
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,120 +18,154 @@ from dataclasses import dataclass
 import numpy as np
 
 from nmhsic._common.arrays import HostArray
+from nmhsic._scores.combine import (
+    BLOCKS,
+    FAMILIES,
+    log_pvalues_of,
+    log_sum,
+    overlaps,
+    parts_of,
+    weights_of_blocks,
+)
+from nmhsic._scores.findings import Parts
+from nmhsic._scores.scores.margins import ALL_BINS, RANK_1, RANK_12, SIZES_OF_BASES
+from nmhsic._scores.units import FEWEST_UNITS, Units
 
-FEWEST_CLUSTERS = 8
-_WEIGHTS_IF_ORDERED = ((1, 0.72), (2, 0.15), (None, 0.13))
-"""These are the shares of the level for a variable's first score, first two, and all of them."""
-_WEIGHTS_IF_UNORDERED = ((1, 0.2), (None, 0.8))
+_FINE_DETAIL = (RANK_12, ALL_BINS)
+"""An ordered column has too few scores for these bases, so their weight goes to its trend."""
 
 
 @dataclass(frozen=True)
-class Clustering:
-    """What the nulls need to know of the clusters. Rows may have weights w."""
+class UnitSums:
+    """Some subsets' sums of products, after every score was centred on the subset's own rows."""
 
-    count: int
-    mean_others: float
-    """This is the mean number of other rows in a row's cluster, where the rows weigh w²."""
-    mean_weight: float = 1.0
-    """This is Σw² / Σw."""
+    products: HostArray
+    """They have the shape (subsets, units, products), with the products in row-major order."""
+    ranks: tuple[int, ...]
+    masses: HostArray
+    """The weight of each unit's complete rows, of shape (subsets, units)."""
+    intraclass: HostArray
+    """Each product's correlation within units under independence, of shape (subsets, products)."""
+
+    @classmethod
+    def of(cls, sums: HostArray, units: Units) -> "UnitSums":
+        """Centre sums of shape (subsets, units, 1 + rank, 1 + rank, …), in place.
+
+        The first entry along each member's axis belongs to the constant 1. So taking the mean μ off
+        a score takes μ times that entry off the score's own.
+        """
+        count, order = len(sums), sums.ndim - 2
+        masses = sums.reshape(*sums.shape[:2], -1)[:, :, 0]
+        total, intraclass = masses.sum(axis=1).clip(1e-300)[:, None], np.ones((count, 1))
+        for axis in range(order):
+            moved = np.moveaxis(sums, 2 + axis, 2)
+            alone = moved[(slice(None), slice(None), slice(1, None), *[0] * (order - 1))]
+            means = alone.sum(axis=1) / total
+            moved[:, :, 1:] -= means.reshape(count, 1, -1, *[1] * (order - 1)) * moved[:, :, :1]
+            # A score's design effect is 1 + (the other rows in a unit) × its intraclass correlation.
+            effects = np.sum(alone**2, axis=1) / (total * units.mean_weight)
+            effects *= units.count / (units.count - 1)
+            of_scores = (effects - 1).clip(0) / max(units.mean_others, 1.0)
+            # A product of independent scores has the product of their correlations.
+            intraclass = (intraclass[:, :, None] * of_scores[:, None, :]).reshape(count, -1)
+        products = sums[(slice(None), slice(None), *[slice(1, None)] * order)]
+        return cls(products.reshape(*masses.shape, -1), products.shape[2:], masses, intraclass)
+
+    @property
+    def total(self) -> HostArray:
+        """The weight of all the complete rows, of shape (subsets,)."""
+        return self.masses.sum(axis=1).clip(1e-300)
 
 
 @dataclass(frozen=True)
-class RobustTests:
-    """The outcomes for some subsets of variables. Every array has the shape (subsets,)."""
+class SandwichTests:
+    """The tests of some subsets. The arrays start with an axis of length subsets."""
 
-    log_pvalues: HostArray
-    """They allow for all the blocks, and may exceed 0. They are NaN for too few clusters."""
-    mean_squares: HostArray
-    """Each is the squared norm of the products' mean, which is HSIC² for the scores' kernels."""
+    parts: Parts
+    """They are NaN for a subset whose rows lie in too few units."""
+    leading_sizes: HostArray
+    """The number of each member's scores in the block with the most evidence."""
+    leading_weights: HostArray
+    """That block's weight."""
     design_effects: HostArray
-    """Each is the variance of the first product's sum over that on independent rows, at least 1."""
+    """The variance of the first product's sum over that on independent rows, and at least 1."""
 
 
-def robust_tests(
-    sums: HostArray, are_ordered: Sequence[bool], clustering: Clustering, share_free: HostArray
-) -> RobustTests:
-    """Judge subsets from their clusters' sums, of shape (subsets, clusters, 1 + rank, 1 + rank, …).
+def sandwich_tests(
+    sums: UnitSums, kinds: Sequence[str], units: Units, share_free: HostArray
+) -> SandwichTests:
+    """Test subsets whose members have scores of these ``kinds``.
 
-    The first entry along each variable's axis belongs to the constant 1, and the others to scores
-    of about unit variance. ``share_free``, of shape (subsets,), is the share of the degrees of
-    freedom that earlier fits have left.
+    ``share_free``, of shape (subsets,), is the share of the degrees of freedom that the adjustment
+    has left. Residuals are smaller than errors by that share, so it is divided out.
     """
-    ranks = [size - 1 for size in sums.shape[2:]]
-    cluster_weights = sums.reshape(*sums.shape[:2], -1)[:, :, 0]
-    counts, total = (
-        np.count_nonzero(cluster_weights, axis=1),
-        cluster_weights.sum(axis=1).clip(1e-300),
-    )
-    products, correlations = centred_products(sums, total, clustering)
-    mean_squares = np.sum((products.sum(axis=1) / total[:, None]) ** 2, axis=1)
-
-    if_independent = total * clustering.mean_weight / share_free
-    inflations = 1 + clustering.mean_others * correlations
-    products = products / np.sqrt(if_independent[:, None] * inflations)[:, None, :]
-    z, dof = products.sum(axis=1), (counts - 1).clip(1)
+    counts = np.count_nonzero(sums.masses, axis=1)
+    inflations = 1 + units.mean_others * sums.intraclass
+    variances = (sums.total * units.mean_weight / share_free)[:, None] * inflations
+    products = sums.products / np.sqrt(variances)[:, None, :]
+    z, dof = products.sum(axis=1), (counts - 1).clip(1)  # standard normal by the second null
     outer = z[:, :, None] * z[:, None, :] / counts.clip(1)[:, None, None]
     covariances = (products.mT @ products - outer) * (counts / dof / share_free)[:, None, None]
-
-    log_pvalues = np.full(len(sums), np.inf)
-    for weight, block in _blocks(tuple(ranks), tuple(are_ordered)):
+    sizes, weights, names = _blocks(sums.ranks, tuple(kinds))
+    positions, log_terms = np.arange(z.shape[1]).reshape(sums.ranks), []
+    for size, weight in zip(sizes, weights, strict=True):
+        block = positions[(*map(slice, size),)].ravel()
         statistics = np.sum(z[:, block] ** 2, axis=1)
-        by_clusters = _log_tails(statistics, covariances[:, block[:, None], block], dof)
+        by_units = _log_tails(statistics, covariances[:, block[:, None], block], dof)
         by_marginals = _log_f_tails(statistics / len(block), len(block), 1e9)
-        found = np.maximum(by_clusters, by_marginals) - math.log(weight)
-        log_pvalues = np.minimum(log_pvalues, found)
-    log_pvalues[counts < FEWEST_CLUSTERS] = np.nan
-    return RobustTests(
-        log_pvalues, mean_squares, np.maximum(covariances[:, 0, 0], 1) * inflations[:, 0]
+        log_terms.append(math.log(weight) - np.maximum(by_units, by_marginals))
+    terms = np.where(counts[:, None] < FEWEST_UNITS, np.nan, np.column_stack(log_terms))
+    overlap = weights @ overlaps(sizes.T).prod(axis=0) @ weights
+    leading = np.argmax(log_terms, axis=0)
+    return SandwichTests(
+        parts_of(terms, names, overlap, log_pvalues_of(log_sum(terms), overlap)),
+        sizes[leading],
+        weights[leading],
+        np.maximum(covariances[:, 0, 0], 1) * inflations[:, 0],
     )
-
-
-def centred_products(
-    sums: HostArray, total: HostArray, clustering: Clustering
-) -> tuple[HostArray, HostArray]:
-    """Centre every score on the rows in which the subset is complete.
-
-    ``sums`` is as in `robust_tests`, and ``total``, of shape (subsets,), is the weight of those
-    rows. Returns the sums of the products, of shape (subsets, clusters, products), and each
-    product's intraclass correlation under independence, of shape (subsets, products).
-    """
-    correlations = np.ones((len(sums), 1))
-    order, centred = sums.ndim - 2, sums.copy()
-    for axis in range(order):
-        moved = np.moveaxis(centred, 2 + axis, 2)
-        marginal = moved[(slice(None),) * 3 + (0,) * (order - 1)]
-        means = marginal[:, :, 1:].sum(axis=1) / total[:, None]
-        moved[:, :, 1:] -= means.reshape(len(sums), 1, -1, *[1] * (order - 1)) * moved[:, :, :1]
-        design_effects = (
-            np.sum(marginal[:, :, 1:] ** 2, axis=1) / (total * clustering.mean_weight)[:, None]
-        )
-        design_effects *= clustering.count / (clustering.count - 1)
-        of_scores = (design_effects - 1).clip(0) / max(clustering.mean_others, 1.0)
-        correlations = (correlations[:, :, None] * of_scores[:, None, :]).reshape(len(sums), -1)
-    products = centred[(slice(None),) * 2 + (slice(1, None),) * order]
-    return products.reshape(*sums.shape[:2], -1), correlations
 
 
 @functools.cache
-def _blocks(ranks: tuple[int, ...], are_ordered: tuple[bool, ...]) -> list[tuple[float, HostArray]]:
-    """Return each block's share of the level, and the positions of its products."""
-    choices = [_WEIGHTS_IF_ORDERED if ordered else _WEIGHTS_IF_UNORDERED for ordered in are_ordered]
+def _blocks(
+    ranks: tuple[int, ...], kinds: tuple[str, ...]
+) -> tuple[HostArray, HostArray, list[str]]:
+    """Return the blocks' numbers of scores, of shape (blocks, members), their weights and names.
+
+    A basis of the table of weights stands for as many leading scores as it has functions. In a
+    subset of three or four, all members take the same basis.
+    """
+    ordered = tuple(kind == "ordered" for kind in kinds)
+    if len(ranks) == 2:
+        table, names = weights_of_blocks((ordered[0], ordered[1]))
+        listed = [(bases, table[bases], names[bases]) for bases in map(tuple, np.argwhere(table))]
+    else:
+        listed = [
+            (tuple(a if is_ordered else ALL_BINS for is_ordered in ordered), weight, "")
+            for (a, b), (weight, _) in BLOCKS.items()
+            if a == b
+        ]
     weights: dict[tuple[int, ...], float] = {}
-    for chosen in itertools.product(*choices):
-        sizes = tuple(
-            min(size or rank, rank) for (size, _), rank in zip(chosen, ranks, strict=True)
-        )
-        weights[sizes] = weights.get(sizes, 0.0) + math.prod(weight for _, weight in chosen)
-    positions = np.arange(math.prod(ranks)).reshape(ranks)
-    return [(weight, positions[(*map(slice, sizes),)].ravel()) for sizes, weight in weights.items()]
+    labels: dict[tuple[int, ...], str] = {}
+    for bases, weight, name in listed:
+        bases = [
+            RANK_1 if ordered[j] and basis in _FINE_DETAIL else basis
+            for j, basis in enumerate(bases)
+        ]
+        sizes = tuple(np.minimum(SIZES_OF_BASES[bases], ranks).tolist())
+        weights[sizes] = weights.get(sizes, 0.0) + weight
+        has_kind = len(ranks) == 2 and "features" not in kinds
+        labels.setdefault(sizes, name if has_kind else FAMILIES[len(ranks)])
+    shares = np.array(list(weights.values()))
+    return np.array(list(weights)), shares / shares.sum(), list(labels.values())
 
 
 def _log_tails(statistics: HostArray, covariances: HostArray, dof: HostArray) -> HostArray:
-    """Return log P(‖Z‖² ≥ statistic), for normal Z whose covariance has been estimated.
+    """Return log P(‖Z‖² ≥ statistic), for normal Z whose covariance C has been estimated.
 
     ``covariances`` has the shape (subsets, products, products). The statistics and the estimates'
-    degrees of freedom have the shape (subsets,). The numerator of the F ratio is a shifted
-    chi-square that matches the first three moments (Buckley and Eagleson 1988).
+    degrees of freedom have the shape (subsets,). ‖Z‖²/tr C is taken for an F ratio. Its numerator
+    is a shifted chi-square that matches the first three moments (Buckley and Eagleson 1988), and
+    its denominator has dof·(tr C)²/tr C² degrees of freedom.
     """
     trace = np.trace(covariances, axis1=1, axis2=2).clip(1e-100)
     scaled = covariances / trace[:, None, None]
@@ -150,10 +183,8 @@ def _log_f_tails(
     from scipy.special import betaln, fdtrc
 
     tails = fdtrc(numerator_dof, denominator_dof, ratios)
-    odds, a, b = (
-        (ratios * numerator_dof / denominator_dof).clip(1e-300),
-        denominator_dof / 2,
-        numerator_dof / 2,
-    )
+    # Far out, the first term of the incomplete beta function's series is all of it.
+    odds = (ratios * numerator_dof / denominator_dof).clip(1e-300)
+    a, b = denominator_dof / 2, numerator_dof / 2
     leading_term = (b - 1) * np.log(odds) - (a + b - 1) * np.log1p(odds) - np.log(a) - betaln(a, b)
     return np.where(tails > 1e-280, np.log(tails.clip(1e-280)), leading_term)

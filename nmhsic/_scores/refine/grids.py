@@ -7,13 +7,14 @@ other rows of its cell.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray
+from nmhsic._common.arrays import HostArray, spans
 from nmhsic._common.random import stream
 from nmhsic._common.runner import Runner
 
@@ -30,13 +31,15 @@ _STEP = 0.5
 _FEWEST_NEIGHBOURS = 0.7
 """A grid that gives a row fewer neighbours than this, on average, mostly just deletes rows."""
 _CLEAR_STRUCTURE = 6.0
-"""No grid's normal score reaches this by chance, so a higher one shows fine structure."""
+"""No grid's z-value reaches this by chance, so a higher one shows fine structure."""
 _NOISE_LEFT = {False: 0.33, True: 0.1}
 """The fit stops when this share of pure noise would be left. On rough data it goes further."""
 _MOST_STEPS = 2 * _GRIDS_USED
 """The fit takes each grid at most twice, even if more noise is then left."""
 _VALUES_WORTH_THREADS = 40_000
 """With fewer residuals than this, the fit runs on one thread."""
+_CODES_AT_ONCE = 2**15
+"""On few rows, several grids are scored in one step, which spreads NumPy's overhead."""
 _PROBE_VALUES = 4000
 """So many random signs go through the fit, to measure its degrees of freedom."""
 
@@ -75,11 +78,34 @@ _Grid = list[tuple[_Axis, HostArray]]
 """A grid lists some axes, each with the interval of each of its bins."""
 
 
+class Grids:
+    """Random grids over the given columns, which depend on those columns and the seed alone."""
+
+    def __init__(
+        self, given: Sequence[tuple[HostArray, bool]], seed: int, keeps_cells: bool = False
+    ) -> None:
+        """Each given column has the shape (rows,), and comes with whether it is a category."""
+        rng, n = stream(seed, "grids"), len(given[0][0])
+        self.axes = [_Axis.of(*column) for column in given]
+        self._grids = [_draw_grid(rng, self.axes, n) for _ in range(_GRIDS_DRAWN)]
+        self.probes = rng.choice([-1.0, 1.0], (math.ceil(_PROBE_VALUES / n), n))
+        self.cells = functools.cache(self._cells) if keeps_cells else self._cells
+
+    def _cells(self, i: int) -> tuple[HostArray, HostArray]:
+        """Number the cells of a grid that hold rows. Return each row's, and the cells' sizes."""
+        strides = np.cumprod([1, *(intervals[-1] + 1 for _, intervals in self._grids[i])])
+        steps = zip(self._grids[i], strides, strict=False)
+        codes = sum((intervals * stride).take(axis.bins) for (axis, intervals), stride in steps)
+        sizes = np.bincount(codes)
+        numbers = np.cumsum(sizes > 0, dtype=np.int32) - 1
+        return numbers.take(codes), sizes[sizes > 0].astype(np.float32)
+
+
 @dataclass(frozen=True)
 class FinerFit:
-    """This holds some residuals before and after the finer fit.
+    """This holds the two functions that carry a finding, before and after the finer fit.
 
-    The arrays have the shape (functions, rows). The residuals are 0 where a function is missing.
+    The arrays have the shape (2, rows). The functions are 0 in a row that lacks either.
     """
 
     before: HostArray
@@ -90,45 +116,25 @@ class FinerFit:
     """The share of the rows that ``after`` is worth, in the variance of a sum of products."""
 
     @classmethod
-    def of(
-        cls,
-        values: HostArray,
-        guides: Sequence[int],
-        given: Sequence[tuple[HostArray, bool]],
-        is_rough: bool,
-        seed: int,
-        runner: Runner,
-    ) -> "FinerFit":
-        """Fit residuals of shape (functions, rows), on the grids that suit some of them best.
+    def of(cls, values: HostArray, grids: Grids, is_rough: bool, runner: Runner) -> "FinerFit":
+        """Fit two functions, on the grids that suit them best.
 
-        ``guides`` lists the positions of those functions. Each given column has the shape (rows,),
-        and comes with whether it is a category. ``is_rough`` says that the residuals are known to
-        have fine structure.
+        ``is_rough`` says that they are known to have fine structure.
         """
-        rng, n = stream(seed, "grids"), values.shape[1]
         runner = runner if values.size > _VALUES_WORTH_THREADS else Runner()
-        axes = [_Axis.of(*column) for column in given]
-        grids = [_draw_grid(rng, axes, n) for _ in range(_GRIDS_DRAWN)]
-        score_grid = functools.partial(_score_grid, values, guides)
-        scored = runner.map(score_grid, grids, len(grids), "grids")
+        batches = spans(_GRIDS_DRAWN, _CODES_AT_ONCE // values.shape[1])
+        score = functools.partial(_score_grids, values, grids)
         neighbours, by_key = np.zeros_like(values), {}
-        for grid, (scores, n_neighbours, sums) in zip(grids, scored, strict=True):
+        for batch, found in zip(
+            batches, runner.map(score, batches, len(batches), "grids"), strict=True
+        ):
+            scores, n_neighbours, sums = found
             neighbours += sums
             # A grid that was drawn twice has the same key, and so counts once.
-            by_key[_ranking_key(scores, n_neighbours)] = grid
+            by_key.update(zip(_ranking_keys(scores, n_neighbours), itertools.count(batch.start)))
             is_rough |= bool(scores.max() > _CLEAR_STRUCTURE)
         best = [by_key[key] for key in sorted(by_key, reverse=True)[:_GRIDS_USED]]
-        cells = list(runner.map(_occupied_cells, best, len(best), "grids"))
-        probes = rng.choice([-1.0, 1.0], (math.ceil(_PROBE_VALUES / n), n))
-        steps, effective_share = _plan_steps(cells, probes, _NOISE_LEFT[is_rough])
-
-        def fit(function: HostArray) -> HostArray:
-            left, is_present = function, function != 0
-            for codes, sizes in steps:
-                left = _subtract_cell_means(left, codes, sizes) * is_present
-            return left
-
-        after = np.array(list(runner.map(fit, list(values), len(values), "finer fit")))
+        after, effective_share = _subtract_local_means(values, grids, best, _NOISE_LEFT[is_rough])
         return cls(values, after, neighbours, effective_share)
 
 
@@ -145,73 +151,61 @@ def _draw_grid(rng: np.random.Generator, axes: Sequence[_Axis], n: int) -> _Grid
     return grid
 
 
-def _cells(grid: _Grid) -> HostArray:
-    """Return each row's cell, of shape (rows,)."""
-    strides = np.cumprod([1, *(intervals[-1] + 1 for _, intervals in grid)])
-    codes = (
-        (intervals * stride).take(axis.bins)
-        for (axis, intervals), stride in zip(grid, strides, strict=False)
-    )
-    return sum(codes, next(codes))
+def _score_grids(
+    values: HostArray, grids: Grids, batch: slice
+) -> tuple[HostArray, HostArray, HostArray]:
+    """Measure how much functions, of shape (2, rows), resemble their neighbours in some grids.
 
-
-def _occupied_cells(grid: _Grid) -> tuple[HostArray, HostArray]:
-    """Number the cells that hold rows. Return each row's number, and the cells' sizes."""
-    codes = _cells(grid)
-    sizes = np.bincount(codes)
-    return (np.cumsum(sizes > 0) - 1).take(codes), sizes[sizes > 0].astype(float)
-
-
-def _score_grid(
-    values: HostArray, guides: Sequence[int], grid: _Grid
-) -> tuple[HostArray, float, HostArray]:
-    """Measure how much residuals, of shape (functions, rows), resemble their neighbours in a grid.
-
-    Return a normal score of the correlation within cells (Moran 1950) for each of the functions
-    ``guides``, the mean number of a row's neighbours, and the sums of ``values`` over each row's
-    neighbours. The higher the scores, the more weight those sums get.
+    Return z-values of their correlations within cells (Moran 1950), of shape (2, grids), each
+    grid's mean number of neighbours, and a sum over each row's neighbours in all the grids. The
+    higher a grid's z-values, the more weight it has in that sum.
     """
-    codes = _cells(grid)
-    sizes, n = np.bincount(codes), len(codes)
-    pairs = float(sizes @ sizes - n)
-    sums = np.empty_like(values)
-    for function, out in zip(values, sums, strict=True):
-        np.subtract(np.bincount(codes, function).take(codes), function, out=out)
-    ratios = [sums[i] @ values[i] / (values[i] @ values[i] + 1e-300) for i in guides]
-    scores = n * np.array(ratios) / math.sqrt(2 * pairs + 1)
-    sums *= (1 + max(2 * scores.mean(), 0)) / math.sqrt(pairs + 1)
-    return scores, pairs / n, sums
+    codes, sizes = zip(*map(grids.cells, range(batch.start, batch.stop)), strict=True)
+    n, starts = values.shape[1], np.cumsum([0, *map(len, sizes[:-1])])
+    cells = np.add(codes, starts[:, None], dtype=np.intp)
+    pairs = np.add.reduceat(np.square(np.concatenate(sizes), dtype=float), starts) - n
+    sums = [np.bincount(cells.ravel(), np.tile(f, len(cells))).take(cells) - f for f in values]
+    # Without structure, Σ f·(its neighbours' sum) has the variance 2 × pairs × (mean f²)².
+    ratios = np.array([some @ f / (f @ f + 1e-300) for some, f in zip(sums, values, strict=True)])
+    scores = n * ratios / np.sqrt(2 * pairs + 1)
+    weights = (1 + np.maximum(2 * scores.mean(axis=0), 0)) / np.sqrt(pairs + 1)
+    return scores, pairs / n, np.array([weights @ some for some in sums])
 
 
-def _ranking_key(scores: HostArray, n_neighbours: float) -> tuple[int, float]:
-    """Return a key that is higher for a better grid, from what `_score_grid` found.
+def _ranking_keys(scores: HostArray, n_neighbours: HostArray) -> Iterator[tuple[int, float]]:
+    """Yield a key for each grid that is higher for a better one, from what `_score_grids` found.
 
     Where the structure is clear, what counts is how alike the neighbours are.
     """
-    if scores.max() > _CLEAR_STRUCTURE:
-        return 2, round((scores.sum() - _CLEAR_STRUCTURE) / math.sqrt(n_neighbours), 6)
-    return int(n_neighbours >= _FEWEST_NEIGHBOURS), round(scores.sum(), 6)
+    is_clear, totals = scores.max(axis=0) > _CLEAR_STRUCTURE, scores.sum(axis=0)
+    classes = np.where(is_clear, 2, n_neighbours >= _FEWEST_NEIGHBOURS)
+    alike = (totals - _CLEAR_STRUCTURE) / np.sqrt(n_neighbours.clip(1e-9))
+    return zip(classes.tolist(), np.where(is_clear, alike, totals).round(6).tolist(), strict=True)
 
 
-def _plan_steps(
-    cells: Sequence[tuple[HostArray, HostArray]], probes: HostArray, noise_left: float
-) -> tuple[list[tuple[HostArray, HostArray]], float]:
-    """Take the grids in turn, until only the share ``noise_left`` is left of some random signs.
+def _subtract_local_means(
+    values: HostArray, grids: Grids, best: Sequence[int], noise_left: float
+) -> tuple[HostArray, float]:
+    """Take the best grids in turn, until only the share ``noise_left`` is left of random signs.
 
-    ``cells`` holds each grid's `_occupied_cells`, and ``probes`` has the shape (probes, rows).
-    Return the steps, and `FinerFit.effective_share`. If the steps multiply by the matrix A, and B =
-    AᵀA, that share is tr(B)² / (n tr(B²)). The probes estimate both traces (Hutchinson 1989).
+    Return what is left of the functions, and `FinerFit.effective_share`. If the steps multiply by
+    the matrix A, and B = AᵀA, that share is tr(B)² / (n tr(B²)). The random signs estimate both
+    traces (Hutchinson 1989).
     """
-    steps: list[tuple[HostArray, HostArray]] = []
-    while len(steps) < _MOST_STEPS and np.mean(probes**2) > noise_left:
-        steps.append(cells[len(steps) % len(cells)])
-        probes = np.array([_subtract_cell_means(probe, *steps[-1]) for probe in probes])
-    trace = np.mean(probes**2)
+    left, is_present = np.vstack([values, grids.probes]), values != 0
+    cells, steps = functools.cache(grids.cells), []
+    while len(steps) < _MOST_STEPS and np.vdot(left[2:], left[2:]) > noise_left * left[2:].size:
+        steps.append(cells(best[len(steps) % len(best)]))
+        _subtract_cell_means(left, *steps[-1])
+        left[:2] *= is_present
+    probes, trace = left[2:], np.mean(left[2:] ** 2)
     for step in reversed(steps):
-        probes = np.array([_subtract_cell_means(probe, *step) for probe in probes])
-    return steps, float(trace**2 / np.mean(probes**2))
+        _subtract_cell_means(probes, *step)
+    return left[:2], float(trace**2 / np.mean(probes**2))
 
 
-def _subtract_cell_means(function: HostArray, codes: HostArray, sizes: HostArray) -> HostArray:
-    """Take the share `_STEP` of its cells' means off a function of shape (rows,)."""
-    return function - (np.bincount(codes, function) * (_STEP / sizes)).take(codes)
+def _subtract_cell_means(functions: HostArray, codes: HostArray, sizes: HostArray) -> None:
+    """Take the share `_STEP` of their cells' means off functions of shape (functions, rows)."""
+    cells = codes + len(sizes) * np.arange(len(functions))[:, None]
+    sums = np.bincount(cells.ravel(), functions.ravel()).reshape(len(functions), -1)
+    functions -= (_STEP * sums / sizes).take(cells)

@@ -10,6 +10,8 @@ from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
 from nmhsic._common.random import random_rows, stream
 from nmhsic._common.runner import Runner
 from nmhsic._data.sample import Sample, Variable
+from nmhsic.kernels._base import FittedKernel, Kernel
+from nmhsic.kernels._product import Default
 from nmhsic.kernels._radial import FittedRadial, Gaussian
 
 MOST_LEVELS = 255
@@ -62,6 +64,12 @@ class Bins:
     def width(self) -> int:
         """The side of the column's tables, which is the least power of two above `count`."""
         return len(self.means)
+
+    def fitted(self, variable: Variable, kernel: Kernel) -> FittedKernel | None:
+        """Fit the kernel that the user chose for the column. A category's is None."""
+        if self.kernel is None or kernel == Default():
+            return self.kernel
+        return kernel._fit(variable, self.quantiles)
 
 
 class ByColumn:

@@ -1,104 +1,171 @@
-"""A variable's scores are a few functions of it, of about unit variance, that the tests multiply.
+"""A variable's scores: a few uncorrelated functions of it with unit variance, the most telling first.
 
-Under the default kernel, an ordered column gets polynomials of its mid-rank, as in the default test
-of a pair. Any other variable gets its kernel's leading features.
+An ordered column gets polynomials of its rank, or its rank and then the features of a kernel that
+the user has named. Any other variable gets its kernel's leading features.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
-from nmhsic._api.reading import refuse_indefinite_kernels
-from nmhsic._common.arrays import Array, as_float64, namespace, to_host
+from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, to_host
+from nmhsic._common.whitening import gram_schmidt
 from nmhsic._compute.array import ArrayBackend
-from nmhsic._compute.problem import Problem
+from nmhsic._compute.problem import Problem, refuse_indefinite_kernels
 from nmhsic._data.sample import Sample, Variable
 from nmhsic._features.table import Ranks, fit_features
+from nmhsic._scores.scores.bin_features import BinFeatures
 from nmhsic._scores.scores.bins import Bins, can_be_binned, fit_bins
 from nmhsic.kernels._base import Kernel
+from nmhsic.kernels._discrete import FittedDiscrete
 from nmhsic.kernels._fitting import Pilot, fit_kernels
 from nmhsic.kernels._product import Default
 
-_DEGREE = 4
-_RANKS = Ranks(share=0.99, scalar=_DEGREE, wide=12, contrasts=12, indicators=False)
-"""The covariance of the products is estimated from the clusters, so they must be few."""
-_LEAST_VARIANCE = 1e-3
-"""A feature with less than this share of the largest variance is not scaled all the way up."""
+_MOST_OF_A_COLUMN = 4
+_RANKS = Ranks(share=0.99, scalar=_MOST_OF_A_COLUMN, wide=20, contrasts=20, indicators=False)
+"""The covariance of the products is estimated from the units, so the scores must be few."""
+LEAST_VARIANCE = 1e-3
+"""A function that adds less than this share of the largest variance is mostly error."""
+
+
+class Block(list[Array]):
+    """A block of the rows of each variable, which keeps what several scores need of it."""
+
+    def __init__(self, arrays: list[Array]) -> None:
+        super().__init__(arrays)
+        self._computed: dict[Callable[[Block], Any], Any] = {}
+
+    def shared(self, function: Callable[["Block"], Any]) -> Any:
+        """Return a function of this block, which is computed only once."""
+        if function not in self._computed:
+            self._computed[function] = function(self)
+        return self._computed[function]
 
 
 @dataclass(frozen=True)
 class Scores:
-    """One variable's scores. They hold no rows, so they can be sent to Dask's workers."""
+    """One variable's scores, before or after an adjustment. They can be sent to Dask's workers."""
 
-    evaluate: Callable[[Array], Array]
-    """It maps rows of shape (rows, columns) to an array of shape (1 + rank, rows).
-
-    That starts with the constant 1, and is 0 throughout in a row where the variable is missing.
-    """
-    rank: int
-    is_ordered: bool
-    """This says whether the first score is a trend, and the second a U shape."""
+    evaluate: Callable[[Block], Array]
+    """It gives the shape (1 + rank, rows), with the constant 1 first, and 0 in a missing row."""
+    metric: HostArray
+    """With this matrix M, of shape (rank, rank), fᵀMf′ approximates the variable's kernel."""
+    kind: Literal["ordered", "category", "features"]
     label: str
     """This is the name of their kernel in a report."""
+    share_fitted: float = 0.0
+    """This share of the rows' degrees of freedom went into adjusting them."""
+    width: int = 0
+    """Evaluating them takes so many temporary values for each row."""
+
+    @property
+    def rank(self) -> int:
+        return len(self.metric)
+
+    @property
+    def is_ordered(self) -> bool:
+        return self.kind == "ordered"
+
+    def orthonormalised(self, covariance: HostArray, least: float) -> tuple[HostArray, "Scores"]:
+        """Return the matrix that makes the scores orthonormal again, and their new description.
+
+        An adjustment has left them with this ``covariance``. They keep their order, and one that
+        adds no more variance than ``least`` is dropped.
+        """
+        matrix = gram_schmidt(covariance, least)
+        loadings = matrix @ covariance  # the old scores are loadingsᵀ times the new ones
+        return matrix, replace(self, metric=loadings @ self.metric @ loadings.T)
 
 
 def fit_scores(
-    sample: Sample, kernels: Sequence[Kernel], seed: int, backend: ArrayBackend
+    sample: Sample, kernels: Mapping[int, Kernel], seed: int, backend: ArrayBackend
 ) -> dict[int, Scores]:
-    """Fit the scores of the first variables, one for each kernel. Constant ones get none."""
-    variables = sample.variables[: len(kernels)]
-    ordered = [m for m, variable in enumerate(variables) if _has_ranks(variable, kernels[m])]
+    """Fit the scores of the variables that have these kernels. Constant ones get none."""
+    varying = [m for m in kernels if not sample.variables[m].is_constant]
+    ordered = [m for m in varying if _has_ranks(sample.variables[m], kernels[m])]
     bins = fit_bins(sample, ordered, seed, backend.runner)
     return {
-        m: _rank_polynomials(bins[m], backend)
+        m: _of_bins(m, sample.variables[m], bins[m], kernels[m], backend)
         if m in bins
-        else _kernel_features(sample.only([m]).complete_in([0]), kernels[m], seed, backend)
-        for m, variable in enumerate(variables)
-        if not variable.is_constant
+        else _of_kernel(m, sample.only([m]).complete_in([0]), kernels[m], seed, backend)
+        for m in varying
     }
 
 
+def on_present_rows(
+    function: Callable[[Array, Block], Array], m: int, filler: Array
+) -> Callable[[Block], Array]:
+    """Return a `Scores.evaluate`, from a function of variable m's rows that cannot take NaN.
+
+    ``filler``, of shape (1, columns), is any row that it can take.
+    """
+
+    def evaluate(block: Block) -> Array:
+        xp, rows = namespace(block[m]), as_float64(block[m])
+        is_missing = xp.isnan(rows[:, :1])
+        presence = xp.astype(~is_missing, xp.float64).T
+        return xp.concat([presence, function(xp.where(is_missing, filler, rows), block) * presence])
+
+    return evaluate
+
+
 def _has_ranks(variable: Variable, kernel: Kernel) -> bool:
-    """Say whether the variable is one ordered or binary column, with the default kernel."""
-    if kernel != Default() or not can_be_binned(variable):
+    """Say whether the variable is one ordered or binary column, and its kernel keeps that order."""
+    if not can_be_binned(variable) or kernel._domain not in ("auto", "numbers"):
         return False
     return variable.is_numeric or variable.is_ordered or variable.high[0] == 1
 
 
-def _rank_polynomials(bins: Bins, backend: ArrayBackend) -> Scores:
-    """Return the orthonormal polynomials of the bins' mid-ranks, as scores."""
-    ranks = 2 * np.cumsum(bins.shares) - bins.shares - 1
-    polynomials = backend.orthonormal_polynomials(bins.shares[None], ranks[None], _DEGREE)[0]
-    table = np.vstack([bins.shares > 0, polynomials[polynomials.any(axis=1)]])
-    on_device, cuts = backend.upload(table), backend.upload(bins.cuts)
+def _of_bins(
+    m: int, variable: Variable, bins: Bins, kernel: Kernel, backend: ArrayBackend
+) -> Scores:
+    """Return the scores of an ordered column, which have one value in each of its bins."""
+    fitted = bins.fitted(variable, kernel)
+    features, shares = BinFeatures.of(bins, fitted).values[::-1], bins.shares
+    ranks = 2 * np.cumsum(shares) - shares - 1
+    if kernel == Default():
+        table = backend.orthonormal_polynomials(shares[None], ranks[None], _MOST_OF_A_COLUMN)[0]
+    else:
+        # The kernel's first feature is nearly the rank again, so it comes last.
+        table = np.vstack([ranks, features[1:], features[0]]) * (shares > 0)
+        table -= (table @ shares)[:, None] * (shares > 0)
+        table /= np.sqrt(table**2 @ shares).clip(1e-300)[:, None]
+        table = gram_schmidt(table * shares @ table.T, LEAST_VARIANCE)[:_MOST_OF_A_COLUMN] @ table
+    table = table[table.any(axis=1)]
+    on_device, cuts = backend.upload(np.vstack([shares > 0, table])), backend.upload(bins.cuts)
 
-    def evaluate(rows: Array) -> Array:
-        codes = backend.xp.astype(backend.assign_bins(rows[:, 0], cuts), backend.xp.int64)
+    def evaluate(block: Block) -> Array:
+        codes = backend.xp.astype(backend.assign_bins(block[m][:, 0], cuts), backend.xp.int64)
         return backend.gather_columns(on_device, codes)
 
-    label = "rank polynomial" if bins.is_ordered else "discrete"
-    return Scores(evaluate, len(table) - 1, True, label)
+    loadings = table * shares @ features.T
+    return Scores(
+        evaluate, loadings @ loadings.T, "ordered", fitted.label if fitted else "discrete"
+    )
 
 
-def _kernel_features(alone: Sample, kernel: Kernel, seed: int, backend: ArrayBackend) -> Scores:
-    """Whiten the leading features of a sample's only variable, on its pilot rows."""
+def _of_kernel(m: int, alone: Sample, kernel: Kernel, seed: int, backend: ArrayBackend) -> Scores:
+    """Whiten the leading features of variable m, which the sample holds ``alone``."""
     pilot = Pilot(alone, seed)
     (fitted,) = fit_kernels(pilot, [kernel])
     problem = Problem(alone, [kernel], [fitted], pilot, backend, seed)
     refuse_indefinite_kernels(problem)
-    features, filler = fit_features(problem, _RANKS)[0].evaluate, as_float64(pilot[0][:1, :])
+    features = fit_features(problem, _RANKS)[0].evaluate
     values = to_host(features(fitted.encode(pilot[0])))
-    variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(values)))
-    variances = variances.clip(_LEAST_VARIANCE * variances[-1] or 1.0)
+    variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(values, bias=True)))
+    # The pilot may have missed a rare level, whose feature must not be scaled without bound.
+    variances = variances.clip(LEAST_VARIANCE * variances[-1] or 1.0)
     whitener = backend.upload((vectors / np.sqrt(variances)).T[::-1].copy())
     means = backend.upload(values.mean(axis=1, keepdims=True))
 
-    def evaluate(rows: Array) -> Array:
-        xp, rows = namespace(rows), as_float64(rows)
-        is_missing = xp.isnan(rows[:, :1])
-        scores = whitener @ (features(fitted.encode(xp.where(is_missing, filler, rows))) - means)
-        presence = xp.astype(~is_missing, xp.float64).T
-        return xp.concat([presence, scores * presence])
+    def whitened(rows: Array, _: Block) -> Array:
+        return whitener @ (features(fitted.encode(rows)) - means)
 
-    return Scores(evaluate, len(variances), problem.is_scalar(0), fitted.label)
+    return Scores(
+        on_present_rows(whitened, m, as_float64(pilot[0][:1, :])),
+        np.diag(variances[::-1]),
+        "category" if isinstance(fitted, FittedDiscrete) else "features",
+        fitted.label,
+    )

@@ -12,6 +12,8 @@ RANK_DEGREE, _VALUE_DEGREE = 12, 2
 """These are the highest degrees of the polynomials of the mid-rank, and of the value."""
 RANK_1, RANK_4, RANK_12, VALUE_1, VALUE_2, ALL_BINS = range(6)
 """These number the six bases: polynomials of the mid-rank or the value, and all contrasts."""
+SIZES_OF_BASES = np.array([1, 4, RANK_DEGREE, 1, _VALUE_DEGREE, 2**31])
+"""These count each basis's functions, of which the last has as many as there are."""
 IN_BASIS = np.zeros((ALL_BINS, RANK_DEGREE + _VALUE_DEGREE))
 """It marks the polynomials that belong to each of the first five, in the shape (5, 14)."""
 IN_BASIS[RANK_1, :1] = IN_BASIS[RANK_4, :4] = IN_BASIS[RANK_12, :12] = 1

@@ -1,157 +1,162 @@
-"""Sum the products of some subsets' scores within clusters, and judge the sums."""
+"""Sum the products of some subsets' scores within each unit, as the rows stream through."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import TypeAlias
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, spans, to_host
+from nmhsic._common.arrays import Array, HostArray, spans
 from nmhsic._compute.array import ArrayBackend
-from nmhsic._data.sample import Sums
+from nmhsic._compute.blocks import sum_blocks
+from nmhsic._data.sample import MemorySample, Sample, Sums
 from nmhsic._features.accumulator import sum_products
-from nmhsic._scores.nulls.sandwich import Clustering, RobustTests, robust_tests
+from nmhsic._scores.scores.fit import Block, Scores
+from nmhsic._scores.units import Units
 
-SummariseScores: TypeAlias = Callable[[Mapping[int, Array], Array, Array | None], Sums]
-"""It sums over one block of rows, given their scores, their clusters and any weights.
-
-Each variable's scores have the shape (1 + rank, rows), and the other two the shape (rows,).
-"""
-
-_SUMS_PER_PASS = 2**22
+_SUMS_PER_PASS, _SUMS_AT_ONCE = 2**22, 2**19
+"""A pass keeps 32 MB of sums, and hands them on in pieces that fit in the processor's cache."""
 _SUBSETS_PER_BATCH = 16
-_MOST_SHARE_FITTED = 0.75
-"""The correction for earlier fits is capped here, so that it stays bounded."""
-_SCORES_IN_INTERACTIONS = {3: 3, 4: 2}
-"""Each member of a triple or a quadruple keeps only this many of its leading scores."""
+_ROWS_PER_UNIT = 8
+"""Each block makes sums for all the units, so it should have several times as many rows."""
+_VALUES_PER_BLOCK = 2**20
 
 
 @dataclass(frozen=True)
-class ScoreSummary:
-    """What the tests need to know of one variable's scores."""
+class Products:
+    """The products to sum: of the first ``most`` scores of each of some subsets' members."""
 
-    rank: int
-    is_ordered: bool
-    share_fitted: float = 0.0
-    """This share of its rows' degrees of freedom went into fits."""
-
-
-@dataclass(frozen=True)
-class ScoredRows:
-    """Variables' scores on rows that come in clusters."""
-
-    variables: Mapping[int, ScoreSummary]
-    clustering: Clustering
-    backend: ArrayBackend
-    sum_blocks: Callable[[SummariseScores, Sequence[int]], Sums]
-    """It makes one pass over the rows, with the scores of some variables."""
-
-    def test(self, members: HostArray, most: Sequence[float] | None = None) -> RobustTests:
-        """Test subsets of shape (subsets, size). One with a member that has no scores gets p = ∞.
-
-        ``most`` may limit the number of scores, with an entry for each member.
-        """
-        found = RobustTests(*np.zeros((3, len(members))))
-        found.log_pvalues[:], found.design_effects[:] = np.inf, 1.0
-        for positions, sums in self.sums(members, most):
-            tests = self._judge(members[positions], sums)
-            for field in fields(RobustTests):
-                getattr(found, field.name)[positions] = getattr(tests, field.name)
-        return found
-
-    def sums(
-        self, members: HostArray, most: Sequence[float] | None = None
-    ) -> Iterator[tuple[HostArray, HostArray]]:
-        """Yield the positions of each batch of subsets, and their sums for `robust_tests`.
-
-        The sums have the shape (subsets, clusters, 1 + rank, 1 + rank, …).
-        """
-        size = members.shape[1]
-        most = most or [_SCORES_IN_INTERACTIONS.get(size, math.inf)] * size
-        for batches in self._passes(self._batches(members, most)):
-            used = np.unique(np.concatenate([members[batch.subsets] for batch in batches]))
-            summarise = _summariser(self.backend, batches, self.clustering)
-            sums = self.sum_blocks(summarise, used.tolist())
-            for i, batch in enumerate(batches):
-                shape = (-1, *batch.sizes[:-1], len(batch.subsets), batch.sizes[-1])
-                yield batch.subsets, np.moveaxis(sums[i].whole().reshape(shape), -2, 0)
-
-    def collect(self, wanted: Sequence[int], stride: int) -> tuple[list[HostArray], HostArray]:
-        """Bring one row in every ``stride`` to the host.
-
-        Returns the wanted variables' scores, each of shape (1 + rank, rows), and the rows'
-        clusters, of shape (rows,).
-        """
-
-        def pick(scores: Mapping[int, Array], clusters: Array, _: Array | None) -> Sums:
-            sums: Sums = {m: [to_host(scores[m][:, ::stride])] for m in wanted}
-            return sums | {"clusters": [to_host(clusters[::stride])]}
-
-        sums = self.sum_blocks(pick, wanted)
-        return [np.hstack(sums[m]) for m in wanted], np.hstack(sums["clusters"])
-
-    def _batches(self, members: HostArray, most: Sequence[float]) -> list["_Batch"]:
-        """Sort the subsets into batches, each of which one product of matrices can sum."""
-        alike: dict[tuple[tuple[int, ...], int, bool], list[int]] = {}
-        for i, (*others, last) in enumerate(members.tolist()):
-            if all(m in self.variables for m in (*others, last)):
-                summary = self.variables[last]
-                alike.setdefault((tuple(others), summary.rank, summary.is_ordered), []).append(i)
-        batches = []
-        for (shared, _, _), subsets in alike.items():
-            ranks = [self.variables[m].rank for m in members[subsets[0]]]
-            sizes = (1 + np.minimum(ranks, most)).astype(int).tolist()
-            for some in spans(len(subsets), _SUBSETS_PER_BATCH):
-                last_members = members[subsets[some], -1].tolist()
-                batches.append(_Batch(np.array(subsets[some]), shared, last_members, sizes))
-        return batches
-
-    def _passes(self, batches: list["_Batch"]) -> Iterator[list["_Batch"]]:
-        """Give each pass over the rows as many batches as there is room for."""
-        sizes = [
-            self.clustering.count * len(batch.last_members) * math.prod(batch.sizes)
-            for batch in batches
-        ]
-        numbers = np.cumsum(sizes) // min(_SUMS_PER_PASS, self.backend.max_memory // 256 + 1)
-        for number in np.unique(numbers):
-            yield [batches[i] for i in np.flatnonzero(numbers == number)]
-
-    def _judge(self, members: HostArray, sums: HostArray) -> RobustTests:
-        """Test one batch's subsets, of shape (subsets, size), from their clusters' sums."""
-        are_ordered = [self.variables[m].is_ordered for m in members[0]]
-        # Only what was fitted to every member shrinks their products alike.
-        shares = [min(self.variables[m].share_fitted for m in row) for row in members.tolist()]
-        return robust_tests(
-            sums, are_ordered, self.clustering, 1 - np.minimum(shares, _MOST_SHARE_FITTED)
-        )
+    members: HostArray
+    """They have the shape (subsets, order)."""
+    most: Sequence[float]
 
 
 @dataclass(frozen=True)
 class _Batch:
-    """Subsets that differ only in their last members, which have scores of one kind."""
+    """Subsets that differ only in their last members, so that one product of matrices sums them."""
 
+    request: int
     subsets: HostArray
-    """These are their positions among all the subsets."""
+    """These are their positions among the request's subsets."""
     shared: Sequence[int]
     last_members: Sequence[int]
-    sizes: Sequence[int]
+    sizes: tuple[int, ...]
     """They count the scores that each member contributes, with the constant."""
+    kinds: tuple[str, ...]
 
 
-def _summariser(
-    backend: ArrayBackend, batches: list[_Batch], clustering: Clustering
-) -> SummariseScores:
-    """Return the function that sums each batch's products within the clusters of one block."""
+@dataclass(frozen=True)
+class ScoreTable:
+    """The scores of some variables, by their positions, on rows that fall into units."""
 
-    def summarise(scores: Mapping[int, Array], clusters: Array, weights: Array | None) -> Sums:
-        sums: Sums = {}
+    scores: Mapping[int, Scores]
+    sample: Sample
+    units: Units
+    backend: ArrayBackend
+    is_held: bool = False
+    """Whether the sample's arrays are the scores themselves, so that a pass evaluates nothing."""
+
+    @classmethod
+    def holding(
+        cls,
+        held: Mapping[int, tuple[Scores, Array]],
+        key: Array,
+        units: Units,
+        backend: ArrayBackend,
+    ) -> "ScoreTable":
+        """Make a table of scores whose values, of shape (1 + rank, rows), are already known."""
+        scores = {
+            m: replace(found, evaluate=lambda block, i=i: block[i].T, width=0)  # type: ignore[misc]
+            for i, (m, (found, _)) in enumerate(held.items())
+        }
+        arrays = [*(values.T for _, values in held.values()), key]
+        return cls(scores, MemorySample((), key.shape[0], 0, arrays), units, backend, is_held=True)
+
+    def values(self, wanted: Sequence[int]) -> tuple[dict[int, Array], Array]:
+        """Return some variables' scores on all rows, of shape (1 + rank, rows), and the key."""
+        scores = self.scores
+
+        def evaluate(arrays: list[Array]) -> Sums:
+            block = Block(arrays)
+            return {m: [scores[m].evaluate(block)] for m in wanted} | {"key": [arrays[-1].T]}
+
+        pieces = sum_blocks(self.sample, self.backend, evaluate, *self._blocks_for(wanted))
+        joined = {m: self.backend.xp.concat(pieces.pop(m), axis=1) for m in (*wanted, "key")}
+        return {m: joined[m] for m in wanted}, joined["key"].T
+
+    def sums(self, requests: Sequence[Products]) -> Iterator[tuple[int, HostArray, HostArray]]:
+        """Yield a request's number, the positions of some of its subsets, and their sums.
+
+        The sums have the shape (subsets, units, 1 + scores, 1 + scores, …). The subsets that come
+        together have members of the same kinds. One with a member that has no scores is left out.
+        """
+        batches = [batch for i, some in enumerate(requests) for batch in self._batches(i, some)]
+        sizes = [
+            self.units.count * len(batch.subsets) * math.prod(batch.sizes) for batch in batches
+        ]
+        passes = np.cumsum(sizes) // min(_SUMS_PER_PASS, self.backend.max_memory // 256 + 1)
+        table = self._held_if_it_fits() if len(set(passes)) > 1 else self
+        for number in np.unique(passes):
+            alike: dict[tuple[object, ...], list[tuple[HostArray, HostArray]]] = {}
+            chosen = [batches[i] for i in np.flatnonzero(passes == number)]
+            for batch, sums in zip(chosen, table._sum_in_one_pass(chosen), strict=True):
+                key = batch.request, batch.sizes, batch.kinds
+                alike.setdefault(key, []).append((batch.subsets, sums))
+            for (request, *_), pieces in alike.items():
+                subsets, sums = map(np.concatenate, zip(*pieces, strict=True))
+                for some in spans(len(subsets), _SUMS_AT_ONCE // sums[0].size):
+                    yield request, subsets[some], sums[some]  # type: ignore[misc]
+
+    def _held_if_it_fits(self) -> "ScoreTable":
+        """Evaluate the scores once for all passes, if two copies fit in half of `max_memory`."""
+        size = self.sample.n * sum(1 + scores.rank for scores in self.scores.values())
+        if self.is_held or 4 * 8 * size > self.backend.max_memory:
+            return self
+        values, key = self.values(list(self.scores))
+        held = {m: (scores, values[m]) for m, scores in self.scores.items()}
+        return ScoreTable.holding(held, key, self.units, self.backend)
+
+    def _batches(self, request: int, products: Products) -> Iterator[_Batch]:
+        alike: dict[tuple[tuple[int, ...], int, str], list[int]] = {}
+        for i, (*others, last) in enumerate(products.members.tolist()):
+            if all(m in self.scores for m in (*others, last)):
+                key = tuple(others), self.scores[last].rank, self.scores[last].kind
+                alike.setdefault(key, []).append(i)
+        for (shared, _, _), subsets in alike.items():
+            first = [self.scores[m] for m in products.members[subsets[0]]]
+            ranks = np.minimum([scores.rank for scores in first], products.most)
+            sizes, kinds = tuple(1 + ranks.astype(int)), tuple(scores.kind for scores in first)
+            for some in spans(len(subsets), _SUBSETS_PER_BATCH):
+                last_members = products.members[subsets[some], -1].tolist()
+                yield _Batch(request, np.array(subsets[some]), shared, last_members, sizes, kinds)
+
+    def _sum_in_one_pass(self, batches: Sequence[_Batch]) -> Iterator[HostArray]:
+        """Yield each batch's sums, of shape (subsets, units, *sizes)."""
+        backend, units = self.backend, self.units
+        wanted = sorted({m for batch in batches for m in (*batch.shared, *batch.last_members)})
+        evaluators = {m: self.scores[m].evaluate for m in wanted}
+
+        def summarise(arrays: list[Array]) -> Sums:
+            block, (codes, weights) = Block(arrays), units.assign(arrays[-1])
+            values = {m: evaluate(block) for m, evaluate in evaluators.items()}
+            sums: Sums = {}
+            for i, batch in enumerate(batches):
+                shared = zip(batch.shared, batch.sizes, strict=False)
+                left = [values[m][: int(size), :] for m, size in shared]
+                if weights is not None:
+                    left[0] = left[0] * weights
+                last = [values[m][: int(batch.sizes[-1]), :] for m in batch.last_members]
+                right = backend.concat(last, backend.xp.float64)
+                sums[i] = sum_products(backend, left, [right], [(codes, units.count)])
+            return sums
+
+        sums = sum_blocks(self.sample, backend, summarise, *self._blocks_for(wanted))
         for i, batch in enumerate(batches):
-            left = [scores[m][:size, :] for m, size in zip(batch.shared, batch.sizes, strict=False)]
-            left[0] = left[0] if weights is None else left[0] * weights
-            last_scores = [scores[m][: batch.sizes[-1], :] for m in batch.last_members]
-            right = backend.concat(last_scores, backend.xp.float64)
-            sums[i] = sum_products(backend, left, [right], [(clusters, clustering.count)])
-        return sums
+            shape = (-1, *batch.sizes[:-1], len(batch.subsets), batch.sizes[-1])
+            yield np.moveaxis(sums.pop(i).whole().reshape(shape), -2, 0)
 
-    return summarise
+    def _blocks_for(self, wanted: Sequence[int]) -> tuple[int, int]:
+        """Return the values in a row, and the rows in a block, of a pass with these scores."""
+        scores = [self.scores[m] for m in wanted]
+        width = max(found.width for found in scores) + sum(1 + found.rank for found in scores)
+        return width, min(_ROWS_PER_UNIT * self.units.count, _VALUES_PER_BLOCK // width)

@@ -11,6 +11,7 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
 from nmhsic._common.random import stream
 from nmhsic._compute.array import ArrayBackend
+from nmhsic._compute.blocks import sum_blocks
 from nmhsic._compute.problem import Problem
 from nmhsic._data.sample import Sums
 from nmhsic._features.accumulator import tensor_product
@@ -141,7 +142,7 @@ def sum_moments(
         ones = xp.ones_like(pieces[0][:1, :])
         return stack(backend, [ones, *pieces, *[ones] * len(ranks)], dtype)
 
-    def summarise(arrays: list[Array], _: Array | None) -> Sums:
+    def summarise(arrays: list[Array]) -> Sums:
         block = padded([piece for m in features for piece in features[m].pieces(arrays[m])])
         block -= shift
         sums: Sums = {"all": _products(backend, block, positions)}
@@ -150,7 +151,7 @@ def sum_moments(
             sums["tensor"] = _tensor(backend, leading)
         return sums
 
-    sums = problem.sum_blocks(summarise, size, _ROWS_PER_BLOCK, encodes=False)
+    sums = sum_blocks(problem.sample, problem.backend, summarise, size, _ROWS_PER_BLOCK)
     moments = Moments.of(sums["all"], problem.n, positions)
     if not directions:
         return moments, None

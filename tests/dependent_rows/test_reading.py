@@ -31,10 +31,10 @@ def test_regular_dates_in_any_order_are_consecutive_steps(rng, table, frequency)
 
 
 def test_a_missing_value_is_a_gap(table):
-    is_gap = STEPS % 40 == 7
+    is_gap, table["z"] = STEPS % 40 == 7, table.x[::-1].to_numpy()
     by_times = independence_test(table[~is_gap], time=STEPS[~is_gap], rng=0)
     by_values = independence_test(
-        table.mask(np.c_[is_gap, is_gap]), time=True, nan_policy="omit", rng=0
+        table.assign(z=table.z.mask(is_gap)), time=True, nan_policy="omit", rng=0
     )
     assert by_values.log_pvalue == pytest.approx(by_times.log_pvalue)
     assert by_values.n_dropped == 6
@@ -76,8 +76,6 @@ def test_refusals(table, call, options, message):
     ("options", "message"),
     [
         ({"time": True, "null": "shift"}, "Choose one"),
-        ({"time": True, "groups": STEPS % 2}, "pass it as `clusters`"),
-        ({"clusters": STEPS // 8, "groups": STEPS % 2}, "as `given`"),
         ({"time": True, "estimator": "exact"}, "a test of their own"),
     ],
 )

@@ -1,7 +1,5 @@
 """The conditional test's numbers, against whole-matrix formulas and across backends."""
 
-import itertools
-
 import dask.array as da
 import numpy as np
 import pytest
@@ -12,11 +10,13 @@ from nmhsic import conditional_test
 from nmhsic._common.runner import Runner
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.fused import FusedBackend
-from nmhsic._procedures.conditional import judge, products
 from nmhsic._scores.adjust import regression
-from nmhsic._scores.adjust.basis import Candidates, Design, Term
+from nmhsic._scores.adjust.basis import Basis, Candidates, Term
+from nmhsic._scores.adjust.given import Regressions
 from nmhsic._scores.adjust.selection import fit_selected
 from nmhsic._scores.adjust.splines import SMALLEST_SPAN, Distribution, LinearSplines
+from tests import naive
+from tests.helpers import engine_of
 
 BACKENDS = [kind(np.empty(0), Runner(), 10**9, False) for kind in (ArrayBackend, FusedBackend)]
 
@@ -56,7 +56,7 @@ def test_any_column_has_finite_splines(values):
 def test_later_radial_functions_are_narrower_in_few_columns(rng, backend, width, narrowings):
     z = rng.uniform(size=(width, 500))
     terms = [Term.of_numbers(backend, Distribution(column, 10**5, 0, 1), 16) for column in z]
-    design = Design.of(backend, terms, list(z), 10**5)
+    design = Basis.of(backend, terms, list(z), 10**5)
     points = np.vstack([term.coordinates(column) for term, column in zip(terms, z, strict=True)]).T
     steps = np.repeat(np.broadcast_to(narrowings, 4), [32, 32, 64, 128])
     bandwidths = 0.5 * width**0.75 * 0.5 ** (steps[:, None] / width)
@@ -74,7 +74,7 @@ def test_a_selected_fit_is_least_squares_on_what_matters(seed):
     targets = design[:, [2, 9]] @ [[1.0, 0.0], [0.0, 2.0]] + rng.normal(size=(300, 2))
     both = np.hstack([design, targets])
     gram, candidates = both.T @ both, Candidates.doubling(16, 1, always=1)
-    fit = fit_selected(gram, np.diagonal(gram) ** 0.5, candidates, [1, 1], 300)
+    fit = fit_selected(gram, np.diagonal(gram) ** 0.5, candidates, 300)
     used = design[:, fit.chosen]
     fitted = used @ np.linalg.lstsq(used, targets)[0]
     assert {0, 2, 9} <= set(fit.chosen)
@@ -86,63 +86,43 @@ def test_a_selected_fit_is_least_squares_on_what_matters(seed):
 
 @pytest.mark.filterwarnings("ignore:600 rows are too few")
 @pytest.mark.parametrize("levels", [1, 40], ids=["numbers", "and a large category"])
-def test_the_statistics_are_those_of_explicit_regressions(rng, monkeypatch, levels):
-    n, seen = 600, {}
-    variables, z = confounded(rng, n, 4)
+def test_the_adjusted_scores_are_the_residuals_of_explicit_regressions(rng, monkeypatch, levels):
+    n, seen, scores_of = 600, {}, Regressions._scores
+    variables, z = confounded(rng, n)
     groups = np.arange(n) % levels
 
-    def watched(regression, features):
-        seen.update(regression=regression, residuals=features.residuals, fit=features.fit)
-        seen["sums"], cross = products.sum_residual_products(regression, features)
-        return seen["sums"], cross
+    def watched(self, m, fit, regression, *others):
+        seen[m] = fit, regression.given
+        return scores_of(self, m, fit, regression, *others)
 
-    monkeypatch.setattr(judge, "sum_residual_products", watched)
+    monkeypatch.setattr(Regressions, "_scores", watched)
     # Nearly collinear functions are kept, or the two solvers would drop different directions.
     monkeypatch.setattr("nmhsic._scores.adjust.selection._COLLINEAR", 1e-13)
     more = {"site": np.char.add("s", groups.astype(str))} if levels > 1 else {}
-    result = conditional_test(*variables, given={"z": z} | more, refine=False, rng=0)
-    fit, known = seen["fit"], seen["regression"].given
-    arrays = seen["regression"].problem.all_points()
-    design = known.design.evaluate(known.columns(arrays))
-    splines, features = zip(
-        *(residual.evaluate(arrays, design, known.codes(arrays)) for residual in seen["residuals"]),
-        strict=True,
-    )
-    used = np.vstack([*itertools.chain(*splines), design])[fit.chosen].T
-    used = np.hstack([used, groups[:, None] == np.arange(levels)])
-    basis = np.linalg.svd(used, full_matrices=False)[0][:, : fit.rank + levels]
-    left = [block.T - basis @ (basis.T @ block.T) for block in features]
-    ranks, weights = [block[:, :1] for block in left], known.design.weights(known.columns(arrays))
+    table = engine_of(*variables, given={"z": z} | more).adjusted.table
+    for m, found in table.values([0, 1])[0].items():
+        fit, known = seen[m]
+        regressors = known.evaluate(table.sample.arrays)
+        splines, scores = fit.first.evaluate(table.sample.arrays[m], regressors)
+        used = np.vstack([regressors.functions, splines])[fit.second.chosen].T
+        used = np.hstack([used, groups[:, None] == np.arange(levels)])
+        basis = np.linalg.svd(used, full_matrices=False)[0][:, : fit.second.rank + levels]
+        orthonormal, triangle = np.linalg.qr(scores.T - basis @ (basis.T @ scores.T))
+        expected = n**0.5 * orthonormal * np.sign(np.diagonal(triangle))
+        np.testing.assert_allclose(found[1:].T, expected, atol=2e-3)
 
-    def gram(blocks, members):
-        return np.prod([blocks[m] @ blocks[m].T for m in members], axis=0)
 
-    def expected(part, members):
-        if part == "trend":
-            return gram(ranks, members)
-        most = {"varying pairs": 2, "quadruples": 3}.get(part, 4)
-        kept = [block[:, 1 : 1 + most] for block in left]
-        if part != "pairs":
-            return gram(kept, members) * (weights.T @ weights if part == "varying pairs" else 1)
-        along = [ranks[m] @ np.linalg.lstsq(ranks[m], kept[m])[0] for m in members]
-        rows = np.einsum("ia,ib->iab", *(kept[m] for m in members)) - np.einsum(
-            "ia,ib->iab", *along
-        )
-        return rows.reshape(n, -1) @ rows.reshape(n, -1).T
-
-    assert len(seen["sums"]) == 3 * 6 + 4 + 1
-    assert sum(found.product.share for found in seen["sums"]) == pytest.approx(1)
-    for found in seen["sums"]:
-        product = expected(found.product.part, found.product.members)
-        # A single product may be near 0, so the error is relative to its standard error.
-        scale = np.trace(product) / n
-        assert found.statistic == pytest.approx(product.sum() / n, rel=1e-3, abs=1e-4 * scale)
-        if found.product.part in ("trend", "pairs"):
-            mean = np.trace(product) / (n - levels - fit.rank)
-            assert found.null.mixture.mean == pytest.approx(mean, rel=1e-3)
-    of_kernels = [block[:, 1:] for block in left]
-    of_pairs = sum(gram(of_kernels, pair).sum() for pair in itertools.combinations(range(4), 2))
-    assert result.statistic == pytest.approx(of_pairs / n, rel=1e-3)
+def test_the_pvalue_is_that_of_the_sandwich_on_the_adjusted_scores(rng):
+    (x, y), z = confounded(rng, 600)
+    table = engine_of(x, y + 0.15 * x, given=z).adjusted.table
+    scores, _ = table.values([0, 1, -1])
+    f, g, modifiers = (values[1:] for values in scores.values())
+    free = 1 - min(table.scores[m].share_fitted for m in (0, 1))
+    steady = naive.sandwich_pair(f, g, np.arange(600), free)
+    varying = naive.sandwich_block((f[0] * g[0] * modifiers).T, 600, free)
+    expected = naive.harmonic([steady, varying], [0.85, 0.15], 0.85**2 + 0.15**2)
+    found = conditional_test(x, y + 0.15 * x, given=z, refine=False, rng=0)
+    assert found.pvalue == pytest.approx(expected, rel=1e-3)
 
 
 def mixed(rng, n):

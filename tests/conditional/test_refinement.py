@@ -60,16 +60,16 @@ def test_a_growing_dependence_passes_through_doubt_and_only_there_draws_a_warnin
 
 
 def test_the_finer_fit_is_a_product_of_explicit_smoothers(rng, monkeypatch):
-    n, seen, plan = 300, [], grids._plan_steps
+    n, steps, subtract = 300, [], grids._subtract_cell_means
     monkeypatch.setattr(grids, "_PROBE_VALUES", 100 * n)
-    monkeypatch.setattr(grids, "_plan_steps", lambda *given: seen.append(plan(*given)) or seen[0])
-    values, given = (
-        rng.normal(size=(2, n)),
-        [(rng.random(n), False), (rng.integers(5, size=n), True)],
+    monkeypatch.setattr(
+        grids, "_subtract_cell_means", lambda *step: steps.append(step[1]) or subtract(*step)
     )
-    fit = grids.FinerFit.of(values, [0, 1], given, False, 0, Runner())
+    values = rng.normal(size=(2, n))
+    given = [(rng.random(n), False), (rng.integers(5, size=n), True)]
+    fit = grids.FinerFit.of(values, grids.Grids(given, 0), False, Runner())
     matrix = np.eye(n)
-    for codes, _ in seen[0][0]:
+    for codes in steps[: len(steps) // 2]:  # the probes then take the same steps backwards
         same = codes[:, None] == codes
         matrix = (np.eye(n) - same / same.sum(axis=1) / 2) @ matrix
     np.testing.assert_allclose(fit.after, values @ matrix.T, atol=1e-12)

@@ -32,7 +32,7 @@ def test_columns_and_regressions_are_fitted_once_even_in_a_worker(table, monkeyp
     for kind, name in [
         (procedure.Term, "of_numbers"),
         (procedure.Tested, "of"),
-        (procedure.Design, "of"),
+        (procedure.Basis, "of"),
     ]:
         original = getattr(kind, name)
         monkeypatch.setattr(
@@ -43,7 +43,7 @@ def test_columns_and_regressions_are_fitted_once_even_in_a_worker(table, monkeyp
     sent = pickle.dumps(TableTests(table, rng=0))
     for x, y, given in [(1, 2, [0]), (1, 3, [0]), (2, 3, [0]), (2, 1, [0, 3])]:
         pickle.loads(sent).test(x, y, given)
-    assert sorted(calls) == ["Design"] * 2 + ["Term"] * 2 + ["Tested"] * 3
+    assert sorted(calls) == ["Basis"] * 2 + ["Term"] * 2 + ["Tested"] * 3
 
 
 def test_marginal_pvalues_reach_below_those_of_permutations(table):

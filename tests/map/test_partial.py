@@ -89,8 +89,6 @@ def test_a_function_of_the_given_columns_is_skipped(rng):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"given": "z", "order": 3}, "only pairs"),
-        ({"given": "z", "groups": "c"}, "Add the groups to `given`"),
         ({"given": "age"}, "`given` 'age' is not among the columns"),
         ({"given": np.r_[np.nan, 1:100]}, "missing: 'z' in 1 of 100"),
     ],

@@ -14,6 +14,7 @@ from nmhsic._compute.resources import Resources
 from nmhsic._data.timeline import Timeline, Times
 from nmhsic._scores.adjust.innovations import Series, _remove_autoregression
 from nmhsic._scores.nulls.sandwich import _log_tails
+from tests import naive
 from tests.helpers import peak_bytes
 
 
@@ -27,16 +28,31 @@ def test_two_binary_columns_get_a_t_test_of_the_clusters_sums(rng, are_equal):
     products = weights * (x - np.average(x, None, weights)) * (y - np.average(y, None, weights))
     result = independence_test(x, y, clusters=labels, rng=0)
     assert result.pvalue == pytest.approx(stats.ttest_1samp(np.bincount(labels, products), 0)[1])
-    squared_correlation = (products.sum() / weights.sum()) ** 2 / x.var() / y.var()
-    assert result.statistic == pytest.approx(len(x) * squared_correlation)
+    assert result.correlation == pytest.approx(products.sum() / weights.sum() / x.std() / y.std())
 
 
-def test_the_statistic_is_that_of_rank_polynomials(rng):
+def test_the_pvalue_is_that_of_rank_polynomials(rng):
     x = rng.integers(9, size=600)
-    y = (x + rng.integers(5, size=600)) % 9
-    bases = [np.linalg.qr(np.vander(stats.rankdata(v) / 600, 5, True))[0][:, 1:] for v in (x, y)]
-    result = independence_test(x, y, clusters=np.arange(600) // 6, rng=0)
-    assert result.statistic == pytest.approx(600 * np.sum((bases[0].T @ bases[1]) ** 2))
+    y = np.where(rng.random(600) < 0.15, x, rng.integers(9, size=600))
+    f, g = (np.linalg.qr(np.vander(stats.rankdata(v) / 600, 5, True))[0].T[1:] for v in (x, y))
+    result = independence_test(x, y, clusters=np.arange(600), rng=0)
+    assert result.pvalue == pytest.approx(naive.sandwich_pair(600 * f, g, np.arange(600)))
+
+
+@pytest.mark.parametrize(
+    "transform", [np.positive, np.exp, lambda x: np.where(x > 0, "up", "down")]
+)
+def test_the_descriptions_are_near_those_of_the_kernels(rng, transform):
+    x, noise = rng.normal(size=(2, 1000))
+    x, y = transform(x), x + noise
+    a, b = (
+        naive.centred(naive.gaussian(v) if v.dtype == float else naive.discrete(v)) for v in (x, y)
+    )
+    result = independence_test(x, y, clusters=np.arange(1000) // 2, rng=0)
+    strength = (np.sum(a * b) / np.linalg.norm(a) / np.linalg.norm(b)) ** 0.5
+    assert result.strength == pytest.approx(strength, abs=0.03)
+    assert result.statistic == pytest.approx(np.sum(a * b) / 1000, rel=0.15)
+    assert abs(result.correlation) == pytest.approx(stats.spearmanr(x, y)[0], abs=0.01)
 
 
 def test_the_tail_of_a_block_matches_simulation(rng):

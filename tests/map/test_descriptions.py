@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from benchmarks.datasets import real_table, shuffled
 from benchmarks.pairs import STRENGTHS
 from nmhsic import NmhsicWarning, dependence_map
+from tests.map.test_values import normal_hsic, rows_of
 from tests.naive import assert_level
-from tests.procedures.map.test_values import normal_hsic, rows_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:Skipped what cannot be tested")
 

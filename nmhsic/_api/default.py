@@ -1,0 +1,102 @@
+"""The default test on a design, with its warnings. The joint and the conditional test share it."""
+
+from dataclasses import replace
+from typing import Any
+
+from nmhsic._api.reading import open_design
+from nmhsic._common.warnings import warn, warn_unreliable
+from nmhsic._compute.resources import Resources
+from nmhsic._data.errors import TooFewRowsError
+from nmhsic._data.tables import Arguments
+from nmhsic._results.independence import IndependenceResult
+from nmhsic._results.report import report_verdict, with_skipped
+from nmhsic._scores.adjust.adjusted import CONSTANT, DETERMINED
+from nmhsic._scores.adjust.diagnostics import check_groups, warn_of_function
+from nmhsic._scores.engine import Engine
+from nmhsic._scores.findings import Question
+from nmhsic._scores.joint import joint_test
+from nmhsic._scores.order import check_rejection
+from nmhsic._scores.structure import Structure
+from nmhsic.kernels._fitting import KernelArgument
+
+
+def default_test(engine: Engine, question: Question, n: int) -> IndependenceResult:
+    """Test the design's variables, which are all present in n rows."""
+    if engine.design.is_exchangeable:
+        return _on_exchangeable_rows(engine, question)
+    variables = engine.design.sample.variables
+    for m, reason in engine.lost.items():
+        if isinstance(reason, TooFewRowsError):
+            raise reason
+        if reason == DETERMINED:
+            warn_of_function(variables[m].name)
+        elif reason != CONSTANT:
+            warn(f"Variable {variables[m].name!r} is {reason}, so nothing is left of it to test.")
+    verdict = joint_test(engine, question)
+    if verdict.pairs and not verdict.evidence:
+        raise TooFewRowsError(
+            "Too few rows follow each other without a gap to test their innovations. If there are "
+            "many short series, leave out `time` and pass only `clusters`."
+        )
+    result = report_verdict(engine, verdict, question.alpha, n)
+    if result.refinement and result.refinement["verdict"] == "is in doubt":
+        names = " and ".join(map(repr, result.parts[0]["variables"]))
+        warn_of_doubt(f"the dependence of {names}")
+    return result
+
+
+def _on_exchangeable_rows(engine: Engine, question: Question) -> IndependenceResult:
+    from dataclasses import replace
+
+    from nmhsic._api.named import joint_test as test_of_hsic
+    from nmhsic._compute.problem import check_units, refuse_indefinite_kernels
+    from nmhsic._hsic.options import Options
+    from nmhsic._procedures.map.procedure import strength_of_pair
+
+    problem = engine.design.problem_of(engine.design.tested)
+    refuse_indefinite_kernels(problem)
+    check_units(problem)
+    result = test_of_hsic(problem, Options(n_resamples=question.n_resamples, alpha=question.alpha))
+    if problem.sample.is_grouped and problem.n_variables == 2:
+        return replace(result, strength=strength_of_pair(problem))
+    return result
+
+
+def warn_of_doubt(subject: str) -> None:
+    """Warn that the finer fit does not confirm the finding that ``subject`` names."""
+    warn_unreliable(
+        f"A much finer fit does not confirm {subject}. It may be weak but true, or an artefact of "
+        "changing with the given columns more sharply than the fit can follow."
+    )
+
+
+def read_and_test(
+    arguments: Arguments,
+    structure: Structure,
+    question: Question,
+    kernel: KernelArgument,
+    nan_policy: str,
+    rng: Any,
+    resources: Resources,
+) -> IndependenceResult:
+    """Run the default test on a call's arguments."""
+    with open_design(arguments, structure, kernel, nan_policy, rng, resources) as (
+        design,
+        complete,
+    ):
+        engine = Engine(design)
+        if structure.given and design.sample.is_grouped:
+            check_groups(design)
+        result = default_test(engine, question, complete.n)
+        if structure.is_unstated:
+            check_order(engine, result)
+    given = tuple(name for name, _ in structure.given)
+    return with_skipped(replace(result, n_dropped=complete.n_dropped, given=given), complete)
+
+
+def check_order(engine: Engine, result: IndependenceResult) -> None:
+    """Warn if the test may have rejected only because of the order of the rows."""
+    if result.pvalue <= result.alpha:
+        singled_out = map(result.names.index, result.parts[0]["variables"] if result.parts else ())
+        positions = dict.fromkeys([*singled_out, *range(len(result.names))])
+        check_rejection(engine, [engine.design.tested[i] for i in positions], result.alpha)

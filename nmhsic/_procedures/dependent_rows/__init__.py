@@ -1,1 +1,0 @@
-"""Tests on rows that depend on each other: series, clusters, and panels, which are both."""
