@@ -14,9 +14,15 @@ DEBIAN_PACKAGES := r-base-dev libtirpc-dev pandoc qpdf gcc-mingw-w64-x86-64-win3
 CURRENT_R := $(abspath build/current-r)
 CONDA_PACKAGES := r-base=4.5 $(addprefix r-,broom haven jsonlite matrix reticulate testthat zoo)
 CUDA ?= 12
+BENCHMARKS := calibrate causal cluster conditional embeddings maps overhead pairs paper pcmci \
+	power rows speed tables wide
+$(foreach name,causal conditional pairs pcmci speed,$(eval NEEDS_$(name) := $(PEERS)/.has-bench))
+NEEDS_cluster := $(VENV)/.has-dask
+NEEDS_embeddings := $(VENV)/.has-embeddings
+NEEDS_overhead := r-package
 
-.PHONY: demo test test-python test-r check-r test-r-current test-r-install test-adapters lint docs bench bench-r \
-	bench-causal bench-tigramite bench-dask power calibrate pairs maps rows tables wide embeddings conditional paper gpu r-package r-tests-alone debian-packages
+.PHONY: demo test test-python test-r check-r test-r-current test-r-install test-adapters lint docs \
+	bench gpu r-package r-tests-alone debian-packages
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/demo.py
@@ -71,29 +77,15 @@ lint: $(VENV)/.has-lint
 docs: $(VENV)/.has-docs
 	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
 
-bench: $(PEERS)/.has-bench
-	$(PEERS)/bin/python -m benchmarks.speed $(ARGS)
-
-bench-causal: $(PEERS)/.has-bench
-	$(PEERS)/bin/python -m benchmarks.causal $(ARGS)
-
-bench-tigramite: $(PEERS)/.has-bench
-	$(PEERS)/bin/python -m benchmarks.pcmci $(ARGS)
-
-bench-dask: $(VENV)/.has-dask
-	$(BIN)/python -m benchmarks.cluster $(ARGS)
-
-bench-r: r-package
+# One benchmark by its name, as in `make bench NAME=rows ARGS="--only clusters"`.
+bench: $(or $(NEEDS_$(NAME)),$(VENV)/.has-test)
+ifeq ($(filter $(NAME),$(BENCHMARKS)),)
+	$(error Pass NAME=, with one of: $(BENCHMARKS))
+else ifeq ($(NAME),overhead)
 	$(R_ENV) Rscript benchmarks/overhead.R
-
-power calibrate maps rows tables wide paper: $(VENV)/.has-test
-	$(BIN)/python -m benchmarks.$@ $(ARGS)
-
-embeddings: $(VENV)/.has-embeddings
-	$(BIN)/python -m benchmarks.$@ $(ARGS)
-
-pairs conditional: $(PEERS)/.has-bench
-	$(PEERS)/bin/python -m benchmarks.$@ $(ARGS)
+else
+	$(<D)/bin/python -m benchmarks.$(NAME) $(ARGS)
+endif
 
 gpu: $(VENV)/.has-test $(VENV)/.has-cuda$(CUDA)
 	$(BIN)/python -m benchmarks.gpu

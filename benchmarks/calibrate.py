@@ -1,4 +1,4 @@
-"""The level of the default test, and of every estimator with every null: `make calibrate`."""
+"""The level of the default test, and of every estimator with every null."""
 
 import math
 from typing import Any

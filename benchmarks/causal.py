@@ -1,4 +1,4 @@
-"""Causal discovery on simulated and real graphs, and beside its peers: `make bench-causal`."""
+"""Causal discovery on simulated and real graphs, and beside its peers."""
 
 import argparse
 import functools

@@ -1,4 +1,4 @@
-"""A hundred million rows on a Dask cluster of two small workers: `make bench-dask`."""
+"""A hundred million rows on a Dask cluster of two small workers."""
 
 import argparse
 import resource

@@ -1,4 +1,4 @@
-"""The conditional test and the partial map, beside causal-learn's tests: `make conditional`."""
+"""The conditional test and the partial map, beside causal-learn's tests."""
 
 import functools
 import itertools

@@ -1,4 +1,4 @@
-"""The default test on real sentence embeddings: `make embeddings`, which downloads two models."""
+"""The default test on real sentence embeddings. It downloads two models."""
 
 import functools
 import warnings

@@ -1,4 +1,4 @@
-"""The dependence map's error rates, and its speed beside pandas: `make maps`."""
+"""The dependence map's error rates, and its speed beside pandas."""
 
 import functools
 import tracemalloc

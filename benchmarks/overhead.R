@@ -1,4 +1,4 @@
-# What R adds to a warm call, and dHSIC's time where it is installed: `make bench-r`.
+# What R adds to a warm call, and dHSIC's time where it is installed: `make bench NAME=overhead`.
 
 library(nmhsic)
 invisible(nmhsic(1:9, 1:9))

@@ -1,4 +1,4 @@
-"""The five experiments of Kalinke and Szabó (2023), and their rate: `make paper`."""
+"""The five experiments of Kalinke and Szabó (2023), and their rate."""
 
 import argparse
 import functools

@@ -1,4 +1,4 @@
-"""PCMCI with our test and with tigramite's own, on nonlinear systems: `make bench-tigramite`."""
+"""PCMCI with our test and with tigramite's own, on nonlinear systems."""
 
 import time
 import warnings

@@ -1,4 +1,4 @@
-"""The default test's power beside the exact test's, and the other simulations: `make power`."""
+"""The default test's power beside the exact test's, and the other simulations."""
 
 import math
 

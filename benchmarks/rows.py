@@ -1,4 +1,4 @@
-"""Level, power and speed on series, panels and clustered rows: `make rows`."""
+"""Level, power and speed on series, panels and clustered rows."""
 
 import functools
 import itertools

@@ -1,4 +1,4 @@
-"""Speed and memory, in units of a matrix product and beside the peers: `make bench`."""
+"""Speed and memory, in units of a matrix product and beside the peers."""
 
 import functools
 import os

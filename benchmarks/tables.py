@@ -1,4 +1,4 @@
-"""Pass random real tables, as they come, through the four main functions: `make tables`."""
+"""Pass random real tables, as they come, through the four main functions."""
 
 import contextlib
 import io

@@ -1,4 +1,4 @@
-"""The default test on variables of several columns: `make wide`."""
+"""The default test on variables of several columns."""
 
 import functools
 import itertools

@@ -46,7 +46,6 @@ def test_python_blocks(page, tmp_path, monkeypatch, capsys):
 
 def test_the_manual_shows_the_decision_table():
     tables = {
-        "Also searched": (auto.SEARCH, str.capitalize),
         "Estimator": (
             auto.ESTIMATOR,
             lambda x: "With landmarks" if x == "landmarks" else f'`"{x}"`',

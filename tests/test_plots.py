@@ -51,6 +51,6 @@ def test_a_combined_test_shows_its_parts(rng):
     table["$1"] += table["$0"]
     result = independence_test(table, rng=0)
     ax = rendered(result)
-    assert ax.get_yticklabels()[0].get_text() == "pairs: $0 & $1"
+    assert ax.get_yticklabels()[0].get_text() == "the pair $0 and $1"
     lengths = [-part["log_pvalue"] / np.log(10) for part in result.parts]
     assert [bar.get_width() for bar in ax.patches] == pytest.approx(lengths)

@@ -15,6 +15,7 @@ from nmhsic.kernels._fitting import KernelArgument
 def conditional_test(
     *variables: Any,
     given: Any = None,
+    groups: Any = None,
     time: Any = None,
     lags: int | None = None,
     clusters: Any = None,
@@ -41,6 +42,8 @@ def conditional_test(
     given : array_like, table or column names, optional
         A column, a matrix, or a table with columns of any type. With nothing given this is
         `independence_test`, and with only categories it is that test with ``groups``.
+    groups : array_like or column name, optional
+        A label for each row. It is one more given column, and always a category.
     time, clusters
         As for `independence_test`. With ``time``, the recent past of every variable is given too.
     lags : int, optional
@@ -77,8 +80,8 @@ def conditional_test(
 
     Notes
     -----
-    It regresses a few kernel features of each variable on the given columns, and tests whether the
-    residuals' products have mean zero. With one feature each, that is the generalised covariance
+    It regresses a few functions of each variable on the given columns, and tests whether the
+    residuals' products have mean zero. With one function each, that is the generalised covariance
     measure of Shah and Peters (2020). RCoT (Strobl and others 2019) does the same with random
     features and ridge regressions.
 
@@ -103,6 +106,12 @@ def conditional_test(
     question = checked_question(alpha, n_resamples, refine)
     resources, arguments = Resources(workers, max_memory, progress=progress), Arguments(variables)
     structure = Structure.of(
-        arguments, given=given, time=time, lags=lags, clusters=clusters, is_conditional=True
+        arguments,
+        given=given,
+        groups=groups,
+        time=time,
+        lags=lags,
+        clusters=clusters,
+        is_conditional=True,
     )
     return read_and_test(arguments, structure, question, kernel, nan_policy, rng, resources)

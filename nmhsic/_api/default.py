@@ -22,8 +22,6 @@ from nmhsic.kernels._fitting import KernelArgument
 
 def default_test(engine: Engine, question: Question, n: int) -> IndependenceResult:
     """Test the design's variables, which are all present in n rows."""
-    if engine.design.is_exchangeable:
-        return _on_exchangeable_rows(engine, question)
     variables = engine.design.sample.variables
     for m, reason in engine.lost.items():
         if isinstance(reason, TooFewRowsError):
@@ -33,7 +31,7 @@ def default_test(engine: Engine, question: Question, n: int) -> IndependenceResu
         elif reason != CONSTANT:
             warn(f"Variable {variables[m].name!r} is {reason}, so nothing is left of it to test.")
     verdict = joint_test(engine, question)
-    if verdict.pairs and not verdict.evidence:
+    if verdict.pairs and not verdict.evidence and engine.design.timeline is not None:
         raise TooFewRowsError(
             "Too few rows follow each other without a gap to test their innovations. If there are "
             "many short series, leave out `time` and pass only `clusters`."
@@ -42,23 +40,6 @@ def default_test(engine: Engine, question: Question, n: int) -> IndependenceResu
     if result.refinement and result.refinement["verdict"] == "is in doubt":
         names = " and ".join(map(repr, result.parts[0]["variables"]))
         warn_of_doubt(f"the dependence of {names}")
-    return result
-
-
-def _on_exchangeable_rows(engine: Engine, question: Question) -> IndependenceResult:
-    from dataclasses import replace
-
-    from nmhsic._api.named import joint_test as test_of_hsic
-    from nmhsic._compute.problem import check_units, refuse_indefinite_kernels
-    from nmhsic._hsic.options import Options
-    from nmhsic._procedures.map.procedure import strength_of_pair
-
-    problem = engine.design.problem_of(engine.design.tested)
-    refuse_indefinite_kernels(problem)
-    check_units(problem)
-    result = test_of_hsic(problem, Options(n_resamples=question.n_resamples, alpha=question.alpha))
-    if problem.sample.is_grouped and problem.n_variables == 2:
-        return replace(result, strength=strength_of_pair(problem))
     return result
 
 

@@ -7,8 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from nmhsic._api.default import check_order, read_and_test
-from nmhsic._api.named import joint_test
-from nmhsic._api.pairwise import pairwise_test
+from nmhsic._api.named import hsic_test, pairwise_test
 from nmhsic._api.reading import ENOUGH_ROWS_FOR_PAIRS, open_problem
 from nmhsic._common.options import FloatType, NanPolicy, Seed
 from nmhsic._compute.resources import DEFAULT_MAX_MEMORY, Resources
@@ -16,14 +15,13 @@ from nmhsic._data.lone_table import Skipping
 from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.tables import Arguments
 from nmhsic._hsic.options import EstimatorName, NullName, Options
-from nmhsic._hsic.plan import needs_few_rows
 from nmhsic._results.independence import IndependenceResult
 from nmhsic._results.report import with_skipped
 from nmhsic._scores.design import Design
 from nmhsic._scores.engine import Engine
 from nmhsic._scores.findings import Question
 from nmhsic._scores.structure import Structure
-from nmhsic.kernels._fitting import KernelArgument
+from nmhsic.kernels._fitting import KernelArgument, resolve_kernels
 
 
 def independence_test(
@@ -52,9 +50,9 @@ def independence_test(
 ) -> IndependenceResult:
     """Test whether two or more variables are jointly independent.
 
-    Two single columns get an adaptive test, which weighs the evidence for a trend, a curve, a
-    changing spread and any other pattern. Name a kernel, an estimator or a null to test the HSIC
-    statistic alone.
+    Each pair gets an adaptive test, which weighs the evidence for a trend, a curve, a changing
+    spread and any other pattern. Three or more variables are also tested for interactions, and all
+    at once. One p-value covers it all. Name an estimator or a null to test HSIC alone.
 
     Parameters
     ----------
@@ -87,9 +85,9 @@ def independence_test(
         The level, for the critical value and the report's conclusion.
     interactions : bool, optional
         Whether to test pairs and triples too, with one valid p-value. The plain test of all
-        variables at once loses its power as they are added, so this is the default from five on,
-        unless you name an estimator, a null, landmarks, ``aggregate`` or ``pairwise``. False
-        always gives the plain test, of two variables too.
+        variables at once loses its power as they are added, so this is the default, unless you
+        name an estimator, a null, landmarks, ``aggregate`` or ``pairwise``. False always gives the
+        plain test, of two variables too.
     groups : array_like or column name, optional
         A label for each row, to test independence given the group. Dependence counts whether
         or not it has the same form in every group.
@@ -175,8 +173,8 @@ def independence_test(
     >>> import numpy as np, nmhsic
     >>> x, y = np.random.default_rng(0).normal(size=(2, 100))
     >>> result = nmhsic.independence_test(x, y, np.sign(x * y), rng=0)
-    >>> result.pvalue, result.estimator, result.null
-    (0.001, 'exact', 'permutation')
+    >>> result.pvalue < 0.001, result.parts[0]["part"]
+    (True, 'triples')
     """
     options = Options(
         estimator=estimator,
@@ -193,17 +191,22 @@ def independence_test(
     resources = Resources(workers, max_memory, dtype, progress)
     arguments = Arguments(variables)
     structure = Structure.of(arguments, groups=groups, time=time, lags=lags, clusters=clusters)
-    if structure.is_dependent:
-        refuse_other_tests(options)
-        question = Question(options.alpha, options.n_resamples)
-        return read_and_test(arguments, structure, question, kernel, nan_policy, rng, resources)
     named, groups = arguments.variables(), structure.groups
+    kernels = resolve_kernels(kernel, [name for name, _ in named])
+    if structure.is_dependent:
+        _refuse_named_tests(options)
+    # Two precomputed matrices are already all that the exact test needs.
+    is_gram_pair = len(named) == 2 and any(choice._domain == "gram" for choice in kernels)
+    is_plain = options.names_the_test or options.interactions is False or is_gram_pair
+    if structure.is_dependent or not is_plain:
+        question = Question(options.alpha, options.n_resamples)
+        return read_and_test(arguments, structure, question, kernels, nan_policy, rng, resources)
     skipping = Skipping(arguments.n_optional, keeps_readable=options.names_the_test)
-    enough_rows = ENOUGH_ROWS_FOR_PAIRS if needs_few_rows(len(named), options) else math.inf
+    enough_rows = ENOUGH_ROWS_FOR_PAIRS if interactions else math.inf
     is_exact = estimator == "exact" and not interactions and groups is None
     with open_problem(
         named,
-        kernel,
+        kernels,
         nan_policy,
         rng,
         resources,
@@ -213,7 +216,7 @@ def independence_test(
         skipping=skipping,
     ) as problem:
         warn_of_repeated_rows(problem.sample, problem.pilot.in_any_order)
-        run = pairwise_test if pairwise and problem.n_variables > 2 else joint_test
+        run = pairwise_test if pairwise and problem.n_variables > 2 else hsic_test
         result = run(problem, options)
         if structure.is_unstated and null != "shift":
             design = Design.of(problem.sample, problem.requested, problem.n_variables, 0, resources)
@@ -221,7 +224,7 @@ def independence_test(
         return with_skipped(result, problem.sample)
 
 
-def refuse_other_tests(options: Options) -> None:
+def _refuse_named_tests(options: Options) -> None:
     """Refuse the options that ask for a test of independent rows, or for the shift null."""
     if options.null == "shift":
         raise ValueError(

@@ -20,7 +20,7 @@ from nmhsic._data.skipping import warn_of_skipped
 from nmhsic._data.tables import Arguments
 from nmhsic._inference.combining import adjust
 from nmhsic._results.map import DependenceMap
-from nmhsic._scores.findings import FEWEST_ROWS, VALUES, Findings, Question
+from nmhsic._scores.findings import FEWEST_ROWS, VALUES, Question
 from nmhsic._scores.order import find_suspects, name_pairs, warn_of_order
 from nmhsic._scores.structure import Structure
 from nmhsic._scores.subsets import padded_to_triples
@@ -162,12 +162,9 @@ def dependence_map(
 def _test_subsets(
     request: MapRequest, question: Question, correction: str, checks_order: bool
 ) -> dict[str, Any]:
-    """Test the subsets, adjust their p-values, and mark and warn of the findings that are in doubt."""
+    """Test the subsets, adjust their p-values, and mark and warn of doubtful findings."""
     engine, (pairs, *_) = request.engine, request.families
-    if engine.adjusted:
-        findings = engine.test(request.families, question)
-    else:
-        findings = _on_exchangeable_rows(request, question)
+    findings = engine.test(request.families, question)
     values = {name: np.concatenate([getattr(found, name) for found in findings]) for name in _KEPT}
     values["n"], values["is_bound"] = values["n"].astype(np.int64), values["is_bound"] > 0
     if (n := values["n"].max()) < FEWEST_ROWS:
@@ -189,22 +186,3 @@ def _test_subsets(
             consequence = "The map marks those pairs, whose p-values may be far too small"
             warn_of_order(engine.design.sample, pairs[suspects], consequence)
     return {"members": members, "values": values, "_cells": findings[0].shared.get("pictures")}
-
-
-def _on_exchangeable_rows(request: MapRequest, question: Question) -> list[Findings]:
-    from nmhsic._inference.subset_tests import Precision
-    from nmhsic._procedures.map.procedure import MapProcedure
-
-    design = request.engine.design
-    precision = Precision(question.alpha / sum(map(len, request.families)), question.n_resamples)
-    procedure = MapProcedure(
-        design.sample,
-        design.kernels,
-        design.gaps,
-        design.seed,
-        design.resources,
-        precision,
-        question.alpha,
-    )
-    members, values, cells = procedure.run(request.families)
-    return [Findings.of(len(members), **values, shared={"pictures": cells})]

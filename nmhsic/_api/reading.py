@@ -37,7 +37,7 @@ def checked_question(alpha: Any, n_resamples: Any, refine: Any = True) -> Questi
 def kernels_for(
     kernel: KernelArgument, tested: Sequence[tuple[str, Any]], structure: Structure
 ) -> list[Kernel]:
-    """Resolve the argument ``kernel`` for the tested variables, the given columns and any groups."""
+    """Resolve ``kernel`` for the tested variables, the given columns and any groups."""
     names, given = [name for name, _ in tested], [name for name, _ in structure.given]
     if isinstance(kernel, Mapping):
         kernels = resolve_kernels(kernel, names + given)
@@ -91,7 +91,7 @@ def open_design(
 
 
 def warn_of_misreading(design: Design) -> None:
-    """Warn of rows that repeat each other, and of a variable whose columns differ in their units."""
+    """Warn of rows that repeat each other, and of a variable whose columns differ in units."""
     if not design.has_dependent_rows:
         first = design.sample.only((design.tested + design.given)[:MOST_COLUMNS_COMPARED])
         warn_of_repeated_rows(first, Pilot(first, design.seed).in_any_order)

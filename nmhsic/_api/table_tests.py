@@ -105,8 +105,8 @@ class TableTests:
         if design.sample.is_grouped:
             check_groups(design)
         result = default_test(Engine(design, regressions), self._question, complete.n)
-        names = tuple(sample.variables[m].name for m in given)
-        return replace(result, n_dropped=complete.n_dropped, given=names, resamples=None)
+        of_given = tuple(sample.variables[m].name for m in given)
+        return replace(result, n_dropped=complete.n_dropped, given=of_given, resamples=None)
 
     def position(self, label: Hashable) -> int:
         """Find a column by its label, or else by its name in a report, such as "x0" for 0."""

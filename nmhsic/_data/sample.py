@@ -235,7 +235,7 @@ class MemorySample(Sample):
 
 
 def row_numbers(start: int, count: int, modulus: int) -> HostArray:
-    """Return the numbers of ``count`` rows from ``start`` on, modulo a small number, as (rows, 1)."""
+    """Number ``count`` rows from ``start`` on, modulo a small number, in the shape (rows, 1)."""
     return np.resize(np.roll(np.arange(modulus, dtype=np.int16), -start), count)[:, None]
 
 

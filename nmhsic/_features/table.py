@@ -1,5 +1,6 @@
 """All variables' features side by side, centred within each group."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -59,6 +60,8 @@ class Ranks:
     """It lowers the ranks, given the features' variances and the categories' count of cells."""
     indicators: bool = True
     """Whether larger categories get indicators, or else share that many coordinates."""
+    most_span: float = math.inf
+    """A scalar that occupies more bandwidths than this counts as any other variable."""
 
     @property
     def n_landmarks(self) -> int:
@@ -259,7 +262,7 @@ def fit_features(problem: Problem, ranks: Ranks) -> dict[int, VariableFeatures]:
             cells *= len(category.shares)
 
     numeric = sorted(set(varying) - set(categorical))
-    pilots = {m: PilotRows.of(problem, m) for m in numeric}
+    pilots = {m: PilotRows.of(problem, m, ranks.most_span) for m in numeric}
     directions = {m: pilots[m].directions(ranks.n_landmarks) for m in numeric}
     kept = {m: ranks.of(directions[m], pilots[m].is_scalar) for m in numeric}
     if is_grouped:

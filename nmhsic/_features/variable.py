@@ -1,5 +1,7 @@
 """One variable's features. They depend on that variable alone, so every permutation stays valid."""
 
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
@@ -82,16 +84,28 @@ class PilotRows:
     variable: Variable
     kernel: FittedKernel
     backend: ArrayBackend
+    most_span: float = math.inf
+    """A scalar with a greater `span` needs as many landmarks as a variable of several columns."""
 
     @classmethod
-    def of(cls, problem: Problem, m: int) -> "PilotRows":
+    def of(cls, problem: Problem, m: int, most_span: float = math.inf) -> "PilotRows":
         return cls(
-            problem.pilot[m], problem.sample.variables[m], problem.kernels[m], problem.backend
+            problem.pilot[m],
+            problem.sample.variables[m],
+            problem.kernels[m],
+            problem.backend,
+            most_span,
         )
 
-    @property
+    @functools.cached_property
     def is_scalar(self) -> bool:
-        return is_scalar(self.kernel, self.variable)
+        is_one_column = is_scalar(self.kernel, self.variable)
+        return is_one_column and (math.isinf(self.most_span) or self.span() <= self.most_span)
+
+    def span(self, factor: float = 1.0) -> float:
+        """Count the bandwidths, each times a factor, that a scalar occupies in effect."""
+        steps = np.floor(to_host(self.kernel.encode(self.rows)) / factor)
+        return len(steps) ** 2 / np.sum(np.unique(steps, return_counts=True)[1] ** 2)
 
     def directions(self, n_landmarks: int) -> Directions:
         """Find the principal directions of the variable's Nyström features.

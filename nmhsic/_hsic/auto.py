@@ -1,39 +1,34 @@
-"""The decision table behind "auto". The manual shows it, and a test keeps the two alike.
+"""The decision table behind "auto", for the HSIC of all the variables.
 
-In each part of the table the first rule that applies decides. The rules look at shapes, options
-and each variable alone, never at timings or at how the rows are paired, so they cannot bias a test.
+The manual shows it, and a test keeps the two alike. In each part of the table the first
+rule that applies decides. The rules look at shapes, options and each variable alone, never at
+timings or at how the rows are paired, so they cannot bias a test.
 """
 
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, Literal, TypeAlias, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from nmhsic._common.arrays import to_host
 from nmhsic._compute.problem import Problem
+from nmhsic._features.variable import PilotRows
 from nmhsic._hsic.estimators.features import Features
 from nmhsic._hsic.options import Options
 from nmhsic._inference.asymptotic.null import MOST_VARIABLES
 from nmhsic._inference.resampling.replicates import MOST_ROWS_FOR_PERMUTATIONS
-from nmhsic._scores.sums.wide import affordable_threads
 from nmhsic.kernels._discrete import FittedDiscrete
-from nmhsic.kernels._product import Default
 
 Choice = TypeVar("Choice")
-Search: TypeAlias = Literal["nothing", "pairs and triples", "linked columns"]
 
 MANY_VARIABLES = 5
 """From here on, the product of the kernels dilutes a dependence between a few of the variables."""
-MOST_ROWS_TO_PERMUTE_FIRST = 100
-"""Up to here, permutations take about as long as an asymptotic null, and their level is exact."""
 MOST_ROWS_TO_PERMUTE_A_PART = 10_000
 """On more rows, permuting all the variables would take far longer than the pairs and triples."""
 MOST_LANDMARKS_TO_PERMUTE = 256
 """Every resample costs a product for each row and landmark."""
-FEWEST_ROWS_FOR_LINKS = 50
-"""The test of wide variables holds a fifth of the rows out, and fewer would leave it too few."""
 
 
 @dataclass(frozen=True)
@@ -52,20 +47,6 @@ class Situation:
     def is_small(self) -> bool:
         """Whether the rows are so few that permuting them is cheap."""
         return self.problem.n <= MOST_ROWS_FOR_PERMUTATIONS
-
-    @property
-    def is_left_to_us(self) -> bool:
-        """Whether the user asked for no particular test of the HSIC of all the variables."""
-        return not self.options.names_the_test and self.options.interactions is not False
-
-    @property
-    def permutes_first(self) -> bool:
-        """Whether the rows are too few for an asymptotic null to be worth trying."""
-        if self.options.prefers_asymptotic:
-            return False
-        if self.is_left_to_us and not self.problem.sample.is_grouped:
-            return self.problem.n <= MOST_ROWS_TO_PERMUTE_FIRST
-        return self.is_small
 
     def is_exact_within(self, rows: float) -> bool:
         """Say whether the exact test is allowed and affordable, and has at most so many rows.
@@ -89,23 +70,6 @@ class Situation:
             for m, is_category in enumerate(self.categories)
         )
 
-    @property
-    def suits_the_wide_test(self) -> bool:
-        """Whether some variable has several numbers, and the test of wide variables takes them all.
-
-        That needs our own kernels, and no variable that mixes numbers with categories.
-        """
-        problem = self.problem
-        varying = [variable for variable in problem.sample.variables if not variable.is_constant]
-        return (
-            any(variable.is_numeric and variable.width > 1 for variable in varying)
-            and all(variable.is_numeric or variable.width == 1 for variable in varying)
-            and all(isinstance(kernel, Default) for kernel in problem.requested)
-            and not problem.sample.is_grouped
-            and problem.n >= FEWEST_ROWS_FOR_LINKS
-            and affordable_threads(problem) > 0
-        )
-
     @functools.cached_property
     def features_suffice(self) -> bool:
         """Whether the "features" estimator takes these variables, and can represent their kernels.
@@ -115,13 +79,10 @@ class Situation:
         problem, factors = self.problem, self.options.bandwidth_factors(self.count)
         narrowest = min(map(min, factors), default=1.0)
 
-        def span(m: int) -> float:
-            """Return the effective number of bandwidths that a scalar's rows occupy."""
-            steps = np.floor(to_host(problem.kernels[m].encode(problem.pilot[m])) / narrowest)
-            return len(steps) ** 2 / np.sum(np.unique(steps, return_counts=True)[1] ** 2)
-
         scalars = filter(problem.is_scalar, range(self.count))
-        return Features.takes_so_many(problem.sample) and all(span(m) <= 64 for m in scalars)
+        return Features.takes_so_many(problem.sample) and all(
+            PilotRows.of(problem, m).span(narrowest) <= 64 for m in scalars
+        )
 
     @functools.cached_property
     def product_vanishes(self) -> bool:
@@ -171,46 +132,6 @@ def decide(rules: Sequence[Rule[Choice]], situation: Situation) -> Choice:
     return next(rule.choice for rule in rules if rule.applies(situation))
 
 
-SEARCH: tuple[Rule[Search], ...] = (
-    Rule(
-        "You pass `interactions=True` with three or more variables",
-        lambda s: bool(s.options.interactions) and s.count > 2,
-        "pairs and triples",
-        "You asked for them",
-    ),
-    Rule(
-        "You pass `interactions=False`, an estimator, a null, landmarks, `aggregate` or `pairwise`",
-        lambda s: not s.is_left_to_us,
-        "nothing",
-        "You asked for one test of all the variables",
-    ),
-    Rule(
-        "There are five or more variables",
-        lambda s: s.count >= MANY_VARIABLES,
-        "pairs and triples",
-        "The product of many kernels is nearly zero",
-    ),
-    Rule(
-        "There are groups and over 10,000 rows, and features do not suffice",
-        lambda s: (
-            s.options.interactions is None
-            and s.problem.sample.is_grouped
-            and s.problem.n > MOST_ROWS_TO_PERMUTE_A_PART
-            and not s.features_suffice
-        ),
-        "pairs and triples",
-        "Permuting all the variables could take minutes",
-    ),
-    Rule(
-        "A variable has several numbers, with at least 50 rows, no groups and the default kernels",
-        lambda s: s.suits_the_wide_test,
-        "linked columns",
-        "One link is lost among many columns",
-    ),
-    Rule("Otherwise", lambda s: True, "nothing", "It is dHSIC's test"),
-)
-"""What is searched beside the HSIC of all the variables."""
-
 ESTIMATOR = (
     Rule(
         "You give `landmarks` or `redraw_landmarks`",
@@ -235,14 +156,6 @@ ESTIMATOR = (
         lambda s: s.options.n_landmarks is not None,
         "landmarks",
         "You asked for an approximation",
-    ),
-    Rule(
-        "Features suffice for three or four single columns, and the null is spectral",
-        lambda s: (
-            s.count > 2 and not s.permutes_first and s.are_single_columns and s.features_suffice
-        ),
-        "features",
-        "Their spectral null is accurate on few rows",
     ),
     Rule(
         "The exact test is affordable, and has up to 550 rows (600 for a pair, half with groups)",
@@ -274,8 +187,8 @@ ESTIMATOR = (
 
 NULL = (
     Rule(
-        "There are up to 100 rows, or up to 2,000 if you name a test or pass `groups`",
-        lambda s: s.permutes_first,
+        "There are up to 2,000 rows",
+        lambda s: s.is_small and not s.options.prefers_asymptotic,
         "permutation",
         "Few rows are cheap to permute, and the level is exact",
     ),

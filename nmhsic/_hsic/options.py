@@ -49,7 +49,6 @@ class Options:
     aggregate: Any = False
     pairwise: bool = False
     redraw_landmarks: bool = False
-    refine: bool = True
     prefers_asymptotic: bool = False
     """Whether "auto" permutes only where the spectral null is unreliable, however few the rows."""
 
@@ -59,7 +58,6 @@ class Options:
         self._check_landmarks()
         self.n_resamples = check_count("n_resamples", self.n_resamples)
         self.alpha = check_probability("alpha", self.alpha)
-        self.refine = check_flag("refine", self.refine)
         self.pairwise = check_flag("pairwise", self.pairwise)
         self.redraw_landmarks = check_flag("redraw_landmarks", self.redraw_landmarks)
         if isinstance(self.aggregate, np.bool_):

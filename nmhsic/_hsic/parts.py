@@ -14,14 +14,12 @@ from nmhsic._features.table import RANKS, FeatureTable, build_table
 from nmhsic._inference.combining import WEIGHT_OF_POOLED, bonferroni, strongest
 from nmhsic._inference.evidence import Evidence
 from nmhsic._inference.resampling.features import Statistic
-from nmhsic._inference.subset_tests import SubsetTests
+from nmhsic._inference.subset_tests import SubsetTests, without_huge_triples
 
 _MOST_VARIABLES_FOR_TRIPLES = 24
 """These make about 2,000 triples. More would be slow, and leave each too little of the level."""
 _MOST_VARIABLES_FOR_ALL_ORDERS = 4
 """Within groups, more variables are searched in pairs only, since each group has its own sums."""
-_MOST_SUMS_BY_CODE = 2**22
-"""The sums of the triples that share two categories then take 32 MB."""
 _MOST_SUMS_BY_GROUP = 2**25
 """The sums of one part in all groups then take 256 MB."""
 _CANDIDATES = 8
@@ -83,14 +81,6 @@ class Part:
             candidates = self._candidates().tolist()
             found = strongest([self.named(nulls[i].evidence(statistics[i]), i) for i in candidates])
         return bonferroni(found, self.weight_of_each / total_weight)
-
-    def bound(self, total_weight: float) -> Evidence:
-        """Bound the permutation p-value of a part that is not a sum, without permuting."""
-        bounds = self.tests.cantelli_bounds(candidates := self._candidates())
-        found = self.named(
-            Evidence.of_log(bounds.min(), "permutation"), candidates[bounds.argmin()]
-        )
-        return replace(bonferroni(found, self.weight_of_each / total_weight), is_bound=True)
 
     def named(self, evidence: Evidence, subset: int | None = None) -> Evidence:
         """Label evidence with this part and one subset, by default the one that stands out most."""
@@ -178,9 +168,5 @@ def _all_subsets(table: FeatureTable, order: int, by_group: bool = False) -> Sub
 
 
 def _affordable(subsets: Subsets) -> Subsets:
-    """Leave out the triples in which two categories have very many levels between them."""
-    kept = np.ones(len(subsets), dtype=bool)
-    for panel in subsets.panels:
-        if subsets.members.shape[1] > 2 and subsets.size(panel) > _MOST_SUMS_BY_CODE:
-            kept[panel.subsets] = False
+    kept = without_huge_triples(subsets)
     return subsets if kept.all() else subsets.only(kept)

@@ -5,9 +5,10 @@ from functools import cached_property
 
 from nmhsic._common.warnings import warn_unreliable
 from nmhsic._compute.problem import Problem
+from nmhsic._hsic.auto import MANY_VARIABLES
 from nmhsic._hsic.estimators.base import Estimator
-from nmhsic._hsic.options import ASYMPTOTIC
-from nmhsic._hsic.plan import Method, Plan
+from nmhsic._hsic.options import ASYMPTOTIC, Options
+from nmhsic._hsic.plan import Method, Plan, plan_test
 from nmhsic._inference.asymptotic.null import NullDistribution
 from nmhsic._inference.combining import MinP, bonferroni, simes
 from nmhsic._inference.evidence import Evidence
@@ -15,6 +16,8 @@ from nmhsic._inference.resampling.replicates import Replicates, replicate
 
 _MOST_VARIABLES_FOR_BOOTSTRAP = 4
 """With more variables the bootstrap's level drifts, so the test warns."""
+_MOST_ROWS_TO_PERMUTE_FIRST, _MOST_ROWS_FOR_EXACT_PART = 100, 550
+"""Up to here, permuting the exact statistic is as quick as features, or as landmarks, would be."""
 _WORK_WORTH_STOPPING = 1e9
 """Permutations that the user did not expect stop early if they would take over a second."""
 
@@ -48,6 +51,32 @@ class PlainTest:
         is_asymptotic = method.null in ASYMPTOTIC
         nulls = [estimator.null_distribution() for estimator in estimators if is_asymptotic]
         return cls(problem, plan, method, estimators, nulls)
+
+    @classmethod
+    def as_one_part(cls, problem: Problem, n_resamples: int) -> "PlainTest":
+        """Prepare the test as one part of the default test, beside the variables' subsets.
+
+        Two variables are their own pair, so their statistic is summed but not tested again.
+        """
+        is_many = problem.n_variables >= MANY_VARIABLES
+        most_to_permute = _MOST_ROWS_FOR_EXACT_PART if is_many else _MOST_ROWS_TO_PERMUTE_FIRST
+        is_tested = problem.n_variables > 2
+        prefers_asymptotic = is_tested and problem.n > most_to_permute
+        prefers_asymptotic &= not problem.sample.is_grouped
+        options = Options(
+            n_resamples=n_resamples, interactions=True, prefers_asymptotic=prefers_asymptotic
+        )
+        plan = plan_test(problem, options)
+        if is_tested:
+            return cls.of(problem, plan, plan.method)
+        request = replace(plan.method.request, asymptotic_null=None)
+        return cls.of(problem, plan, Method(plan.method.estimator, request, None))
+
+    @property
+    def can_be_judged(self) -> bool:
+        """Whether it has a null. As one part, it drops an unreliable one that has no remedy."""
+        has_no_remedy = self.plan.options.null == "auto" and not self.plan.fallback
+        return self.method.null is not None and not (has_no_remedy and self.weakness)
 
     @cached_property
     def weakness(self) -> str | None:

@@ -12,7 +12,6 @@ from nmhsic._hsic.estimators.projected import Projected
 from nmhsic._hsic.options import ASYMPTOTIC, Options
 from nmhsic._hsic.validity import checked_estimator, valid_nulls
 from nmhsic._inference.asymptotic.null import MOST_VARIABLES
-from nmhsic.kernels._product import Default
 
 
 @dataclass(frozen=True)
@@ -35,10 +34,6 @@ class Plan:
     """What takes over if the method's asymptotic null proves unreliable."""
     null: str
     """The null of the parts, and the one that is named if there is nothing to test."""
-    is_adaptive: bool
-    """Whether pairs of single columns get the adaptive test."""
-    is_wide: bool
-    """Whether it is the test of wide variables. The method then serves where that must permute."""
     interactions: bool
     shares_draws: bool
     """Whether all parts are tested on the same resamples, and not by Bonferroni's rule."""
@@ -46,12 +41,6 @@ class Plan:
     """Whether Dask input is so small that it is treated as it would be in memory."""
     product_vanishes: bool
     """Whether the product of all kernels is so near zero that the plain test has little power."""
-
-    @property
-    def statistic_only(self) -> Method:
-        """The method without its test, for a pair whose p-value comes from the adaptive test."""
-        request = replace(self.method.request, asymptotic_null=None)
-        return Method(self.method.estimator, request, null=None)
 
 
 def plan_test(problem: Problem, options: Options) -> Plan:
@@ -62,10 +51,10 @@ def plan_test(problem: Problem, options: Options) -> Plan:
     estimator = checked_estimator(_choose_estimator(situation), sample, request, collects)
     valid = valid_nulls(estimator, sample, request, options, collects)
     null = _choose_null(situation, estimator, valid)
-    search = decide(auto.SEARCH, situation)
-    has_default_kernels = all(kernel == Default() for kernel in problem.requested)
-    interactions = search == "pairs and triples"
-    shares_draws = _shares_draws(situation, null, interactions)
+    interactions = bool(options.interactions) and situation.count > 2
+    # Left to "auto", the pairs and triples try their asymptotic nulls first.
+    has_parts = options.null != "auto" if interactions else sample.is_grouped
+    shares_draws = has_parts and null in ("permutation", "shift")
 
     def method(kind: type[Estimator], null: str | None) -> Method:
         """Complete the user's request for one estimator and null."""
@@ -78,7 +67,7 @@ def plan_test(problem: Problem, options: Options) -> Plan:
 
     # Beside pairs and triples, the test of all variables runs only where it has power and is quick.
     has_power = not (situation.product_vanishes or situation.count > MOST_VARIABLES)
-    may_permute = _may_permute_all(situation, interactions)
+    may_permute = not interactions or options.null != "auto" or is_quick_to_permute(problem)
     is_tested = (has_power or not interactions) and (may_permute or null in ASYMPTOTIC)
     fallback = None
     if is_tested and may_permute and options.null == "auto" and null == "spectral":
@@ -88,20 +77,11 @@ def plan_test(problem: Problem, options: Options) -> Plan:
         method=method(estimator, null if is_tested else None),
         fallback=fallback,
         null=null,
-        is_adaptive=situation.is_left_to_us and has_default_kernels,
-        is_wide=search == "linked columns",
         interactions=interactions,
         shares_draws=shares_draws,
         collects=collects,
         product_vanishes=situation.product_vanishes,
     )
-
-
-def needs_few_rows(n_variables: int, options: Options) -> bool:
-    """Say, before the data is read, whether pairs will be tested, for which a few rows suffice."""
-    if options.interactions is not None:
-        return options.interactions
-    return n_variables >= auto.MANY_VARIABLES and not options.names_the_test
 
 
 def _choose_estimator(situation: Situation) -> str:
@@ -125,20 +105,8 @@ def _choose_null(situation: Situation, estimator: type[Estimator], valid: list[s
     return resampling
 
 
-def _shares_draws(situation: Situation, null: str, interactions: bool) -> bool:
-    """Say whether there are parts, and all of them are tested on the same resamples."""
-    if null not in ("permutation", "shift"):
-        return False
-    if interactions:  # left to "auto", they use their asymptotic nulls
-        return situation.options.null != "auto"
-    return situation.problem.sample.is_grouped
-
-
-def _may_permute_all(situation: Situation, interactions: bool) -> bool:
-    """Say whether the test of all variables may resample. As one part of many, it must be quick."""
-    if not interactions or situation.options.null != "auto":
-        return True
-    problem = situation.problem
+def is_quick_to_permute(problem: Problem) -> bool:
+    """Say whether the rows are so few that a test with several parts may permute them."""
     return problem.n <= auto.MOST_ROWS_TO_PERMUTE_A_PART and problem.fits_in_memory
 
 

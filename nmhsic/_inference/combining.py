@@ -1,7 +1,7 @@
 """Allow for having run several tests.
 
-Tests of different kinds of dependence are always combined by Bonferroni's rule. The other rules
-serve options that name them: ``aggregate``, a resampling null, and the map's ``correction``.
+These rules serve the named tests and the map's ``correction``. The default tests have one rule of
+their own, in `_scores/combine.py`.
 """
 
 import math

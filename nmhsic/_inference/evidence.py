@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from nmhsic._common.arrays import HostArray
-from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class Evidence:
     critical_value: float | None = None
     """It is given only by the test of the statistic that the report shows."""
     resamples: HostArray | None = None
-    mixture: ChiSquareMixture | None = None
-    """This or the `resamples` let the result draw that statistic's null distribution."""
+    law: dict[str, Any] | None = None
+    """The fields of a `ChiSquareMixture`. They or the `resamples` let the result draw the null."""
 
     @classmethod
     def of_log(cls, log_pvalue: float, null: str) -> "Evidence":

@@ -13,8 +13,8 @@ import numpy as np
 import nmhsic
 from nmhsic._api.table_tests import TableTests
 from nmhsic._common.checks import check_choice, check_count
-from nmhsic._data import read_sample
 from nmhsic._data.columns import Factor
+from nmhsic._data.screening import Key, read_table
 from nmhsic._data.tables import Separate
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
 from nmhsic._results.map import COLUMNS
@@ -52,6 +52,10 @@ class _Regressor:
 
     def predict(self, inputs: Any) -> Any:
         return self._fitted
+
+
+_BYTES_TO_COPY = 5 * 10**8
+"""On its way to a GPU, a table is read in pieces of this size."""
 
 
 def hsic(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
@@ -208,10 +212,13 @@ def _on_device(
     if clusters is not None or not (time is None or time is False):
         raise ValueError('device = "cupy" cannot be combined with `time` or `clusters`.')
     kernels = resolve_kernels(kernel, list(variables))
-    named = list(variables.items())
-    sample: Any = read_sample(named, [kernel._domain for kernel in kernels], nan_policy, groups)
+    domains = [kernel._domain for kernel in kernels]
+    keys = [] if groups is None else [Key("groups", groups)]
+    table = read_table(list(variables.items()), domains, nan_policy, keys, _BYTES_TO_COPY, 0)
+    sample: Any = table.sample
     moved, kernel = {}, list(kernel)
-    for m, (variable, array) in enumerate(zip(sample.variables, sample.arrays, strict=False)):
+    for m in range(len(variables)):
+        variable, array = sample.variables[m], sample.arrays[m]
         is_labels = all(levels is not None for levels in variable.levels)
         if callable(kernel[m]) or not (variable.is_numeric or is_labels):
             raise ValueError(
@@ -219,20 +226,15 @@ def _on_device(
                 f"rules out variable {variable.name!r}."
             )
         if is_labels and variable.width == 1:
-            codes = upload(np.append(array, np.full(sample.n_dropped, -1)))
+            codes = upload(np.nan_to_num(array[:, 0], nan=-1).astype(int))
             moved[variable.name] = Factor(codes, variable.levels[0], is_ordered=variable.is_ordered)
         else:
             kernel[m] = "discrete" if is_labels else kernel[m]
-            moved[variable.name] = _with_dropped_rows(upload, array, sample.n_dropped)
+            moved[variable.name] = upload(array)
     changes = {"variables": Separate(moved), "kernel": kernel}
     if groups is not None:
-        changes["groups"] = _with_dropped_rows(upload, sample.groups[:, None], sample.n_dropped)
+        changes["groups"] = upload(sample.arrays[-1])
     return changes
-
-
-def _with_dropped_rows(upload: Callable[[Any], Any], array: Any, count: int) -> Any:
-    """Upload rows of shape (n, width) with ``count`` more of NaN, to be reported as dropped."""
-    return upload(np.vstack([array, np.full((count, array.shape[1]), np.nan)]))
 
 
 def _test_fields(result: nmhsic.IndependenceResult) -> dict[str, Any]:
@@ -240,16 +242,20 @@ def _test_fields(result: nmhsic.IndependenceResult) -> dict[str, Any]:
     fields = dict(vars(result))
     mixture = fields.pop("_law")
     result = dataclasses.replace(result, parts=tuple(map(_counted_from_one, result.parts)))
-    lines = result._describe_hypothesis() | result._describe_parts()
-    if result.skipped:
-        lines["skipped"] = ", ".join(result.skipped)
-    summary = (f"{key}: {text}" for key, text in lines.items())
+    lines = {"hypothesis": result._describe_hypothesis()} | result._describe_findings()
+    lines["skipped"] = ", ".join(result.skipped or ())
+    summary = [f"{key}: {text}" for key, text in lines.items() if text]
+    if result.is_bound:
+        summary.append("The p-value is an upper bound.")
+    method = result._describe_method()
+    settings = (method[key] for key in ("method", "estimator", "null") if key in method)
     return fields | {
         "comparisons": [_test_fields(comparison) for comparison in result.comparisons],
         "parts": list(result.parts),
-        "summary": (*summary, *["The p-value is an upper bound."] * result.is_bound),
+        "summary": tuple(summary),
         "law": mixture if mixture and mixture["weights"].size else None,
-        "method": f"{result._describe_estimator()}; {result._describe_null()}",
+        "method": "; ".join(settings),
+        "title": result._title(),
     }
 
 
@@ -260,7 +266,7 @@ def _counted_from_one(part: dict[str, Any]) -> dict[str, Any]:
     named = [
         tuple(j if isinstance(j, str) else str(j + 1) for j in some) for some in part["columns"]
     ]
-    return part | {"columns": named}
+    return part | {"columns": tuple(named)}
 
 
 def _graph_fields(graph: nmhsic.causal.Graph) -> dict[str, Any]:

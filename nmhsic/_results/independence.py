@@ -12,18 +12,15 @@ from nmhsic._common.arrays import HostArray
 from nmhsic._common.text import format_pvalue, plain
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
 from nmhsic._results.plots import plot_null, plot_parts
-from nmhsic._results.wording import describe_lag, hypothesis
-from nmhsic._scores.nulls.table import PARTS
-from nmhsic._scores.subsets import lag_of
+from nmhsic._results.wording import describe_finding, describe_method, hypothesis
+from nmhsic._scores.combine import ALL_VARIABLES
 
 _LANDMARK_NOUNS = {"rff": "frequencies", "nfsic": "locations", "incomplete": "off-diagonals"}
 _MOST_LISTED = 12
-_ORDER_OF_PARTS = (
-    *PARTS,
-    "pairs", "sum of pairs", "varying pairs", "triples", "quadruples",
-    "all variables", "columns", "direction",
-    "pairs in each group", "triples in each group", "quadruples in each group",
-)  # fmt: skip
+_ADJUSTED = ("residual features", "scores", "scores of innovations")
+"""These estimators belong to the tests with ``given``, ``clusters`` or ``time``."""
+_USUAL_KERNELS = {"Gaussian", "discrete", "constant", "residual"}
+"""A default test's report names its kernels only if one of them is none of these."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -102,7 +99,7 @@ class IndependenceResult:
     n_clusters: int | None = None
     """With ``clusters``, their number."""
     strength: float | None = None
-    """After a conditional test of two variables, their partial strength on the map's scale."""
+    """After a default test of two variables, their strength as in `DependenceMap`."""
     refinement: dict[str, Any] | None = field(default=None, compare=False)
     """How a conditional test's rejection fared under a much finer fit, if it was checked.
 
@@ -124,28 +121,18 @@ class IndependenceResult:
         dropped = f" ({self.n_dropped:,} dropped for missing values)" if self.n_dropped else ""
         lines = {
             "variables": _listed(self.names),
-            **({"given": _listed(self.given)} if self.given else {}),
-            **({"skipped": _listed(tuple(self.skipped))} if self.skipped else {}),
-            **self._describe_hypothesis(),
+            "given": _listed(self.given),
+            "skipped": _listed(tuple(self.skipped or ())),
+            "hypothesis": self._describe_hypothesis(),
             "n": f"{self.n:,}{dropped}",
             "statistic": self._describe_statistic(),
             "p-value": self._describe_pvalue(),
             "conclusion": f"independence is {verdict} at level {self.alpha:g}",
-            **self._describe_parts(),
-            "estimator": self._describe_estimator(),
-            "null": self._describe_null(),
-            "kernels": self._describe_kernels(),
+            **self._describe_findings(),
+            **self._describe_method(),
         }
-        if self.comparisons:
-            strongest = min(self.comparisons, key=lambda result: result.log_pvalue)
-            lines["kernels"] = strongest._describe_kernels()
-            lines["pairwise"] = (
-                f"strongest of {len(self.comparisons)}, Bonferroni-corrected: "
-                + " against ".join(strongest.names)
-            )
-        body = (f"  {label:<11} {text}" for label, text in lines.items())
-        kind = "conditional" if self.given or self.estimator == "residual features" else "joint"
-        return "\n".join([f"HSIC test of {kind} independence", *body])
+        body = (f"  {label:<11} {text}" for label, text in lines.items() if text)
+        return "\n".join([self._title(), *body])
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fields in values that strict JSON takes. An infinite one becomes None."""
@@ -157,13 +144,13 @@ class IndependenceResult:
     def plot(self, ax: Any = None) -> Any:
         """Draw the null distribution and the observed statistic; returns the Matplotlib axes.
 
-        For a test with `parts`, it draws their p-values instead.
+        For a test with several `parts`, it draws their p-values instead.
         """
         title = (
             f"{textwrap.shorten(', '.join(self.names), 50)}: p = {format_pvalue(self.log_pvalue)}"
         )
-        if self.parts:
-            labels = [_describe_part(part) for part in self.parts]
+        if self.parts and not self._rests_on_statistic():
+            labels = [describe_finding(part) for part in self.parts]
             return plot_parts(
                 ax, title, labels, [part["log_pvalue"] for part in self.parts], self.alpha
             )
@@ -178,52 +165,74 @@ class IndependenceResult:
             return ChiSquareMixture(**self._law).histogram()
         return None
 
-    def _describe_hypothesis(self) -> dict[str, str]:
+    def _rests_on_statistic(self) -> bool:
+        """Say whether the p-value is that of `statistic` alone, as in a named test."""
+        if not self.parts:
+            return self.estimator not in _ADJUSTED
+        return [part["part"] for part in self.parts] == [ALL_VARIABLES]
+
+    def _title(self) -> str:
+        kind = "conditional" if self.given or self.estimator == "residual features" else "joint"
+        return f"{'HSIC test' if self._rests_on_statistic() else 'Test'} of {kind} independence"
+
+    def _describe_hypothesis(self) -> str:
         if self.lags is None and self.n_clusters is None:
-            return {}
+            return ""
         is_conditional = self.estimator == "residual features"
-        return {
-            "hypothesis": hypothesis(self.lags, self.n_clusters, is_conditional, bool(self.given))
-        }
+        return hypothesis(self.lags, self.n_clusters, is_conditional, bool(self.given))
 
     def _describe_statistic(self) -> str:
-        if self.lags is not None or self.n_clusters is not None:
-            return f"{self.statistic:.5g} (of the pairs{', at the same step' * bool(self.lags)})"
-        if self.parts and self.parts[0]["part"] in PARTS and self.estimator != "residual features":
-            return f"{self.statistic:.5g} (n times the squared HSIC)"
-        if self.parts and math.isinf(self.critical_value):
-            subject = "the pairs" if self.given and not self.n_groups else "all variables together"
-            return f"{self.statistic:.5g} (of {subject})"
+        if not self._rests_on_statistic():
+            return ""
         return f"{self.statistic:.5g} (critical value {self.critical_value:.5g})"
 
-    def _describe_parts(self) -> dict[str, str]:
-        if not self.parts:
-            return {}
-        kinds = {
-            "pairs" if lag_of(part["part"]) is not None else part["part"] for part in self.parts
-        }
-        searched = sorted(kinds, key=_ORDER_OF_PARTS.index)
-        strongest = _describe_part(self.parts[0]) if self.pvalue < 1 else "none stands out"
-        lines = {"strongest": strongest, "searched": ", ".join(searched)}
-        for part in self.parts[1:]:
-            if "columns" in part and part["pvalue"] <= self.alpha:
-                lines[part["part"]] = (
-                    f"{_list_members(part)} (p = {format_pvalue(part['log_pvalue'])})"
-                )
-        if self.parts[0]["part"] in PARTS and self.n_groups:
-            pooled = (part for part in searched if not part.endswith("in each group"))
-            lines["searched"] = f"{', '.join(pooled)}; pooled and in each group"
+    def _describe_findings(self) -> dict[str, str]:
+        """Return the lines that say what was found, by their labels. Some may be empty."""
+        lines = {}
+        if self.parts and not self._rests_on_statistic():
+            if self.pvalue <= self.alpha:
+                lines["found"] = describe_finding(self.parts[0])
+            elif self.pvalue < 1:
+                lines["closest"] = describe_finding(self.parts[0])
+            lines["also"] = "; ".join(
+                f"{describe_finding(part)} (p = {format_pvalue(part['log_pvalue'])})"
+                for part in self.parts[1:]
+                if "columns" in part and part["pvalue"] <= self.alpha
+            )
         if self.correlation is not None:
             correlation = f"rank correlation {self.correlation:.2f}"
             lines["shape"] = f"{self.shape or 'none found'} ({correlation})"
-        if self.strength is not None:
-            lines["strength"] = f"{self.strength:.3f}"
+        # The strength is that of whole variables, which says little about a link of two columns.
+        if self.strength is not None and not (self.parts and "columns" in self.parts[0]):
+            lines["strength"] = f"{self.strength:.3f}, on a scale from 0 to 1"
         if self.refinement is not None:
             lines["check"] = (
                 "correlation {smooth:.3f} after the smooth fit, {fine:.3f} after a finer one: the "
                 "finding {verdict}"
             ).format(**self.refinement)
         return lines
+
+    def _describe_method(self) -> dict[str, str]:
+        """Return the lines that say how the p-value came about, by their labels."""
+        if self.parts or not self._rests_on_statistic():
+            null = self.parts[0]["null"] if self.parts else self.null
+            count = self.n_resamples if null == self.null else None
+            method = describe_method(
+                null, count, self.estimator in _ADJUSTED, self.lags is not None
+            )
+            if self.n_groups:
+                method += f", within {self.n_groups:,} groups"
+            is_usual = set(self.kernels) <= _USUAL_KERNELS and not self._rests_on_statistic()
+            return {"method": method, "kernels": "" if is_usual else self._describe_kernels()}
+        lines = {"estimator": self._describe_estimator(), "null": self._describe_null()}
+        if not self.comparisons:
+            return lines | {"kernels": self._describe_kernels()}
+        strongest = min(self.comparisons, key=lambda result: result.log_pvalue)
+        return lines | {
+            "kernels": strongest._describe_kernels(),
+            "pairwise": f"strongest of {len(self.comparisons)}, Bonferroni-corrected: "
+            + " against ".join(strongest.names),
+        }
 
     def _describe_pvalue(self) -> str:
         text = format_pvalue(self.log_pvalue)
@@ -260,21 +269,3 @@ class IndependenceResult:
 def _listed(names: tuple[str, ...]) -> str:
     shown = ", ".join(names[:_MOST_LISTED])
     return shown if len(names) <= _MOST_LISTED else f"{shown}, ... ({len(names):,} in all)"
-
-
-def _describe_part(part: dict[str, Any]) -> str:
-    if (lag := lag_of(part["part"])) is not None:
-        return describe_lag(part["variables"], lag)
-    if part["part"] in ("all variables", *PARTS) or not part["variables"]:
-        return str(part["part"])
-    link = ", led by" if part["part"] in ("sum of pairs", "direction") else ":"
-    return f"{part['part']}{link} {_list_members(part)}"
-
-
-def _list_members(part: dict[str, Any]) -> str:
-    """Write a part's variables with any columns that it singles out, as in "x[2] & y"."""
-    columns = part.get("columns") or [()] * len(part["variables"])
-    return " & ".join(
-        f"{name}[{', '.join(map(str, some))}]" if some else name
-        for name, some in zip(part["variables"], columns, strict=True)
-    )

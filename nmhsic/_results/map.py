@@ -40,6 +40,7 @@ COLUMNS = (
     "strength_high",
     "lag",
     "suspect",
+    "is_bound",
 )
 """Every subset has these values, which the exports list in this order."""
 
@@ -51,7 +52,8 @@ class DependenceMap:
     Every subset has a ``strength`` from 0 to 1, a ``pvalue``, an ``adjusted_pvalue``, its number
     of rows ``n``, the ``log_pvalue``, and a ``statistic``: n times the squared HSIC of a pair, or
     the Lancaster statistic of a triple. The significant subsets come first, the strongest leading.
-    A subset with fewer than four complete rows has no values.
+    A subset with fewer than four complete rows has no values. ``is_bound`` marks a p-value that is
+    only an upper bound, because it lies beyond the reach of the permutations.
 
     A pair also has a confidence interval from ``strength_low`` to ``strength_high``. Between
     numbers or ordered categories it has Spearman's ``correlation`` and, if it is significant, a
@@ -305,6 +307,9 @@ class DependenceMap:
             "adjusted": column("log_adjusted_pvalue", format_pvalue),
             "n": column("n", "{:,}".format),
         }
+        for name in ("p-value", "adjusted"):
+            marked = zip(columns[name], self._column("is_bound")[shown], strict=True)
+            columns[name] = [f"<{text}" if is_bound else text for text, is_bound in marked]
         marked = zip(self._variables(shown), self._column("suspect")[shown].tolist(), strict=True)
         subsets = ["variables", *(" & ".join(names) + " (?)" * mark for names, mark in marked)]
         kept = [[name, *texts] for name, texts in columns.items() if any(texts)]
@@ -335,7 +340,7 @@ class DependenceMap:
         if name in self._values:
             return self._values[name].copy()
         if f"log_{name}" not in self._values:  # it does not apply, or an earlier release lacked it
-            return np.full(len(self), False if name == "suspect" else np.nan)
+            return np.full(len(self), False if name in ("suspect", "is_bound") else np.nan)
         with np.errstate(under="ignore"):
             return np.exp(self._values[f"log_{name}"])
 

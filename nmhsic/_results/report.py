@@ -21,30 +21,48 @@ from nmhsic._scores.subsets import lag_of
 def report_verdict(engine: Engine, verdict: Verdict, alpha: float, n: int) -> IndependenceResult:
     """Report a default test, whose variables are all present in n rows."""
     design, count = engine.design, len(engine.design.tested)
-    assert engine.adjusted
-    scores = engine.adjusted.table.scores
-    estimator = "scores" if design.lags is None else "scores of innovations"
-    is_regressed = design.given or (design.is_conditional and design.lags is not None)
     result = IndependenceResult._trivial(
         alpha=alpha,
         n=n,
         n_dropped=0,
         names=tuple(design.sample.variables[m].name for m in design.tested),
-        estimator="residual features" if is_regressed else estimator,
         null="cluster-robust" if design.has_dependent_rows else "spectral",
-        kernels=tuple(scores[m].label if m in scores else "constant" for m in design.tested),
-        bandwidths=(None,) * count,
+        n_groups=design.sample.n_groups if design.sample.is_grouped else None,
         interactions=count > 2,
         lags=design.lags,
         n_clusters=design.n_clusters,
         refinement=verdict.details.get("refinement"),
+        **_behind_statistic(engine),
     )
+    if verdict.estimator:
+        result = with_statistic(result, verdict.estimator)
     if not verdict.evidence:
         return result
     result = with_parts(replace(result, statistic=verdict.statistic), verdict.evidence)
     if result.pvalue < 1:
         result = replace(result, lag=lag_of(result.parts[0]["part"]))
     return _described(result, verdict.pairs) if verdict.pairs and count == 2 else result
+
+
+def _behind_statistic(engine: Engine) -> dict[str, Any]:
+    """Return the estimator, the kernels and the bandwidths of a default test's statistic."""
+    design = engine.design
+    if engine.adjusted:
+        scores = engine.adjusted.table.scores
+        estimator = "scores" if design.lags is None else "scores of innovations"
+        return {
+            "estimator": "residual features"
+            if design.given or engine.adjusted.roughness
+            else estimator,
+            "kernels": tuple(scores[m].label if m in scores else "constant" for m in design.tested),
+            "bandwidths": (None,) * len(design.tested),
+        }
+    kernels = design.problem_of(design.tested).kernels
+    return {
+        "estimator": "features",
+        "kernels": tuple(kernel.label for kernel in kernels),
+        "bandwidths": tuple(kernel.bandwidth for kernel in kernels),
+    }
 
 
 def _described(result: IndependenceResult, pair: Findings) -> IndependenceResult:
@@ -91,7 +109,7 @@ def with_evidence(result: IndependenceResult, evidence: Evidence) -> Independenc
         null=evidence.null,
         n_resamples=evidence.n_resamples,
         resamples=evidence.resamples,
-        _law=None if evidence.mixture is None else vars(evidence.mixture),
+        _law=evidence.law,
     )
 
 

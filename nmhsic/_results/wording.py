@@ -1,13 +1,59 @@
-"""How the reports speak of series and clusters."""
+"""How the reports speak of findings, methods, series and clusters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from nmhsic._scores.combine import ALL_VARIABLES, IN_EACH_GROUP
+from nmhsic._scores.subsets import lag_of
+
+_FINDINGS = {
+    "trend": "a trend between {}",
+    "means": "a difference in means, between {}",
+    "curve": "a curve between {}",
+    "trend and spread": "a trend or a change of spread between {}",
+    "means and spreads": "a difference in means or spreads, between {}",
+    "smooth pattern": "a smooth pattern between {}",
+    "whole table": "a pattern in the table of {}",
+    "pairs": "the pair {}",
+    "varying pairs": "a link between {} that changes with the given columns",
+    "sum of pairs": "all the pairs together, led by {}",
+    "triples": "an interaction of {}",
+    "quadruples": "an interaction of {}",
+    "columns": "the columns {}",
+    "direction": "a combination of columns, led by {}",
+    ALL_VARIABLES: "the HSIC of all the variables together",
+}
+"""What each part of a test has found, when it decides. The braces take the variables."""
+
+
+def describe_finding(part: Mapping[str, Any]) -> str:
+    """Say what one of a result's `parts` found, and in which variables."""
+    if (lag := lag_of(part["part"])) is not None:
+        return describe_lag(part["variables"], lag)
+    name, in_each_group, _ = part["part"].partition(IN_EACH_GROUP)
+    finding = _FINDINGS[name].format(_list_members(part))
+    return f"{finding}, group by group" if in_each_group else finding
+
+
+def describe_method(null: str, n_resamples: int | None, is_adjusted: bool, is_series: bool) -> str:
+    """Say how the part that decided a default test got its p-value."""
+    if null in ("permutation", "bootstrap"):
+        count = f"{n_resamples:,} " if n_resamples else ""
+        return count + ("permutations" if null == "permutation" else "bootstrap resamples")
+    if is_series:
+        return "large-sample test, robust to dependence over time"
+    if null == "cluster-robust":
+        return "large-sample test, robust to dependence within clusters"
+    if is_adjusted:
+        return "large-sample test of residuals, robust to unequal variances"
+    return "large-sample form of the permutation test"
 
 
 def describe_lag(names: Sequence[str], lag: int) -> str:
     """Say which of two variables leads. At a positive lag it is the first."""
     first, second = names
     if not lag:
-        return f"{first} & {second}, at the same step"
+        return f"{first} and {second}, at the same step"
     leader, follower = (first, second) if lag > 0 else (second, first)
     return f"{leader} leads {follower} by {_steps(abs(lag))}"
 
@@ -30,3 +76,13 @@ def hypothesis(
 
 def _steps(count: int) -> str:
     return f"{count} step{'s' * (count > 1)}"
+
+
+def _list_members(part: Mapping[str, Any]) -> str:
+    """Write a part's variables with any columns that it singles out, as in "x[2] and y"."""
+    columns = part.get("columns") or [()] * len(part["variables"])
+    names = [
+        f"{name}[{', '.join(map(str, some))}]" if some else name
+        for name, some in zip(part["variables"], columns, strict=True)
+    ]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

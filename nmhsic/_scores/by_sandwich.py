@@ -84,7 +84,7 @@ def by_sandwich(adjusted: Adjusted, members: HostArray, question: Question) -> F
     """Test and describe subsets of shape (subsets, order). Only pairs are tested at other lags."""
     design, order = adjusted.design, members.shape[1]
     has_lags = order == 2 and design.lags is not None
-    tests = _test(adjusted, members, weights_of_lags(design.lags if has_lags else 0), question)
+    tests = _test(adjusted, members, weights_of_lags(design.lags if order == 2 else None), question)
     combined = tests.over_lags if has_lags else tests.at_each_lag
     details, suspect = {}, np.zeros(len(members))
     if question.refine and adjusted.roughness:

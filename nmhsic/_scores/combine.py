@@ -63,7 +63,7 @@ KINDS = (
 """The kinds of dependence in a pair that a report tells apart."""
 FAMILIES = {2: "pairs", 3: "triples", 4: "quadruples"}
 """The names of the subsets with so many members."""
-VARYING, IN_EACH_GROUP = "varying pairs", " in each group"
+ALL_VARIABLES, VARYING, IN_EACH_GROUP = "all variables", "varying pairs", " in each group"
 
 
 @functools.cache
@@ -87,7 +87,7 @@ def weights_of_blocks(are_ordered: tuple[bool, bool]) -> tuple[HostArray, HostAr
     return _WEIGHT_OF_ALL_LEVELS * moved + (1 - _WEIGHT_OF_ALL_LEVELS) * weights, kinds
 
 
-def weights_of_lags(lags: int) -> dict[int, float]:
+def weights_of_lags(lags: int | None) -> dict[int, float]:
     """Return the weights of the lags 0, −1, 1, −2 and so on."""
     if not lags:
         return {0: 1.0}

@@ -5,6 +5,7 @@ leaves to the later steps is one of two things. Either the rows are exchangeable
 groups, and can be permuted. Or they fall into independent units, for the sandwich.
 """
 
+import functools
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, as_float64, take, to_host, upload
 from nmhsic._common.random import random_rows, stream
 from nmhsic._compute.array import ArrayBackend
-from nmhsic._compute.problem import Problem
+from nmhsic._compute.problem import Problem, refuse_indefinite_kernels
 from nmhsic._compute.resources import Resources
 from nmhsic._data import with_groups
 from nmhsic._data.levels import count_levels
@@ -95,8 +96,18 @@ class Design:
 
     def problem_of(self, columns: Sequence[int]) -> Problem:
         """Fit the kernels of some variables, on the rows in which all of them are present."""
-        kernels = [self.kernels[m] for m in columns]
-        return Problem.of(self.complete_rows(columns), kernels, self.seed, self.resources)
+        if (key := tuple(columns)) not in self._latest_problem:
+            kernels = [self.kernels[m] for m in columns]
+            problem = Problem.of(self.complete_rows(columns), kernels, self.seed, self.resources)
+            refuse_indefinite_kernels(problem)
+            self._latest_problem.clear()
+            self._latest_problem[key] = problem
+        return self._latest_problem[key]
+
+    @functools.cached_property
+    def _latest_problem(self) -> dict[tuple[int, ...], Problem]:
+        """The steps of a joint test ask for the same one in turn."""
+        return {}
 
 
 def arrange(design: Design, structure: Structure, keeps_gaps: bool) -> Design:

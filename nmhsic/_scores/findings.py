@@ -1,6 +1,7 @@
 """What the engine is asked about some subsets of the variables, and what it answers."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeAlias
 
@@ -16,6 +17,11 @@ Each allows for all the parts, so the smallest is the test's. It is NaN where a 
 
 FEWEST_ROWS = 4
 """A subset with fewer complete rows is not tested."""
+LEAST_RATIO_TO_LARGE_SAMPLE = 0.2
+"""The choice of subsets to permute assumes that exact p / large-sample p is at least this."""
+_LARGEST_THAT_MATTERS = 0.12
+"""A p-value above this decides nothing, so it need not be accurate."""
+_MORE_DRAWS_AMONG_MANY = 10
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,30 @@ class Question:
     def share(self, order: int) -> float:
         """Return the share of the level of one subset with this many members."""
         return self.shares.get(order, 1.0)
+
+    def among_many(self, shares: Mapping[int, float]) -> "Question":
+        """Ask only for the strongest of some subsets, whose p-values must be known further out."""
+        n_resamples = self.n_resamples
+        if not (self.wants_strongest or self.is_for_map):
+            n_resamples = _MORE_DRAWS_AMONG_MANY * (n_resamples + 1) - 1
+        return replace(self, n_resamples=n_resamples, is_for_map=False, shares=shares)
+
+    def may_matter(
+        self,
+        log_pvalues: HostArray,
+        order: int,
+        ratios: HostArray | float = LEAST_RATIO_TO_LARGE_SAMPLE,
+    ) -> HostArray:
+        """Say which large-sample p-values could decide anything, if the exact ones were lower."""
+        return log_pvalues + np.log(ratios) < math.log(_LARGEST_THAT_MATTERS * self.share(order))
+
+    def is_beyond_permutations(self, log_pvalues: Any) -> Any:
+        """Say which p-values are smaller than any that the permutations could give."""
+        return log_pvalues <= -math.log(self.n_resamples + 1)
+
+    def is_worth_permuting(self, found: "Findings") -> HostArray:
+        """Say which subsets have only a bound, and one that permutations could improve on."""
+        return (found.is_bound > 0) & ~self.is_beyond_permutations(found.log_pvalue)
 
 
 @dataclass
@@ -84,7 +114,8 @@ class Findings:
     @classmethod
     def of(cls, count: int, **known: Any) -> "Findings":
         """Return the findings of so many subsets, of which only some values are ``known``."""
-        return cls(**{name: np.full(count, np.nan) for name in VALUES if name not in known} | known)
+        unknown: dict[str, Any] = {name: np.full(count, np.nan) for name in VALUES}
+        return cls(**unknown | known)
 
     def __len__(self) -> int:
         return len(self.log_pvalue)
@@ -93,6 +124,14 @@ class Findings:
         """Return the values at some positions, without any of the dictionaries' entries."""
         values = {name: getattr(self, name)[chosen] for name in VALUES}
         return replace(self, **values, parts={}, summands={}, details={}, shared={})
+
+    def erase(self, is_erased: HostArray, names: Collection[str] | None = None) -> None:
+        """Forget some subsets' values, or only those that have these ``names``."""
+        arrays = [getattr(self, name) for name in names or VALUES]
+        if names is None or "log_pvalue" in names:
+            arrays += [*self.parts.values(), *self.summands.values()]
+        for array in arrays:
+            array[is_erased] = np.nan
 
     def update(self, positions: HostArray, other: "Findings") -> None:
         """Write what is known in ``other`` over the subsets at these positions."""
@@ -115,3 +154,5 @@ class Findings:
 
 VALUES = tuple(value.name for value in fields(Findings) if value.type is HostArray)
 """The names of the arrays that all findings have."""
+OF_THE_TEST = ("log_pvalue", "n_resamples", "is_bound")
+"""These come from a subset's test, and not from its description."""

@@ -6,23 +6,37 @@ family's weight.
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from nmhsic._common.arrays import HostArray
+from nmhsic._hsic.estimators.base import Estimator
+from nmhsic._hsic.plain import PlainTest
 from nmhsic._inference.evidence import Evidence
-from nmhsic._scores.combine import FAMILIES, IN_EACH_GROUP, KINDS, WEIGHTS, combine, smallest
+from nmhsic._scores.combine import (
+    ALL_VARIABLES,
+    FAMILIES,
+    IN_EACH_GROUP,
+    KINDS,
+    WEIGHTS,
+    combine,
+    smallest,
+)
 from nmhsic._scores.design import Design
 from nmhsic._scores.engine import Engine
 from nmhsic._scores.findings import Findings, Parts, Question
+from nmhsic._scores.nulls.sum_of_pairs import SUMS, log_pvalue_of_sum
 from nmhsic._scores.subsets import all_subsets
 
 _MOST_VARIABLES = {3: 24, 4: 4}
 """Triples and quadruples are searched among at most so many variables, since they multiply."""
 _MOST_VARIABLES_FOR_SANDWICH = {3: 12, 4: 5}
 """There, each subset keeps sums for every unit, and no test of all variables runs beside them."""
-_SUMS = ("sum of trends", "sum of spreads")
+
+
+_Test: TypeAlias = tuple[float, list[Evidence]]
+"""A test has a weight, and some evidence for each of its parts."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +47,8 @@ class Verdict:
     """There is some for each part, with a p-value that allows for all the parts."""
     pairs: Findings | None = None
     statistic: float = 0.0
+    estimator: Estimator | None = None
+    """This is the estimator of the HSIC of all the variables, if that gave the statistic."""
     details: dict[str, Any] = field(default_factory=dict)
     """These are the `Findings.details` of the subset that had the most evidence."""
 
@@ -44,37 +60,96 @@ def joint_test(engine: Engine, question: Question) -> Verdict:
     variables = np.array([m for m in varying if m not in engine.lost], dtype=int)
     if len(variables) < 2:
         return Verdict([])
-    if len(variables) > 2:
-        return _test_many(engine, variables, question)
+    test = _test_pair if len(variables) == 2 else _test_many
+    return test(engine, variables, question)
+
+
+def _test_pair(engine: Engine, variables: HostArray, question: Question) -> Verdict:
+    """Test two variables, as a map would."""
+    design = engine.design
     (found,) = engine.test([variables[None]], question)
     evidence = [
         _evidence(design, found, 0, name, log_pvalues[0], variables)
         for name, log_pvalues in found.parts.items()
         if not np.isnan(log_pvalues[0])
     ]
+    details = found.details.get(0, {})
+    if "statistic" in details:  # the kernels' part then tests the very statistic that is reported
+        evidence = [_of_statistic(some, details["statistic"]) for some in evidence]
+    elif design.is_exchangeable and evidence:
+        # A table gives HSIC to within a few per cent, but users compare this number with dHSIC's.
+        plain = PlainTest.as_one_part(design.problem_of(design.tested), question.n_resamples)
+        return Verdict(evidence, found, plain.estimators[0].reported, plain.estimators[0])
     statistic = found.summands.get("statistic", found.statistic)[0]
-    return Verdict(evidence, found, float(np.nan_to_num(statistic)), found.details.get(0, {}))
+    return Verdict(evidence, found, float(np.nan_to_num(statistic)), details=details)
+
+
+def _of_statistic(evidence: Evidence, of_statistic: Evidence) -> Evidence:
+    """Rename the part of a lone pair's kernels, and add their critical value if it holds."""
+    if evidence.part != FAMILIES[2]:
+        return evidence
+    evidence = replace(evidence, part=ALL_VARIABLES)
+    if evidence.n_resamples or evidence.is_bound:
+        return evidence
+    return replace(evidence, critical_value=of_statistic.critical_value, law=of_statistic.law)
 
 
 def _test_many(engine: Engine, variables: HostArray, question: Question) -> Verdict:
-    """Test the pairs and the interactions of three or more variables."""
+    """Test the pairs and the interactions of three or more variables, and all of them at once."""
     design, count = engine.design, len(variables)
     most = _MOST_VARIABLES if design.is_exchangeable else _MOST_VARIABLES_FOR_SANDWICH
     orders = [2, *(order for order, limit in most.items() if order <= count <= limit)]
     weights = {order: WEIGHTS[FAMILIES[order]] for order in orders}
-    weights[2] += sum(WEIGHTS[name] for name in _SUMS)
-    total = sum(weights.values())
+    weights[2] += sum(WEIGHTS[name] for name in SUMS)  # it lends them what they can use
     families = [variables[all_subsets(count, order, None)] for order in orders]
-    shares = {order: weights[order] / total / math.comb(count, order) for order in orders}
-    findings = engine.test(families, replace(question, shares=shares))
+    shares = {order: weights[order] / math.comb(count, order) for order in orders}
+    findings = engine.test(families, question.among_many(shares))
     tests = [
-        (weights[members.shape[1]], _strongest_of(design, found, members))
-        for members, found in zip(families, findings, strict=True)
+        (weights[order], _strongest_of(design, found, members))
+        for order, members, found in zip(orders, families, findings, strict=True)
     ]
-    checked = [details for found in findings for details in found.details.values()]
-    details = min(checked, key=lambda some: some["refinement"]["smooth_pvalue"], default={})
-    statistic = float(np.nansum(findings[0].summands["statistic"]))
-    return Verdict(_combined(tests), findings[0], statistic, details)
+    pairs = findings[0]
+    if not design.is_exchangeable:
+        checked = [details for found in findings for details in found.details.values()]
+        details = min(checked, key=lambda some: some["refinement"]["smooth_pvalue"], default={})
+        statistic = float(np.nansum(pairs.summands["statistic"]))
+        return Verdict(_combined(tests), pairs, statistic, details=details)
+    sums = _sums_of_pairs(design, pairs, families[0])
+    tests[0] = weights[2] - sum(weight for weight, _ in sums), tests[0][1]
+    tests += sums
+    n_summed, statistic = pairs.shared.get("hsic", (0, 0.0))
+    if n_summed == count:  # the subsets of a few wide variables make up all their HSIC
+        return Verdict(_combined(tests), pairs, statistic)
+    estimator, of_all = _test_all_variables(design, tests, question)
+    return Verdict(_combined([*tests, of_all]), pairs, estimator.reported, estimator)
+
+
+def _sums_of_pairs(design: Design, pairs: Findings, members: HostArray) -> list[_Test]:
+    """Test each sum over the pairs that has two or more terms, and name the pair that leads it."""
+    tests, dof = [], design.sample.n - design.sample.n_groups
+    for name, terms in pairs.summands.items():
+        if not math.isnan(log_pvalue := log_pvalue_of_sum(terms, dof)):
+            leading = members[np.nanargmax(terms[:, 0] / np.sqrt(terms[:, 1]))].tolist()
+            found = replace(Evidence.of_log(log_pvalue, "spectral"), members=tuple(leading))
+            tests.append((WEIGHTS[name], [replace(found, part=name)]))
+    return tests
+
+
+def _test_all_variables(
+    design: Design, others: list[_Test], question: Question
+) -> tuple[Estimator, _Test]:
+    """Sum the HSIC of all the variables, and test it where it has power and could still matter."""
+    plain = PlainTest.as_one_part(design.problem_of(design.tested), question.n_resamples)
+    if not plain.can_be_judged:
+        return plain.estimators[0], (0.0, [])
+    weight = WEIGHTS[ALL_VARIABLES]
+    share = weight / (weight + sum(weight for weight, evidence in others if evidence))
+    least_possible = 1 / (question.n_resamples + 1) / share
+    so_far = min((found.pvalue for found in _combined([*others, (weight, [])])), default=1.0)
+    if plain.must_resample and so_far <= min(least_possible, question.alpha):
+        return plain.estimators[0], (weight, [])
+    estimator, found = plain.judge(question.alpha * share, stops_early=True)
+    return estimator, (weight, [replace(found, members=tuple(range(len(design.tested))))])
 
 
 def _strongest_of(design: Design, found: Findings, members: HostArray) -> list[Evidence]:
@@ -96,22 +171,25 @@ def _strongest_of(design: Design, found: Findings, members: HostArray) -> list[E
     return evidence
 
 
-def _combined(tests: list[tuple[float, list[Evidence]]]) -> list[Evidence]:
-    """Combine tests, each with its weight and the evidence of its parts."""
-    if not (tests := [(weight, evidence) for weight, evidence in tests if evidence]):
-        return []
-    parts = combine(
-        [
-            (weight, {found.part: np.array([found.log_pvalue]) for found in evidence})
-            for weight, evidence in tests
-        ]
-    )
-    return [
-        replace(found, pvalue=math.exp(log_pvalue), log_pvalue=log_pvalue)
-        for _, evidence in tests
-        for found in evidence
-        for log_pvalue in parts[found.part].tolist()
+def _combined(tests: list[_Test]) -> list[Evidence]:
+    """Combine some tests. One that has a weight but no evidence counts as having found nothing."""
+    weighted = [
+        (
+            weight,
+            {found.part: np.array([found.log_pvalue]) for found in evidence} or {"": np.zeros(1)},
+        )
+        for weight, evidence in tests
+        if weight
     ]
+    parts, combined = combine(weighted), []
+    for _, evidence in tests:
+        for found in evidence:
+            log_pvalue, part = float(parts[found.part][0]), found.part
+            part = "sum of pairs" if part in SUMS else part
+            combined.append(
+                replace(found, pvalue=math.exp(log_pvalue), log_pvalue=log_pvalue, part=part)
+            )
+    return combined
 
 
 def _evidence(

@@ -1,10 +1,8 @@
 """Look for one linked column among many, or one linked direction.
 
-HSIC adds up the squared covariances of all pairs of columns, so one link drowns among hundreds.
 This finds the likeliest links. Each is a pair of single columns, which the caller then tests.
 """
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -39,32 +37,45 @@ class Link:
     columns: tuple[tuple[int, ...], ...]
     rough_log_pvalue: float
     """This holds for normal data, and says only whether a test is worth its time."""
+    count: int = 1
+    """It was picked as the likeliest among so many, on the rows on which it will be tested."""
+
+    def labels(self, sample: Sample) -> tuple[tuple[int | str, ...], ...]:
+        """Return the columns by their names or positions. A single column needs neither."""
+        variables = (sample.variables[m] for m in self.members)
+        return tuple(
+            tuple(variable.labels[j] if variable.labels else j for j in some if variable.width > 1)
+            for variable, some in zip(variables, self.columns, strict=True)
+        )
 
 
 def linked_columns(
-    problem: Problem, features: Mapping[int, WideFeatures], moments: Moments
-) -> tuple[list[Link], int]:
-    """Return the few most correlated pairs of columns, and how many pairs there are in all."""
+    problem: Problem,
+    features: Mapping[int, WideFeatures],
+    moments: Moments,
+    pairs: Sequence[tuple[int, int]],
+) -> list[Link]:
+    """Return the few most correlated pairs of columns of each pair of variables."""
     from scipy.special import chdtrc
 
     standardisers = {m: _Standardiser.of(problem, m, features[m], moments) for m in features}
-    ranked, count = [], 0
-    for (a, x), (b, y) in itertools.combinations(standardisers.items(), 2):
+    links = []
+    for a, b in pairs:
+        x, y = standardisers[a], standardisers[b]
         cross = moments.covariance(a, b)[: len(features[a].columns), : len(features[b].columns)]
         squares = y.summed(y.standardised(x.standardised(cross).T) ** 2).T
         squares, dof = problem.n * x.summed(squares), x.dof * y.dof
         # Damping as in Bernstein's inequality keeps a coincidence of rare values from winning.
         bound = np.outer(x.half_ranges / (3 * math.sqrt(problem.n)), y.half_ranges)
-        scores = (squares - dof) / (1 + np.sqrt(squares) * bound)
-        count += problem.sample.variables[a].width * problem.sample.variables[b].width
-        for _ in range(min(_CANDIDATES, scores.size)):
-            i, j = np.unravel_index(scores.argmax(), scores.shape)
+        promise = (squares - dof) / (1 + np.sqrt(squares) * bound)
+        count = problem.sample.variables[a].width * problem.sample.variables[b].width
+        for _ in range(min(_CANDIDATES, promise.size)):
+            i, j = np.unravel_index(promise.argmax(), promise.shape)
             rough = math.log(max(chdtrc(dof, squares[i, j]), 1e-300))
             columns = ((int(features[a].columns[i]),), (int(features[b].columns[j]),))
-            ranked.append((scores[i, j] / math.sqrt(dof), Link((a, b), columns, rough)))
-            scores[i, j] = -np.inf
-    ranked.sort(key=lambda scored: -scored[0])
-    return [link for _, link in ranked[:_CANDIDATES]], count
+            links.append(Link((a, b), columns, rough, count))
+            promise[i, j] = -np.inf
+    return links
 
 
 def sample_of_columns(sample: Sample, links: Sequence[Link]) -> Sample:
@@ -134,16 +145,18 @@ class CanonicalDirections:
 
     @classmethod
     def of(
-        cls, problem: Problem, features: Mapping[int, WideFeatures], moments: Moments
+        cls,
+        problem: Problem,
+        features: Mapping[int, WideFeatures],
+        moments: Moments,
+        pairs: Sequence[tuple[int, int]],
     ) -> "CanonicalDirections | None":
         """Find the directions, unless no pair of variables has enough rows for that."""
         from scipy.special import log_ndtr
 
         n, widths = problem.n, [variable.width for variable in problem.sample.variables]
         # With more columns than this, even a perfect link stands no higher than the noise does.
-        pairs = [
-            (a, b) for a, b in itertools.combinations(features, 2) if widths[a] * widths[b] < n**2
-        ]
+        pairs = [(a, b) for a, b in pairs if widths[a] * widths[b] < n**2]
         if not pairs:
             return None
         rng = stream(problem.seed, "held-out rows")
@@ -174,13 +187,13 @@ class CanonicalDirections:
             weights.append((u, v))
         return cls(links, held_out, features, weights)
 
-    def sample(self) -> MemorySample:
-        """Return the held-out rows' projections, as two single columns for each link."""
+    def sample(self, positions: Sequence[int]) -> MemorySample:
+        """Return the held-out rows' projections, as two columns for each chosen link."""
         backend, features = self.held_out.backend, self.features
         chosen = [
             (m, backend.xp.astype(backend.upload(vector), features[m].dtype))
-            for link, pair in zip(self.links, self.weights, strict=True)
-            for m, vector in zip(link.members, pair, strict=True)
+            for i in positions
+            for m, vector in zip(self.links[i].members, self.weights[i], strict=True)
         ]
 
         def project(arrays: list[Array]) -> Sums:

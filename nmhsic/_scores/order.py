@@ -11,6 +11,7 @@ import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, as_float64, to_host
 from nmhsic._common.warnings import warn
+from nmhsic._compute.problem import computing
 from nmhsic._compute.resources import Resources
 from nmhsic._data.sample import MemorySample, Sample, Variable, surveyed
 from nmhsic._data.timeline import Timeline, Times
@@ -43,6 +44,14 @@ _ADVICE = (
     "If the rows are a series, pass `time`. If they come in clusters, pass `clusters`. If they are "
     "independent and merely sorted, pass time=False."
 )
+
+
+def suspects_in_table(sample: Sample, pairs: HostArray, alpha: float) -> HostArray:
+    """Run `find_suspects` on a table that has no design, such as that of a causal search."""
+    count = len(sample.variables)
+    with computing(sample):
+        design = Design.of(sample, [Default()] * count, count, 0, Resources(progress=False))
+        return find_suspects(Engine(design), pairs, alpha)
 
 
 def find_suspects(engine: Engine, pairs: HostArray, alpha: float) -> HostArray:
@@ -114,7 +123,7 @@ def _columns_to_check(
 ) -> tuple[HostArray, list[Variable]]:
     """Return one column for each of some variables, of shape (variables, rows), and their kinds.
 
-    It is what the groups or the given columns leave of the variable, since their order does no harm.
+    It is what the groups or given columns leave of the variable, since their order does no harm.
     """
     design = engine.design
     numbers = [design.sample.variables[m].columns(np.zeros(1, int)) for m in used]

@@ -8,6 +8,7 @@ from nmhsic._common.checks import check_count, check_probability
 from nmhsic._common.options import NanPolicy, Seed
 from nmhsic._common.random import draw_seed
 from nmhsic._common.warnings import collect_unreliable
+from nmhsic._hsic.auto import MANY_VARIABLES
 from nmhsic.causal._dags import Edges, read_constraints
 from nmhsic.causal._firmness import firmness
 from nmhsic.causal._model import NoiseModel
@@ -15,6 +16,8 @@ from nmhsic.causal._results import Graph
 from nmhsic.causal._search import Search
 from nmhsic.causal._stability import edge_stability
 from nmhsic.causal._table import Table, check_order_of_rows, read_nodes
+
+_MOST_ROWS_TO_PERMUTE = 100
 
 
 def discover(
@@ -112,7 +115,7 @@ def discover(
     model = model_of(table)
     search = Search(model, constraints)
     edges = search.run(prune_alpha, progress)
-    graph = model.test_graph(edges, n_resamples=n_resamples, **options)
+    graph = _test_graph(model, edges, options | {"n_resamples": n_resamples})
     graph = graph._with_firmness(table.named_keys(firmness(model, search.rivals(edges), edges)))
     check_order_of_rows(table, graph.edges, alpha)
 
@@ -126,6 +129,22 @@ def discover(
         if n_subsamples
         else None,
     )
+
+
+def _test_graph(model: NoiseModel, edges: Edges, options: dict[str, Any]) -> Graph:
+    """Test a graph's residuals. Those of three or four nodes get the HSIC of all, and no more.
+
+    Fitted residuals err most at their extremes, which the test of a pair watches closely. With
+    uniform noise, the default test would reject one true graph in seven.
+    """
+    if not 2 < len(model.table.nodes) < MANY_VARIABLES:
+        return model.test_graph(edges, **options)
+    if model.table.n > _MOST_ROWS_TO_PERMUTE:
+        with collect_unreliable() as weaknesses:
+            graph = model.test_graph(edges, null="spectral", **options)
+        if not weaknesses:
+            return graph
+    return model.test_graph(edges, interactions=False, **options)
 
 
 def _still_dependent(

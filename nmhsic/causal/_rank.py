@@ -167,7 +167,7 @@ def _test_graphs(
     if is_auto:
         options["null"] = _choose_null(estimator, n, count)
     if estimator == "auto" and options["null"] == "spectral":
-        # These are the estimators with which `make bench-causal` has checked the rankings.
+        # These are the estimators with which `make bench NAME=causal` has checked the rankings.
         options["estimator"] = "nystrom-features" if count == 2 else "projected"
 
     def test_each(label: str) -> list[Graph]:

@@ -9,19 +9,14 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray, on_device_of, to_host
 from nmhsic._common.warnings import warn, warn_unreliable
-from nmhsic._compute.problem import computing
-from nmhsic._compute.resources import Resources
 from nmhsic._data import read_sample
 from nmhsic._data.columns import Domain
 from nmhsic._data.lone_table import Skipping, read_usable
 from nmhsic._data.repeats import warn_of_repeated_rows
 from nmhsic._data.sample import MemorySample
 from nmhsic._data.tables import Arguments, check_distinct, display_name
-from nmhsic._scores.design import Design
-from nmhsic._scores.engine import Engine
-from nmhsic._scores.order import find_suspects, warn_of_order
+from nmhsic._scores.order import suspects_in_table, warn_of_order
 from nmhsic.causal._screening import Relation, find_outliers, find_relations
-from nmhsic.kernels._product import Default
 
 MOST_LEVELS_OF_AN_EFFECT = 32
 """An effect needs a logistic regression for each level, so with more it can only be a cause."""
@@ -172,10 +167,7 @@ def check_order_of_rows(
     pairs = np.array(
         sorted([table.nodes.index(node) for node in edge] for edge in edges), dtype=int
     )
-    with computing(table.sample):
-        count = len(table.sample.variables)
-        design = Design.of(table.sample, [Default()] * count, count, 0, Resources(progress=False))
-        is_suspect = find_suspects(Engine(design), pairs.reshape(-1, 2), alpha)
+    is_suspect = suspects_in_table(table.sample, pairs.reshape(-1, 2), alpha)
     if is_suspect.any():
         advice = (
             "The search needs independent rows. For series use `nmhsic.adapters.tigramite`, and "

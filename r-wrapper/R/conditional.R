@@ -15,6 +15,8 @@
 #'   columns of `x`.
 #' @param data,subset,na.action,time,clusters As for [nmhsic.test()]. With `time`, the recent past
 #'   of every variable is given too.
+#' @param groups A label for each row, or the name of such a column. It is one more given column,
+#'   and always a category.
 #' @param lags With `time`, each variable is also tested against the later values of the others, up
 #'   to this many steps on. That is a nonlinear test of Granger causality. The default is 2, or
 #'   fewer for short series.
@@ -47,15 +49,15 @@
 conditional.test <- function(x, y, given = NULL, data = NULL, alpha = 0.05, kernel = "auto",
                              bandwidth = NULL, B = 999, na.rm = FALSE, ..., subset = NULL,
                              na.action = NULL, time = NULL, lags = NULL, clusters = NULL,
-                             refine = TRUE) {
+                             refine = TRUE, groups = NULL) {
   spelled <- vapply(list(substitute(x), substitute(y), substitute(given)), deparse, "", nlines = 1)
   inputs <- if (takes_formula(x, data, substitute(subset), na.action)) {
     if (!is.null(given)) fail("With a formula, name the given variables after `|`.")
     if (!missing(y)) data <- y
-    keys <- as.list(substitute(list(time = time, clusters = clusters)))[-1]
+    keys <- as.list(substitute(list(groups = groups, time = time, clusters = clusters)))[-1]
     read_formula(x, data, keys, substitute(subset), na.action, parent.frame())
   } else {
-    keys <- list(given = given, time = time, clusters = clusters)
+    keys <- list(given = given, groups = groups, time = time, clusters = clusters)
     read_keys(tested_variables(x, y, spelled), keys)
   }
   keys <- with_given_columns(inputs$keys, spelled[3])

@@ -9,7 +9,7 @@
 #'   formula's left is the `target`, and those after a `|` are `given`.
 #' @param given Covariates for which every pair is adjusted, as in [conditional.test()]. Pass the
 #'   names of some columns, a vector, a matrix or a data frame. The strengths and correlations are
-#'   then partial ones. It cannot be combined with `groups` or `order = 3`.
+#'   then partial ones.
 #' @param refine With `given`, whether to check the significant pairs against a much finer fit, as
 #'   in [conditional.test()].
 #' @param order 2, or 3 to add the three-way interactions.
@@ -38,7 +38,8 @@
 #'   correlation, and only their significant pairs have a shape. With `time`, `lag` gives the steps
 #'   by which the first variable leads the second, and is negative if it trails. Without `time` or
 #'   `clusters`, a significant pair is `suspect` if the order of the rows could explain it. With
-#'   `given`, so is one that the finer fit leaves in doubt.
+#'   `given`, so is one that the finer fit leaves in doubt. `is.bound` marks a p-value that is only
+#'   an upper bound, because it lies beyond the reach of the permutations.
 #'
 #'   `as.matrix(x, values = "strength")` gives one of those for the pairs, as a square matrix.
 #'   `plot(x)` puts related columns together, unless you pass `reorder = FALSE`.
@@ -123,7 +124,8 @@ map_table <- function(result) {
   table[is.na(table)] <- NA
   names(table) <- sub("pvalue", "p.value", sub("_pvalue", ".pvalue", names(table)))
   table$n <- as.integer(table$n)
-  table$suspect <- as.logical(table$suspect)
+  names(table) <- sub("is_bound", "is.bound", names(table))
+  for (flag in c("suspect", "is.bound")) table[[flag]] <- as.logical(table[[flag]])
   table$shape <- result$shapes[table$shape + 1]
   members <- lapply(seq_len(nrow(table)), function(i) result$names[result$members[i, ]])
   table$variables <- as_subsets(members)

@@ -209,14 +209,11 @@ as_htest <- function(result, data.name = paste(result$names, collapse = ", ")) {
     data.name <- paste0(data.name, " (", result$n_dropped, " rows with missing values dropped)")
   }
   variant <- if (length(result$comparisons)) "; pairwise" else ""
-  if (isTRUE(result$interactions)) variant <- "; with interactions"
-  is_conditional <- length(given) || identical(result$estimator, "residual features")
-  kind <- if (is_conditional) "conditional" else "joint"
   test <- list(
     statistic = c("n * HSIC" = result$statistic),
     parameter = c(n = as.integer(result[["n"]])),
     p.value = result$pvalue,
-    method = paste0("HSIC test of ", kind, " independence (", r_words(result$method), variant, ")"),
+    method = paste0(result$title, " (", r_words(result$method), variant, ")"),
     data.name = data.name,
     crit.value = result$critical_value,
     log.p.value = result$log_pvalue,

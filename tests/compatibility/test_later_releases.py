@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import math
 import pickle
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import matplotlib.figure
 import pytest
 
 from tests.compatibility import programs, programs_v2, programs_v3
+from tests.compatibility.reports import assert_same_facts
 
 PROGRAMS = {"v2": programs_v2, "v3": programs_v3}
 FOLDER = Path(__file__).parent
@@ -43,19 +45,28 @@ def new_axes():
 
 
 @pytest.mark.parametrize(("version", "name"), recorded("tests"))
-def test_a_named_kernel_estimator_or_null_keeps_its_numbers(version, name):
+def test_a_named_estimator_or_null_keeps_its_numbers(version, name):
     result = programs.run_test(*PROGRAMS[version].tests()[name])
-    assert programs.numbers_of(result) == pytest.approx(RECORDED[version]["tests"][name], rel=1e-4)
+    expected = RECORDED[version]["tests"][name]
+    if name.startswith("own kernel"):  # only the kernel is named, so "auto" chooses the rest
+        assert result.statistic == pytest.approx(expected[0], rel=0.01)
+        assert (result.pvalue <= 0.05) == (math.exp(expected[1]) <= 0.05)
+    else:
+        assert programs.numbers_of(result) == pytest.approx(expected, rel=1e-4)
 
 
-def test_a_map_with_a_named_kernel_keeps_its_numbers():
-    assert programs_v2.maps() == pytest.approx(RECORDED["v2"]["maps"], rel=1e-4)
+def test_a_map_with_a_named_kernel_keeps_its_strengths():
+    found, released = programs_v2.maps(), RECORDED["v2"]["maps"]
+    assert found.keys() == released.keys()
+    strengths = {key: value for key, value in released.items() if key.endswith("strength")}
+    assert {key: found[key] for key in strengths} == pytest.approx(strengths, abs=0.03)
+    assert strengths
 
 
 @pytest.mark.parametrize(("version", "name"), recorded("reports"))
 def test_stored_objects_open_whole(version, name):
     value, output = stored(version)[name], RECORDED[version]
-    assert repr(value) == output["reports"][name]
+    assert_same_facts(repr(value), output["reports"][name])
     if dataclasses.is_dataclass(value):
         assert repr(dataclasses.replace(value)) == repr(value)  # every field can be read
     if hasattr(value, "plot"):

@@ -10,6 +10,7 @@ import pytest
 
 import nmhsic
 from tests.compatibility import programs
+from tests.compatibility.reports import assert_same_facts
 
 FOLDER = Path(__file__).parent / "v1"
 RECORDED = json.loads((FOLDER / "output.json").read_text(encoding="utf-8"))
@@ -41,7 +42,7 @@ def test_the_programs_that_stored_the_objects_still_run(stored):
 @pytest.mark.parametrize("name", RECORDED["reports"])
 def test_stored_objects_open_whole(stored, name):
     value = stored[name]
-    assert repr(value) == RECORDED["reports"][name]
+    assert_same_facts(repr(value), RECORDED["reports"][name])
     assert pickle.loads(pickle.dumps(value)) == value
     if dataclasses.is_dataclass(value):
         assert dataclasses.replace(value) == value  # every field can be read

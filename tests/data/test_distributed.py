@@ -144,8 +144,8 @@ def test_rare_events_are_permuted(rng, monkeypatch, fits, others):
         Problem, "fits_in_memory", property(lambda problem: fits or problem.is_in_memory)
     )
     table = np.column_stack([np.zeros((20_000, 2)), rng.normal(size=(20_000, others))])
-    table[:20, 0] = table[18:38, 1] = 1
-    options = {"kernel": "gaussian", "n_resamples": 99, "time": False, "rng": 0}
+    table[:20, 0] = table[19:39, 1] = 1
+    options = {"kernel": "gaussian", "n_resamples": 199, "time": False, "rng": 0}
     result = independence_test(da.from_array(table, chunks=7000), **options)
     assert_same(result, independence_test(table, **options))
     assert "permutation" in {result.null, *(part["null"] for part in result.parts)}
@@ -153,9 +153,10 @@ def test_rare_events_are_permuted(rng, monkeypatch, fits, others):
 
 def test_what_cannot_be_permuted_is_answered_with_a_warning(rng):
     table = da.from_array(rng.integers(2000, size=(20_000, 2)), chunks=7000)
-    assert independence_test(table, kernel="discrete", n_resamples=9).null == "permutation"
+    options = {"kernel": "discrete", "interactions": False}
+    assert independence_test(table, n_resamples=9, **options).null == "permutation"
     with pytest.warns(UserWarning, match="may be inaccurate.*`max_memory` that holds the table"):
-        assert independence_test(table, kernel="discrete", max_memory=10**6).null == "spectral"
+        assert independence_test(table, max_memory=10**6, **options).null == "spectral"
 
 
 @pytest.mark.parametrize(

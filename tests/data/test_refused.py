@@ -47,7 +47,9 @@ def test_missing_values(gappy, whole):
         independence_test(Y, gappy)
     result = independence_test(Y, gappy, nan_policy="omit", n_resamples=1)
     assert (result.n, result.n_dropped) == (37, 3)
-    assert result.statistic == pytest.approx(37 * hsic(Y[~GAPS], whole[~GAPS]))
+    assert result.statistic == pytest.approx(independence_test(Y[~GAPS], whole[~GAPS]).statistic)
+    exact = independence_test(Y, gappy, nan_policy="omit", estimator="exact", n_resamples=1)
+    assert exact.statistic == pytest.approx(37 * hsic(Y[~GAPS], whole[~GAPS]))
     assert "3 dropped" in str(result)
     with pytest.warns(UserWarning, match="Dropped 3 rows"):
         hsic(Y, gappy, nan_policy="omit")

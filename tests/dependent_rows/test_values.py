@@ -52,7 +52,8 @@ def test_the_descriptions_are_near_those_of_the_kernels(rng, transform):
     strength = (np.sum(a * b) / np.linalg.norm(a) / np.linalg.norm(b)) ** 0.5
     assert result.strength == pytest.approx(strength, abs=0.03)
     assert result.statistic == pytest.approx(np.sum(a * b) / 1000, rel=0.15)
-    assert abs(result.correlation) == pytest.approx(stats.spearmanr(x, y)[0], abs=0.01)
+    expected = stats.spearmanr(x, y)[0] if x.dtype.kind != "U" else None
+    assert result.correlation == pytest.approx(expected, abs=0.01)
 
 
 def test_the_tail_of_a_block_matches_simulation(rng):

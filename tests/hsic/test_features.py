@@ -70,7 +70,7 @@ def test_a_category_of_3000_levels_shows_its_dependence(rng, others):
 def test_two_rare_events_get_fishers_pvalue(shared):
     x, y = np.zeros((2, 200_000), dtype=bool)
     x[:300], y[300 - shared : 900 - shared] = True, True
-    result = independence_test(x, y, kernel="gaussian", n_resamples=3999, rng=0)
+    result = independence_test(x, y, interactions=False, n_resamples=3999, rng=0)
     expected = stats.hypergeom.sf(shared - 1, 200_000, 300, 600)
     assert (result.estimator, result.null) == ("features", "permutation")
     assert result.pvalue == pytest.approx(expected, abs=4 * math.sqrt(expected / 3999))

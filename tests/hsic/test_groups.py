@@ -162,7 +162,7 @@ def test_other_procedures_see_against_the_trend(rng, options):
 def test_very_many_groups_are_summed_in_order(rng, monkeypatch):
     data, groups = dependent(rng, 12_000, (1, 1), strength=0.1), rng.integers(6000, size=12_000)
     ordered = independence_test(*data, groups=groups, rng=0)
-    monkeypatch.setattr("nmhsic._compute.problem._MANY_GROUPS", math.inf)
+    monkeypatch.setattr("nmhsic._compute.blocks._MANY_GROUPS", math.inf)
     assert independence_test(*data, groups=groups, rng=0).pvalue == pytest.approx(ordered.pvalue)
 
 

@@ -1,4 +1,4 @@
-"""Every test of independence holds its level. `make calibrate` is the long version."""
+"""Every test of independence holds its level. `make bench NAME=calibrate` is the long version."""
 
 import numpy as np
 import pytest

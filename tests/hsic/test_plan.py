@@ -13,9 +13,9 @@ from nmhsic.kernels import Gaussian
     [
         (2, 600, {}, ("exact", "spectral")),
         (2, 601, {}, ("features", "spectral")),
-        (2, 600, {"kernel": "gaussian"}, ("exact", "permutation")),
-        (2, 601, {"kernel": "gaussian"}, ("features", "spectral")),
-        (2, 2000, {"kernel": Gaussian(0.01)}, ("exact", "permutation")),
+        (2, 600, {"interactions": False}, ("exact", "permutation")),
+        (2, 600, {"kernel": "gaussian"}, ("features", "spectral")),
+        (2, 2000, {"kernel": Gaussian(0.01), "interactions": False}, ("exact", "permutation")),
         (2, 2001, {}, ("features", "spectral")),
         (4, 100, {}, ("exact", "permutation")),
         (4, 101, {}, ("features", "spectral")),
@@ -93,7 +93,6 @@ def test_held_rows_skew_the_statistic_of_few_wide_rows(rng, count):
 @pytest.mark.parametrize(
     ("draw", "expected"),
     [
-        (lambda rng: rng.random((2, 5000, 2)) < 0.005, ("features", "permutation")),
         (lambda rng: rng.random((3, 2500)) < 0.02, ("features", "permutation")),
         (
             lambda rng: [rng.random(5000) < 0.002, *rng.normal(size=(2, 5000))],
@@ -105,15 +104,23 @@ def test_held_rows_skew_the_statistic_of_few_wide_rows(rng, count):
         ),
         (lambda rng: rng.normal(size=(2, 5000, 3)), ("features", "spectral")),
         (lambda rng: rng.normal(size=(2, 2100, 500)), ("features", "spectral")),
-        (
-            lambda rng: np.char.add("c", rng.integers(999, size=(2, 9000)).astype(str)),
-            ("features", "permutation"),
-        ),
     ],
 )
 def test_auto_with_awkward_columns(rng, draw, expected):
     result = independence_test(*draw(rng), n_resamples=1, rng=0)
     assert (result.estimator, result.null) == expected
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: rng.random((2, 5000, 2)) < 0.005,
+        lambda rng: np.char.add("c", rng.integers(999, size=(2, 9000)).astype(str)),
+    ],
+)
+def test_the_plain_test_permutes_rare_values(rng, draw):
+    result = independence_test(*draw(rng), interactions=False, n_resamples=1, rng=0)
+    assert (result.estimator, result.null) == ("features", "permutation")
 
 
 def test_the_bootstrap_warns_on_many_variables(rng):

@@ -60,9 +60,9 @@ def test_shifts_are_all_the_rotations(rng):
 
 def test_aggregation_ranks_the_smallest_pvalue(rng):
     data, grid = dependent(rng, 60, (1, 1), strength=0.6), [(0.3, 0.3), (1, 3), (3, 1)]
+    options = {"null": "permutation", "n_resamples": 199, "rng": 4}
     singles = [
-        independence_test(*data, kernel=[Gaussian(a), Gaussian(b)], n_resamples=199, rng=4)
-        for a, b in grid
+        independence_test(*data, kernel=[Gaussian(a), Gaussian(b)], **options) for a, b in grid
     ]
     ranks = [
         stats.rankdata(-np.append(single.statistic, single.resamples), "max") for single in singles

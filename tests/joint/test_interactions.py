@@ -19,7 +19,10 @@ from tests.naive import assert_level
 @pytest.mark.parametrize(
     ("count", "options", "expected"),
     [
-        (4, {}, False),
+        (2, {}, False),
+        (3, {}, True),
+        (4, {}, True),
+        (4, {"interactions": False}, False),
         (5, {}, True),
         (5, {"groups": np.arange(60) % 2, "kernel": "laplace"}, True),
         (3, {"interactions": True}, True),
@@ -32,7 +35,7 @@ from tests.naive import assert_level
         (5, {"aggregate": True}, False),
     ],
 )
-def test_it_is_the_default_from_five_variables(rng, count, options, expected):
+def test_it_is_the_default_from_three_variables(rng, count, options, expected):
     result = independence_test(*rng.normal(size=(count, 60)), n_resamples=9, **options)
     assert result.interactions == any(part["part"] == "pairs" for part in result.parts) == expected
 
@@ -43,7 +46,7 @@ def test_one_pair_among_many_is_found_and_named(rng, count, noise):
     table[:, 7] = table[:, 3] + noise * table[:, 7]
     result = independence_test(table, rng=0)
     assert result.pvalue < 1e-20
-    assert "  strongest   pairs: x3 & x7\n" in str(result)
+    assert "  found       the pair x3 and x7\n" in str(result)
     with pytest.warns(UserWarning, match="can miss even strong dependence.*interactions=True"):
         plain = independence_test(table, interactions=False, n_resamples=19, rng=0)
     assert plain.statistic == result.statistic
@@ -123,7 +126,7 @@ def test_backends_threads_and_batches_do_not_matter(rng, on_backend, monkeypatch
         (np.arange(n)[:, None] < 6) * 1.0,
         (abs(np.arange(n)[:, None] - 6) < 4) * 1.0,
     )
-    options = {"kernel": kernels, "n_resamples": 39, "time": False, "rng": 1}
+    options = {"kernel": kernels, "n_resamples": 999, "time": False, "rng": 1}
     result = independence_test(
         *map(on_backend, columns), workers=3, max_memory=2 * 10**7, **options
     )

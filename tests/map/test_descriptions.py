@@ -13,7 +13,7 @@ from benchmarks.datasets import real_table, shuffled
 from benchmarks.pairs import STRENGTHS
 from nmhsic import NmhsicWarning, dependence_map
 from tests.map.test_values import normal_hsic, rows_of
-from tests.naive import assert_level
+from tests.naive import assert_level, assert_rate
 
 pytestmark = pytest.mark.filterwarnings("ignore:Skipped what cannot be tested")
 
@@ -55,7 +55,7 @@ def test_the_interval_covers(rng, correlation, n):
     draw = STRENGTHS[f"Normal, correlation {correlation}"]
     rows = [rows_of(dict(enumerate(draw(n, rng))), alpha=0.2)["x0", "x1"] for _ in range(300)]
     misses = [not row["strength_low"] <= truth <= row["strength_high"] for row in rows]
-    assert_level(1 - np.array(misses), alpha=0.2)
+    assert_rate(1 - np.array(misses), 0.2)
     # The sampled bandwidths cause a fifth of this spread at the higher correlation.
     widths = [row["strength_high"] - row["strength_low"] for row in rows]
     spread = np.std([row["strength"] for row in rows])

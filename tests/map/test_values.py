@@ -15,7 +15,7 @@ from nmhsic import _compute, dependence_map
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
 from nmhsic._inference.asymptotic.saddlepoint import log_tails
-from nmhsic._procedures.map import measure
+from nmhsic._scores import by_kernels
 from tests import naive
 from tests.helpers import dependent, grams_of, mixed_columns
 from tests.naive import assert_level
@@ -141,7 +141,7 @@ def test_a_target_and_further_passes_change_no_pair(rng, monkeypatch):
     for names, row in screened.items():
         assert names[0] == "x3"
         assert row["statistic"] == pytest.approx(whole[tuple(sorted(names))]["statistic"])
-    monkeypatch.setattr(measure, "_SUMS_PER_PASS", 700)
+    monkeypatch.setattr(by_kernels, "_SUMS_PER_PASS", 700)
     for names, row in rows_of(table, order=3).items():
         assert row["pvalue"] == pytest.approx(whole[names]["pvalue"])
 
@@ -170,7 +170,7 @@ def test_single_precision_products_move_little(rng, on_backend, monkeypatch, max
     table = rng.normal(size=(3000, 6)).cumsum(axis=1) * [1, 1, 0, 1, 1, 1] + rng.random((3000, 6))
     expected = dependence_map(table, kernel="gaussian", rng=0).to_matrix("statistic").to_numpy()
     monkeypatch.setattr("nmhsic._features.subsets._PRODUCTS_WORTH_ROUNDING", 0)
-    monkeypatch.setattr(measure, "_SUMS_PER_PASS", 1000)
+    monkeypatch.setattr(by_kernels, "_SUMS_PER_PASS", 1000)
     found = dependence_map(on_backend(table), kernel="gaussian", rng=0, max_memory=max_memory)
     found = found.to_matrix("statistic")
     np.testing.assert_allclose(found, expected, rtol=1e-5)

@@ -15,8 +15,9 @@ from benchmarks.datasets import real_table
 from benchmarks.pairs import ALTERNATIVES, GROWING, MARGINS
 from nmhsic import _compute, dependence_map, dependence_scores, hsic, independence_test
 from nmhsic._compute.array import ArrayBackend
-from nmhsic._scores import by_tables as procedure
-from tests.helpers import problem_of
+from nmhsic._scores import by_tables
+from nmhsic._scores.findings import Question
+from tests.helpers import engine_of
 from tests.naive import assert_level
 
 
@@ -115,7 +116,8 @@ def test_the_result_keeps_its_meanings(rng, n, slope):
 
 def test_the_report_names_the_evidence(rng):
     x, noise = rng.normal(size=(2, 2000))
-    assert "strongest   curve" in str(independence_test(x, 0.2 * np.sin(4 * x) + noise, rng=0))
+    report = str(independence_test(x, 0.2 * np.sin(4 * x) + noise, rng=0))
+    assert "a curve between x0 and x1" in report
     levels = pd.Categorical(rng.integers(5, size=2000))
     result = independence_test(levels, 0.25 * (levels.codes % 2) + noise, rng=0)
     assert (result.parts[0]["part"], result.correlation) == ("means", None)
@@ -137,18 +139,17 @@ def test_the_smallest_pvalue_needs_one_count_and_permutes_only_if_undecided(
     rare = np.zeros((2, 300), dtype=bool)
     rare[0, :8] = rare[1, 6:14] = True
     x, noise = rng.normal(size=(2, 300))
-    problem = problem_of(*rare, x, noise + is_decided * x)
-    tests = procedure.PairTests.of(problem.sample, range(4), problem.backend, 0, 999)
+    design = engine_of(*rare, x, noise + is_decided * x).design
     pairs = np.column_stack(np.triu_indices(4, 1))
-    expected = tests.run(pairs, 0.05)
+    expected = by_tables.by_tables(design, pairs, Question(0.05, 999))
 
-    counts, count = [], procedure.map_tables
-    monkeypatch.setattr(procedure, "map_tables", lambda *given: counts.append(1) or count(*given))
-    found = tests.run_for_smallest(pairs)
+    counts, count = [], by_tables.map_tables
+    monkeypatch.setattr(by_tables, "map_tables", lambda *given: counts.append(1) or count(*given))
+    found = by_tables.by_tables(design, pairs, Question(0.05, 999, shares={2: 1.0}))
     assert len(counts) == 1
-    assert found["log_pvalue"].min() == expected["log_pvalue"].min()
-    assert expected["n_resamples"][0] > 0
-    assert found["n_resamples"][0] == (0 if is_decided else expected["n_resamples"][0])
+    assert found.log_pvalue.min() == expected.log_pvalue.min()
+    assert expected.n_resamples[0] > 0
+    assert found.n_resamples[0] == (0 if is_decided else expected.n_resamples[0])
 
 
 @pytest.mark.parametrize("n", [30, 2500])

@@ -11,8 +11,9 @@ from scipy import stats
 from nmhsic._common.runner import Runner
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.fused import FusedBackend
+from nmhsic._scores.combine import log_sum
 from nmhsic._scores.nulls.random_tables import random_tables
-from nmhsic._scores.nulls.table import Score, log_sum
+from nmhsic._scores.nulls.table import TableNull
 from nmhsic._scores.scores.margins import Margin
 from tests.naive import assert_level
 from tests.pairs import naive_blocks
@@ -24,13 +25,13 @@ def value_scores(width):
     return np.tanh(np.linspace(-1, 2, width))
 
 
-def score_of(x_counts, y_counts, backend=BACKENDS[1], is_ordered=(True, True)):
+def null_of(x_counts, y_counts, backend=BACKENDS[1], is_ordered=(True, True)):
     """From margins of shape (groups, bins)."""
     margins = [
         Margin.of(1.0 * counts[None], value_scores(counts.shape[1])[None], ordered, backend)
         for counts, ordered in zip((x_counts, y_counts), is_ordered, strict=True)
     ]
-    return Score.of(*margins, backend)
+    return TableNull.of(*margins, backend)
 
 
 def tables_of(x, y, groups, width):
@@ -45,21 +46,21 @@ def test_statistics_match_projections_on_the_rows(rng, backend, n_groups, x_bins
     x, groups = rng.integers(x_bins, size=360), np.arange(360) % n_groups
     y = (x + rng.integers(20, size=360)) % 24
     tables = tables_of(x, y, groups, 24)
-    score = score_of(tables.sum(axis=2), tables.sum(axis=1), backend)
-    found = score.components(tables[None])[1].reshape(len(score.used), -1)[-1]
+    null = null_of(tables.sum(axis=2), tables.sum(axis=1), backend)
+    found = null.components(tables[None])[1].reshape(len(null.used), -1)[-1]
     expected = sum(
         naive_blocks.statistics(
             *(naive_blocks.projections(side[groups == g], value_scores(24)) for side in (x, y))
         )
         for g in range(n_groups)
     )
-    assert found == pytest.approx(expected[score.used[0]], rel=1e-7)
+    assert found == pytest.approx(expected[null.used[0]], rel=1e-7)
 
 
 def test_the_first_block_is_spearmans_test_and_the_last_pearsons(rng):
     x, y = rng.integers(8, size=(2, 200))
     table = tables_of(x, y, 0 * x, 8)
-    found = score_of(table.sum(axis=2), table.sum(axis=1)).components(table[None])[1][0]
+    found = null_of(table.sum(axis=2), table.sum(axis=1)).components(table[None])[1][0]
     assert found[0] == pytest.approx(199 * stats.spearmanr(x, y).statistic ** 2)
     assert found[-1] == pytest.approx(stats.chi2_contingency(table[0]).statistic * 199 / 200)
 
@@ -68,31 +69,31 @@ def test_the_first_block_is_spearmans_test_and_the_last_pearsons(rng):
 def test_means_and_variances_are_those_of_all_permutations(n):
     x, y = np.array([0, 1, 2, 2, 3, 5, 5])[:n], np.array([0, 4, 4, 1, 1, 1, 7])[:n]
     tables = np.array([tables_of(x, y[[*p]], 0 * x, 8) for p in itertools.permutations(range(n))])
-    score = score_of(tables[0].sum(axis=2), tables[0].sum(axis=1))
-    statistics = score.components(tables)[1]
-    assert score.nulls.means[0] == pytest.approx(statistics.mean(axis=0))
-    assert score.nulls.variances[0] == pytest.approx(statistics.var(axis=0), abs=1e-9)
+    null = null_of(tables[0].sum(axis=2), tables[0].sum(axis=1))
+    statistics = null.components(tables)[1]
+    assert null.nulls.means[0] == pytest.approx(statistics.mean(axis=0))
+    assert null.nulls.variances[0] == pytest.approx(statistics.var(axis=0), abs=1e-9)
 
 
 def test_pooled_blocks_have_the_stated_mean_and_at_most_the_stated_variance(rng):
     x, y = (rng.multinomial(np.arange(40) % 9 + 2, np.ones(8) / 8) for _ in range(2))
-    score = score_of(x, y)
-    statistics = score.components(random_tables(x, y, 4000, rng))[1]
+    null = null_of(x, y)
+    statistics = null.components(random_tables(x, y, 4000, rng))[1]
     errors = statistics.std(axis=0) / 4000**0.5
-    assert np.all(np.abs(statistics.mean(axis=0) - score.nulls.means[0]) <= 4 * errors + 1e-9)
-    assert np.all(statistics.var(axis=0) <= 1.2 * score.nulls.variances[0] + 1e-9)
+    assert np.all(np.abs(statistics.mean(axis=0) - null.nulls.means[0]) <= 4 * errors + 1e-9)
+    assert np.all(statistics.var(axis=0) <= 1.2 * null.nulls.variances[0] + 1e-9)
 
 
 @pytest.mark.parametrize(
     ("widths", "is_ordered"),
     [((2, 3), (True, True)), ((5, 24), (True, True)), ((6, 16), (False, True))],
 )
-def test_the_score_has_its_stated_limit(rng, widths, is_ordered):
+def test_the_combined_pvalue_has_its_stated_limit(rng, widths, is_ordered):
     x, y = (10**6 * rng.integers(1, 3, size=(1, width)) for width in widths)
     x, y = x * (y.sum() // 10**6), y * (x.sum() // 10**6)
-    score = score_of(x, y, is_ordered=is_ordered)
-    statistics = score.components(random_tables(x, y, 12_000, rng))[1]
-    pvalues = np.exp(score.log_pvalues(log_sum(score.log_terms(statistics))[None])[0])
+    null = null_of(x, y, is_ordered=is_ordered)
+    statistics = null.components(random_tables(x, y, 12_000, rng))[1]
+    pvalues = np.exp(null.log_pvalues(log_sum(null.log_terms(statistics))))
     for alpha in (0.05, 0.01, 0.001):
         assert_level(pvalues, alpha)
 
@@ -129,5 +130,5 @@ def test_the_screen_passes_only_nulls_that_are_near_their_limit(seed, n, n_group
     rng = np.random.default_rng(seed)
     widths = rng.choice([2, 4, 32], size=2)
     x, y = (rng.multinomial([n] * n_groups, rng.dirichlet(np.full(k, 3))) for k in widths)
-    nulls = score_of(x, y).nulls
+    nulls = null_of(x, y).nulls
     assert np.all(nulls.departures(np.array([n_groups]))[~nulls.may_depart()] < 0.15)

@@ -71,8 +71,7 @@ def test_three_variables_that_are_independent_in_pairs(rng, n):
     assert (result.pvalue < 1e-6, result.parts[0]["part"]) == (True, "triples")
 
 
-def test_few_rows_and_rare_values_are_permuted(rng):
-    assert independence_test(*rng.normal(size=(2, 100, 5)), rng=0).null == "permutation"
+def test_rare_values_are_permuted(rng):
     x, y = rng.normal(size=(2, 400, 5)) * (rng.random((2, 400, 1)) < 0.02)
     assert independence_test(x, y, time=False, rng=0).null == "permutation"
 

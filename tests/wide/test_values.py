@@ -1,6 +1,5 @@
 """The features and moments of wide variables, against explicit formulas."""
 
-import itertools
 import tracemalloc
 
 import dask.array as da
@@ -12,8 +11,8 @@ from hypothesis import strategies as st
 from nmhsic import independence_test
 from nmhsic._api.reading import open_problem
 from nmhsic._compute.resources import Resources
-from nmhsic._scores.nulls.wide import from_grams, from_moments
 from nmhsic._scores.scores.wide import WideFeatures
+from nmhsic._scores.sums.interactions import from_moments
 from nmhsic._scores.sums.wide import sum_moments
 from tests import naive
 
@@ -26,13 +25,6 @@ def fitted(*variables):
         moments, leading = sum_moments(problem, features, with_leading=True)
         marginals = {m: moments.marginal(m, features[m].pilot) for m in features}
         return problem, features, values, moments, marginals, leading
-
-
-def grams_of(problem, variables):
-    return [
-        naive.gaussian(x, kernel.bandwidth) if kernel.bandwidth else naive.discrete(x)
-        for x, kernel in zip(variables, problem.kernels, strict=True)
-    ]
 
 
 @pytest.mark.parametrize("width", [1, 3, 10, 200])
@@ -72,20 +64,6 @@ def test_the_spectrum_with_fewer_and_with_more_rows_than_features(rng, n):
     _, _, (values, _), _, marginals, _ = fitted(*rng.normal(size=(2, n, 100)))
     expected = np.linalg.eigvalsh(np.cov(values, bias=True))
     assert marginals[0].spectrum[-50:] == pytest.approx(expected[-50:])
-
-
-def test_the_statistics_from_gram_matrices(rng):
-    x, y = rng.normal(size=(2, 120, 3))
-    variables = [x, y + x, rng.choice(list("abc"), 120)]
-    problem, *_, marginals, _ = fitted(*variables)
-    found, grams = from_grams(problem, marginals), grams_of(problem, variables)
-    assert found.hsic == pytest.approx(120 * naive.v_statistic(grams))
-    subsets = [*itertools.combinations(grams, 2), grams]
-    assert np.concatenate(found.statistics) == pytest.approx(list(map(naive.interaction, subsets)))
-    orders = (rng.permutation(120) for _ in range(3000))
-    resamples = [naive.interaction(naive.reordered(grams[:2], [order])) for order in orders]
-    assert found.nulls[0].mean[0] == pytest.approx(np.mean(resamples), rel=0.03)
-    assert found.nulls[0].variance[0] == pytest.approx(np.var(resamples), rel=0.15)
 
 
 @pytest.mark.parametrize("widths", [(3, 3), (100, 1), (3, 2, 3), (2, 2, 1, 2)])
@@ -145,7 +123,8 @@ def test_a_small_budget_costs_threads_or_the_search_but_not_the_answer(rng):
     expected = independence_test(x, y, rng=0).log_pvalue
     found = independence_test(x, y, workers=64, max_memory=5 * 10**7, rng=0)
     assert found.log_pvalue == pytest.approx(expected, rel=1e-6)
-    assert not independence_test(x, y, max_memory=25 * 10**6, n_resamples=9, rng=0).parts
+    found = independence_test(x, y, max_memory=25 * 10**6, n_resamples=9, rng=0)
+    assert [part["part"] for part in found.parts] == ["all variables"]
 
 
 def test_single_precision_is_not_copied_and_the_budget_holds(rng):

@@ -1,6 +1,6 @@
 """A large-sample null distribution, and whether it can be trusted on the sample at hand.
 
-`make calibrate` measures the level on each side of the thresholds here.
+`make bench NAME=calibrate` measures the level on each side of the thresholds here.
 """
 
 import itertools
@@ -70,7 +70,7 @@ class NullDistribution:
         found = Evidence.of_log(self.mixture.log_sf(statistic), self.name)
         if alpha is None:
             return found
-        return replace(found, critical_value=self.mixture.isf(alpha), mixture=self.mixture)
+        return replace(found, critical_value=self.mixture.isf(alpha), law=vars(self.mixture))
 
     def weakness(self, sample: Sample) -> str | None:
         """Say why p-values down to 0.001 may be inaccurate on this sample, if they may."""

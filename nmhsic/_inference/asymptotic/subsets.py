@@ -131,8 +131,8 @@ class SubsetNulls:
         return NullDistribution(mixture, coincidences=(self.coincidences[i], self.dof[i]))
 
     def log_pvalues(self, statistics: HostArray, runner: Runner) -> HostArray:
-        """Return the asymptotic log p-values of pairs, for statistics of shape (pairs,)."""
-        if len(self.sizes) > 1:
+        """Return the asymptotic log p-values, for statistics of shape (subsets,)."""
+        if len(self.sizes) > 1 or self.members.shape[1] > 2:
             return np.array([self[i].mixture.log_sf(value) for i, value in enumerate(statistics)])
         terms = np.array([_few_terms(marginal.spectrum) for marginal in self.marginals.values()])
         terms = np.ascontiguousarray(terms.transpose(1, 2, 0))

@@ -162,7 +162,8 @@ def _adjust(design: Design, regressions: Regressions | None) -> Adjusted:
         is_clustered = design.n_clusters is not None and not is_nested
         effects = _design_effects(design, tested, units, backend) if is_clustered else {}
         fits, lost = _regress(design, tested, effects, backend, regressions)
-        scores, roughness = ({m: fit[i] for m, fit in fits.items()} for i in (0, 1))
+        scores = {m: fit[0] for m, fit in fits.items()}
+        roughness = {m: fit[1] for m, fit in fits.items()}
     else:
         kernels = {m: design.kernels[m] for m in tested}
         scores, roughness = fit_scores(sample, kernels, design.seed, backend), {}
@@ -204,11 +205,12 @@ def _regress(
     backend: ArrayBackend,
     of_all_rows: Regressions | None,
 ) -> tuple[dict[int, tuple[Scores, Roughness]], dict[int, str | TooFewRowsError]]:
-    """Adjust each variable on the rows where it is present. Those with the same gaps share passes."""
+    """Adjust each variable on the rows where it is present, with any that have the same gaps."""
     alike: dict[Hashable, list[int]] = {}
     for m in tested:
         alike.setdefault(design.gaps[m], []).append(m)
-    fits, lost = {}, dict[int, str | TooFewRowsError]()
+    fits: dict[int, tuple[Scores, Roughness]] = {}
+    lost: dict[int, str | TooFewRowsError] = {}
     for some in alike.values():
         sample = design.sample.complete_in(some[:1])
         given = {j: design.is_category(j) for j in design.given}
@@ -243,7 +245,7 @@ def _fixed_effects(design: Design, units: Units) -> tuple[float, bool]:
         both = np.column_stack([labels, codes])[labels == labels]
         n_rows = np.unique(both[:, 0], return_counts=True)[1]
         n_units = np.unique(np.unique(both, axis=0)[:, 0], return_counts=True)[1]
-        shares_crossing[m] = np.count_nonzero(n_units > 1) / max(np.count_nonzero(n_rows > 1), 1)
+        shares_crossing[m] = float(np.sum(n_units > 1) / np.sum(n_rows > 1).clip(1))
     complete = design.complete_rows(categories)
     counts = [
         len(levels.counts) for levels in count_levels(complete, range(len(categories))).values()
@@ -274,7 +276,7 @@ def _design_effects(
 
 
 def _fit_modifiers(design: Design, backend: ArrayBackend) -> Scores:
-    """Return the leading scores of the given columns, side by side, with all their first ones first."""
+    """Return the given columns' leading scores: all their first ones, then all their second."""
     kernels = {j: design.kernels[j] for j in design.given[:_MOST_MODIFIERS]}
     scores = fit_scores(design.sample, kernels, design.seed, backend)
     chosen = sorted(

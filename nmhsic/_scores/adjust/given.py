@@ -151,7 +151,7 @@ class Regressions:
         """Run both regressions, in one pass each. A function of z gets None."""
         positions = [tested.position for tested in variables]
         found = find_residuals(
-            regression, variables, self._few_rows(), [*map(effects.get, positions)]
+            regression, variables, self._few_rows(), [effects.get(m, 1.0) for m in positions]
         )
         residuals = {m: first for m, first in zip(positions, found, strict=True) if first}
         fits: dict[int, _Fit | None] = dict.fromkeys(positions)

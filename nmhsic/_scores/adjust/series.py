@@ -46,7 +46,7 @@ class Innovations:
     """The scores, with the constant first, of shape (1 + rank, slots)."""
     shown: tuple[Variable, Array]
     """A pair's picture shows these rows, of shape (slots, columns), which are NaN where absent."""
-    past: Array | None = None
+    past: Array
     """In a conditional test, what stands for its past, of shape (functions, slots).
 
     It starts with the last innovation's first score, and ends with a last value.
@@ -80,7 +80,7 @@ def adjust_series(design: Design, m: int, backend: ArrayBackend) -> Innovations 
         raise TooFewRowsError(_too_many_gaps(variable))
     if variable.is_constant:
         return None
-    past, roughness = None, None
+    roughness = None
     if design.is_conditional:
         columns = _past_of(design, m, forecasts, timeline)
         tested = _Column(variable, forecasts.errors)
@@ -101,8 +101,7 @@ def adjust_series(design: Design, m: int, backend: ArrayBackend) -> Innovations 
     presence = backend.upload(1.0 * series.is_present[None])
     values = backend.xp.concat([presence, backend.upload(matrix) @ series.values])
     scores = replace(scores, share_fitted=scores.share_fitted + series.n_fitted / series.n)
-    if design.is_conditional:
-        past = _stacked_past(values, columns)
+    past = _stacked_past(values, columns) if design.is_conditional else values[:0, :]
     shown = variable, forecasts.errors
     if len(forecasts.forecasts) < variable.width:
         shown = _rounded_scores(variable.name, scores, values, series.is_present)
@@ -168,7 +167,7 @@ def _regressed(
 ) -> tuple[Scores, Array, Roughness] | None:
     """Regress a series on its past, and on the given series as far back as any lag needs.
 
-    Return its scores, their values on the slots and the fit's roughness, or None if nothing is left.
+    Return its scores, their values on the slots and the fit's roughness, unless nothing is left.
     """
     sample, reach = design.sample.gathered(), max(column.delay for column in past)
     columns = [tested, *past]
@@ -184,8 +183,9 @@ def _regressed(
         slots = slots[~np.isnan(to_host(column.values[:, 0]))[slots - column.delay]]
     if len(slots) < FEWEST_STEPS:
         raise TooFewRowsError(
-            f"Only {len(slots)} rows of {tested.variable.name!r} have the {reach} earlier steps that "
-            f"the test needs, and it takes {FEWEST_STEPS}. Pass fewer `lags`, or leave out `time`."
+            f"Only {len(slots)} rows of {tested.variable.name!r} have the {reach} earlier steps "
+            f"that the test needs, and it takes {FEWEST_STEPS}. Pass fewer `lags`, or leave out "
+            "`time`."
         )
     arrays = [take(column.values, slots - column.delay) for column in columns]
     variables = tuple(map(surveyed, (column.variable for column in columns), arrays))

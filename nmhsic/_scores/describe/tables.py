@@ -1,4 +1,4 @@
-"""A pair's HSIC and strength from its table of counts, with a confidence interval."""
+"""Describe a pair from its table of counts: its HSIC, strength, interval, correlation and shape."""
 
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -7,9 +7,13 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._compute.array import ArrayBackend, Indexed
+from nmhsic._scores.describe.shape import Profile, find_shapes
+from nmhsic._scores.findings import Findings
+from nmhsic._scores.nulls.blocks import Components, degrees_of_freedom
+from nmhsic._scores.nulls.table import TableNull
 from nmhsic._scores.scores.bin_features import FeatureStacks
 from nmhsic._scores.scores.bins import ROWS_FOR_CUTS
-from nmhsic._scores.scores.margins import reciprocal
+from nmhsic._scores.scores.margins import ALL_BINS, RANK_DEGREE, reciprocal
 from nmhsic._scores.sums.tables import Side, Tables
 
 _ERROR_OF_SHEPPARD = 0.15
@@ -82,12 +86,12 @@ class KernelMargin:
         )
 
 
-def measure_strengths(
+def describe_tables(
     tables: Tables, features: FeatureStacks, alpha: float, backend: ArrayBackend
-) -> dict[str, HostArray]:
+) -> Findings:
     """Return each pair's statistic, n·HSIC², and its strength with an interval at 1 − ``alpha``.
 
-    Each array has the shape (pairs,). The squared strength is HSIC²(x, y), less its mean under
+    The squared strength is HSIC²(x, y), less its mean under
     independence, over HSIC(x, x) times HSIC(y, y). With groups it is the larger of the pooled one
     and the one that adds up the groups' own. Its variance comes from the delta method.
     """
@@ -127,12 +131,38 @@ def measure_strengths(
     at_zero = 2 * np.where(kind == 0, 1, sizes.shape[1]) * reciprocal(n) ** 2
     growth = variance * reciprocal(squared + np.sqrt(at_zero / 2))
     low, high = strength_interval(unbiased, growth, at_zero, alpha)
-    return {
-        "statistic": squares[:, 0] / share_between * reciprocal(n),
-        "strength": np.sqrt(squared),
-        "strength_low": np.sqrt(np.minimum(low, squared)),
-        "strength_high": np.sqrt(high),
-    }
+    return Findings.of(
+        len(n),
+        statistic=squares[:, 0] / share_between * reciprocal(n),
+        strength=np.sqrt(squared),
+        strength_low=np.sqrt(np.minimum(low, squared)),
+        strength_high=np.sqrt(high),
+    )
+
+
+def find_directions(
+    pooled: Components, null: TableNull, is_shown: HostArray
+) -> tuple[HostArray, HostArray]:
+    """Return the pairs' rank correlations, averaged over the groups, and the shapes of some.
+
+    Both are NaN beside an unordered category, and where no permutation could change the table.
+    """
+    x, y = null.x, null.y
+    has_direction = x.is_ordered & y.is_ordered & null.weights.any(axis=1)
+    dof = degrees_of_freedom(x, y).sum(axis=1)
+    correlations = (pooled.smooth[:, 0, 0, 0] * np.sqrt(reciprocal(dof))).clip(-1, 1)
+    shapes = np.full(len(dof), np.nan)
+    if len(shown := np.flatnonzero(has_direction & is_shown)):
+        profiles = [
+            Profile(
+                z[shown, 0, 0],
+                side.counts[shown].sum(axis=1),
+                side.dimensions[shown, :, ALL_BINS].max(axis=1),
+            )
+            for z, side in [(pooled.by_x_bin, x), (pooled.by_y_bin, y)]
+        ]
+        shapes[shown] = find_shapes(pooled.smooth[shown, 0, :RANK_DEGREE, :RANK_DEGREE], profiles)
+    return np.where(has_direction, correlations, np.nan), shapes
 
 
 def strength_interval(

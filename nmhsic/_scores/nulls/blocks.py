@@ -8,6 +8,7 @@ first block is Spearman's test, and the last is Pearson's chi-square test.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -58,9 +59,6 @@ class Components:
         for sums, weight in zip((rows, columns), weights, strict=True):
             sums *= np.sqrt((dof * inverse)[..., None] * weight)[..., None, :]
         return cls(smooth, rows, columns, dof * (squares - 1))
-
-    def __getitem__(self, pairs: HostArray) -> "Components":
-        return Components(*(array[pairs] for array in vars(self).values()))
 
     def pooled(self, tables: HostArray, x: Margin, y: Margin) -> "Components":
         """Return what the groups have in common: a weighted sum of their Z, as one group.
@@ -169,7 +167,7 @@ class BlockNulls:
             np.zeros((len(mean), 2 * mean.shape[1])),
         )
 
-    def __getitem__(self, index: HostArray | slice) -> "BlockNulls":
+    def __getitem__(self, index: Any) -> "BlockNulls":
         return BlockNulls(*(array[index] for array in vars(self).values()))
 
     @property
@@ -203,6 +201,10 @@ class BlockNulls:
             np.broadcast_to(array, found.shape)[is_far]
             for array in (excess, unit, dof, self.coincidences, cells)
         )
+        # One cell takes a share of the excess, and the bulk takes the rest. A count whose deviance
+        # is D has the tail exp(−D/2)/√D, roughly, against exp(−z²/2)/z for a normal one. The square
+        # below makes the addition vanish where the two agree. The 8 is a rule of thumb, set on the
+        # benchmark of the pairs' level.
         squared = _SHARES_IN_ONE_CELL * excess
         deviance = poisson_deviance(squared, coincidences)
         log_poisson = np.log(np.expm1((deviance - squared) / 2) ** 2 / (1 + np.sqrt(deviance)))

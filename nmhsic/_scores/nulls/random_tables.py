@@ -1,4 +1,4 @@
-"""The exact null distribution of a pair's score, from random tables with the same margins."""
+"""The exact null distribution of a pair's surprise, from random tables with the same margins."""
 
 import math
 from dataclasses import replace
@@ -8,7 +8,8 @@ import numpy as np
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.random import stream
 from nmhsic._inference.resampling.sequential import sequential_counts
-from nmhsic._scores.nulls.table import Score, log_sum
+from nmhsic._scores.combine import log_sum
+from nmhsic._scores.nulls.table import TableNull
 
 _FIRST_ROUND = 128
 """So many tables settle most p-values above 0.15 in one round."""
@@ -22,31 +23,31 @@ _ROWS_PER_CELL_TO_SHUFFLE = 8
 """With more rows than this, drawing each cell's count is quicker than shuffling the rows."""
 
 
-def affordable_draws(score: Score, n_resamples: int) -> int:
+def affordable_draws(null: TableNull, n_resamples: int) -> int:
     """Say how many tables to draw for one pair, which depends on their size alone."""
-    groups, rows, columns = _occupied(score)
+    groups, rows, columns = _occupied(null)
     cells = len(groups) * len(rows) * len(columns)
     return min(n_resamples, max(_CELLS_PER_PAIR // cells, _FEWEST_DRAWS))
 
 
 def permutation_pvalue(
-    score: Score, log_score: float, n_draws: int, seed: int
+    null: TableNull, log_surprise: float, n_draws: int, seed: int
 ) -> tuple[float, int]:
     """Return one pair's p-value, and the number of tables that it rests on.
 
     The draws depend on the margins and the seed alone.
     """
-    groups, rows, columns = _occupied(score)
+    groups, rows, columns = _occupied(null)
     cells = len(groups) * len(rows) * len(columns)
-    score = replace(score, x=score.x.trimmed(groups, rows), y=score.y.trimmed(groups, columns))
-    x, y = (side.counts[0].astype(np.int64) for side in (score.x, score.y))
+    null = replace(null, x=null.x.trimmed(groups, rows), y=null.y.trimmed(groups, columns))
+    x, y = (side.counts[0].astype(np.int64) for side in (null.x, null.y))
     most_at_once = max(_CELLS_PER_ROUND // cells, 1)
     rng = stream(seed, "tables")
 
     def draw(_: HostArray, count: int) -> HostArray:
-        statistics = score.components(random_tables(x, y, min(count, most_at_once), rng))[1]
-        log_scores = log_sum(score.log_terms(statistics))
-        return log_scores[:, None] >= log_score - 1e-6 * (1 + log_score)
+        statistics = null.components(random_tables(x, y, min(count, most_at_once), rng))[1]
+        log_surprises = log_sum(null.log_terms(statistics))
+        return log_surprises[:, None] >= log_surprise - 1e-6 * (1 + log_surprise)
 
     (reached,), (used,) = sequential_counts(draw, 1, n_draws, _FIRST_ROUND)
     return (1 + reached) / (1 + used), used
@@ -99,8 +100,8 @@ def _cell_by_cell(x: HostArray, y: HostArray, count: int, rng: np.random.Generat
     return tables
 
 
-def _occupied(score: Score) -> tuple[HostArray, HostArray, HostArray]:
+def _occupied(null: TableNull) -> tuple[HostArray, HostArray, HostArray]:
     """Return the groups that a permutation can change, and the bins in use there."""
-    x, y = (side.counts[0] > 0 for side in (score.x, score.y))
+    x, y = (side.counts[0] > 0 for side in (null.x, null.y))
     groups = np.flatnonzero((x.sum(axis=1) > 1) & (y.sum(axis=1) > 1))
     return groups, np.flatnonzero(x[groups].any(axis=0)), np.flatnonzero(y[groups].any(axis=0))

@@ -14,6 +14,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -59,10 +60,11 @@ class UnitSums:
         total, intraclass = masses.sum(axis=1).clip(1e-300)[:, None], np.ones((count, 1))
         for axis in range(order):
             moved = np.moveaxis(sums, 2 + axis, 2)
-            alone = moved[(slice(None), slice(None), slice(1, None), *[0] * (order - 1))]
+            of_others: tuple[Any, ...] = (..., *[0] * (order - 1))  # only their constants
+            alone = moved[:, :, 1:][of_others]
             means = alone.sum(axis=1) / total
             moved[:, :, 1:] -= means.reshape(count, 1, -1, *[1] * (order - 1)) * moved[:, :, :1]
-            # A score's design effect is 1 + (the other rows in a unit) × its intraclass correlation.
+            # A design effect is 1 + (the other rows in a unit) × the intraclass correlation.
             effects = np.sum(alone**2, axis=1) / (total * units.mean_weight)
             effects *= units.count / (units.count - 1)
             of_scores = (effects - 1).clip(0) / max(units.mean_others, 1.0)
@@ -147,11 +149,11 @@ def _blocks(
     weights: dict[tuple[int, ...], float] = {}
     labels: dict[tuple[int, ...], str] = {}
     for bases, weight, name in listed:
-        bases = [
+        coarse = [
             RANK_1 if ordered[j] and basis in _FINE_DETAIL else basis
             for j, basis in enumerate(bases)
         ]
-        sizes = tuple(np.minimum(SIZES_OF_BASES[bases], ranks).tolist())
+        sizes = tuple(np.minimum(SIZES_OF_BASES[coarse], ranks).tolist())
         weights[sizes] = weights.get(sizes, 0.0) + weight
         has_kind = len(ranks) == 2 and "features" not in kinds
         labels.setdefault(sizes, name if has_kind else FAMILIES[len(ranks)])

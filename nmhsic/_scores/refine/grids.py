@@ -11,6 +11,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -95,7 +96,7 @@ class Grids:
         """Number the cells of a grid that hold rows. Return each row's, and the cells' sizes."""
         strides = np.cumprod([1, *(intervals[-1] + 1 for _, intervals in self._grids[i])])
         steps = zip(self._grids[i], strides, strict=False)
-        codes = sum((intervals * stride).take(axis.bins) for (axis, intervals), stride in steps)
+        codes: Any = sum((cuts * stride).take(axis.bins) for (axis, cuts), stride in steps)
         sizes = np.bincount(codes)
         numbers = np.cumsum(sizes > 0, dtype=np.int32) - 1
         return numbers.take(codes), sizes[sizes > 0].astype(np.float32)
@@ -124,7 +125,8 @@ class FinerFit:
         runner = runner if values.size > _VALUES_WORTH_THREADS else Runner()
         batches = spans(_GRIDS_DRAWN, _CODES_AT_ONCE // values.shape[1])
         score = functools.partial(_score_grids, values, grids)
-        neighbours, by_key = np.zeros_like(values), {}
+        neighbours = np.zeros_like(values)
+        by_key: dict[Any, int] = {}
         for batch, found in zip(
             batches, runner.map(score, batches, len(batches), "grids"), strict=True
         ):
@@ -193,7 +195,8 @@ def _subtract_local_means(
     traces (Hutchinson 1989).
     """
     left, is_present = np.vstack([values, grids.probes]), values != 0
-    cells, steps = functools.cache(grids.cells), []
+    cells = functools.cache(grids.cells)
+    steps: list[tuple[HostArray, HostArray]] = []
     while len(steps) < _MOST_STEPS and np.vdot(left[2:], left[2:]) > noise_left * left[2:].size:
         steps.append(cells(best[len(steps) % len(best)]))
         _subtract_cell_means(left, *steps[-1])

@@ -41,7 +41,7 @@ _NARROWEST_TAIL = 0.001
 class Bins:
     """One column's bins. Bin b holds the values above ``cuts[b - 1]`` up to ``cuts[b]``.
 
-    The arrays up to ``scores`` have the shape (width,). The last code stands for a missing value,
+    The arrays up to ``values`` have the shape (width,). The last code stands for a missing value,
     and those between ``count`` and it are unused.
     """
 
@@ -52,7 +52,7 @@ class Bins:
     means: HostArray
     ranges: HostArray
     """The distance from each bin's least value to its greatest."""
-    scores: HostArray
+    values: HostArray
     """A bounded measure of a bin's value, or of how common a category is."""
     is_ordered: bool
     kernel: FittedRadial | None
@@ -169,8 +169,8 @@ def _cut_numbers(variable: Variable, ordered: HostArray, most_bins: int) -> Bins
     means = means.clip(lowest, highest)
     # A value that was not drawn joins the rarer of its two neighbours, and not a heavy atom.
     cuts = np.where(sizes[:-1] < sizes[1:], np.nextafter(lowest[1:], -np.inf), highest[:-1])
-    scores = np.tanh(kernel.encode(means[:, None])[:, 0] / 8**0.5)
-    return _padded(cuts, sizes, means, highest - lowest, scores, True, kernel, quantiles)
+    bounded = np.tanh(kernel.encode(means[:, None])[:, 0] / 8**0.5)
+    return _padded(cuts, sizes, means, highest - lowest, bounded, True, kernel, quantiles)
 
 
 def _bin_numbers(bounds: HostArray, standardised: HostArray, count: int) -> HostArray:
@@ -197,12 +197,12 @@ def _bin_numbers(bounds: HostArray, standardised: HostArray, count: int) -> Host
 def _list_levels(variable: Variable, codes: HostArray) -> Bins:
     """Give each level of a category a bin, from a sample of its codes of shape (rows,).
 
-    An unordered category is scored by frequency, which no relabelling can change.
+    An unordered category is valued by frequency, which no relabelling can change.
     """
     levels = np.arange(variable.high[0] + 1)
     sizes = np.bincount(codes.astype(np.int64), minlength=len(levels)).clip(1)
-    scores = levels / len(levels) if variable.is_ordered else np.sqrt(sizes / sizes.max())
-    return _padded(levels[:-1], sizes, levels, 0 * levels, scores, variable.is_ordered)
+    bounded = levels / len(levels) if variable.is_ordered else np.sqrt(sizes / sizes.max())
+    return _padded(levels[:-1], sizes, levels, 0 * levels, bounded, variable.is_ordered)
 
 
 def _padded(
@@ -210,7 +210,7 @@ def _padded(
     sizes: HostArray,
     means: HostArray,
     ranges: HostArray,
-    scores: HostArray,
+    values: HostArray,
     is_ordered: bool,
     kernel: FittedRadial | None = None,
     quantiles: HostArray | None = None,
@@ -218,7 +218,7 @@ def _padded(
     """Make `Bins` whose width is a power of two, so that many pairs' tables have one shape."""
     count = len(sizes)
     padded = np.zeros((4, 2 ** count.bit_length()))
-    padded[:, :count] = sizes / sizes.sum(), means, ranges, scores
+    padded[:, :count] = sizes / sizes.sum(), means, ranges, values
     cuts = np.append(cuts, np.full(padded.shape[1] - count, np.inf))
     quantiles = means[:, None] if quantiles is None else quantiles
     return Bins(count, cuts, *padded, is_ordered, kernel, quantiles)  # type: ignore[call-arg]

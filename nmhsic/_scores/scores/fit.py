@@ -1,4 +1,4 @@
-"""A variable's scores: a few uncorrelated functions of it with unit variance, the most telling first.
+"""A variable's scores: a few uncorrelated functions with unit variance, the most telling first.
 
 An ordered column gets polynomials of its rank, or its rank and then the features of a kernel that
 the user has named. Any other variable gets its kernel's leading features.
@@ -142,7 +142,10 @@ def _of_bins(
 
     loadings = table * shares @ features.T
     return Scores(
-        evaluate, loadings @ loadings.T, "ordered", fitted.label if fitted else "discrete"
+        evaluate,
+        loadings @ loadings.T,
+        "ordered" if bins.is_ordered else "category",
+        fitted.label if fitted else "discrete",
     )
 
 

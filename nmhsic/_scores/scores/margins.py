@@ -47,20 +47,20 @@ class Margin:
 
     @classmethod
     def of(
-        cls, counts: HostArray, scores: HostArray, is_ordered: bool, backend: ArrayBackend
+        cls, counts: HostArray, values: HostArray, is_ordered: bool, backend: ArrayBackend
     ) -> "Margin":
-        """Build the bases from counts of shape (pairs, groups, bins) and scores (pairs, bins)."""
+        """Build the bases from counts of shape (pairs, groups, bins) and values (pairs, bins)."""
         shares = counts / np.maximum(counts.sum(axis=-1, keepdims=True), 1)
-        scores = np.broadcast_to(scores[:, None, :], shares.shape)
+        values = np.broadcast_to(values[:, None, :], shares.shape)
         if is_ordered:
             ranks = np.cumsum(shares, axis=-1) - shares / 2
         else:  # by frequency, so that the first polynomials contrast the common levels
-            signs = np.sign(scores[:, 0, None, :] - scores[:, 0, :, None])
+            signs = np.sign(values[:, 0, None, :] - values[:, 0, :, None])
             ranks = (1 + shares @ signs) / 2
         polynomials = np.concatenate(
             [
                 backend.orthonormal_polynomials(shares, 2 * ranks - 1, RANK_DEGREE),
-                backend.orthonormal_polynomials(shares, scores, _VALUE_DEGREE),
+                backend.orthonormal_polynomials(shares, values, _VALUE_DEGREE),
             ],
             axis=-2,
         )

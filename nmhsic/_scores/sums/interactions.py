@@ -4,7 +4,6 @@ A subset's statistic is Σ_ij Π_m K_m[i, j] / n, for its members' centred Gram 
 (Sejdinovic, Gretton and Bergsma 2013). For a pair that is n times the squared HSIC.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -12,15 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray, to_host
-from nmhsic._compute.problem import Problem
+from nmhsic._common.arrays import HostArray
 from nmhsic._features.marginals import Marginal
 from nmhsic._inference.asymptotic.subsets import SubsetNulls
 from nmhsic._scores.scores.wide import WideFeatures
-from nmhsic._scores.sums.wide import LeadingFeatures, Moments, skew_between_rows
-
-_MOST_ROWS_OF_THINNED_GRAM = 600
-"""A rough skew will do, so it comes from at most this many evenly spaced rows and columns."""
+from nmhsic._scores.sums.wide import LeadingFeatures, Moments
 
 
 @dataclass(frozen=True)
@@ -28,44 +23,10 @@ class Interactions:
     """These are the tests of all subsets, in families of pairs, of triples and of quadruples."""
 
     hsic: float
-    """This is n times the squared HSIC of all the variables."""
+    """This is n times the squared HSIC of all the variables, if there are three or four."""
     statistics: list[HostArray]
     """Each family's statistics have the shape (subsets,)."""
     nulls: list[SubsetNulls]
-
-
-def from_grams(problem: Problem, marginals: Mapping[int, Marginal]) -> Interactions:
-    """Compute the exact statistics from the Gram matrices, in quadratic time.
-
-    The nulls' moments come from those matrices too, and their spectra from the ``marginals``.
-    """
-    backend, n, points = problem.backend, problem.n, problem.all_points()
-    grams = {
-        m: to_host(backend.precise_gram(problem.kernels[m], points[m], points[m]))
-        for m in marginals
-    }
-    means = {m: gram.mean(axis=1) for m, gram in grams.items()}
-
-    def total(members: Sequence[int]) -> float:
-        *others, last = (grams[m] for m in members)
-        return float(np.vdot(functools.reduce(np.multiply, others), last)) / n
-
-    row_means = np.array(list(means.values()))
-    hsic = total(list(grams)) + n * row_means.mean(axis=1).prod() - 2 * row_means.prod(axis=0).sum()
-    exact = {}
-    for m, gram in grams.items():
-        gram -= means[m] - means[m].mean() / 2
-        gram -= (means[m] - means[m].mean() / 2)[:, None]
-        diagonal, step = np.diagonal(gram), math.ceil(n / _MOST_ROWS_OF_THINNED_GRAM)
-        exact[m] = replace(
-            marginals[m],
-            traces=diagonal.mean(keepdims=True),
-            squares=np.array([np.vdot(gram, gram) / n**2]),
-            fourths=np.mean(diagonal**2, keepdims=True),
-            skew=skew_between_rows(gram[::step, ::step]),
-        )
-    families = [_family(total, exact, order, n) for order in range(2, len(grams) + 1)]
-    return Interactions(max(hsic, 0.0), *map(list, zip(*families, strict=True)))
 
 
 def from_moments(
@@ -94,7 +55,7 @@ def from_moments(
     remainders = np.array([left_out(pair, marginals) for pair in nulls.members.tolist()])
     families = [(statistics + remainders, replace(nulls, mean=nulls.mean + remainders))]
     if leading is None:
-        return Interactions(float(families[0][0][0]), [families[0][0]], [families[0][1]])
+        return Interactions(math.nan, [families[0][0]], [families[0][1]])
 
     def of_leading(members: Sequence[int]) -> float:
         index = tuple(slice(1, None) if m in members else 0 for m in features)
