@@ -105,13 +105,6 @@ def conditional_test(
     """
     question = checked_question(alpha, n_resamples, refine)
     resources, arguments = Resources(workers, max_memory, progress=progress), Arguments(variables)
-    structure = Structure.of(
-        arguments,
-        given=given,
-        groups=groups,
-        time=time,
-        lags=lags,
-        clusters=clusters,
-        is_conditional=True,
-    )
+    rows = {"groups": groups, "time": time, "lags": lags, "clusters": clusters}
+    structure = Structure.of(arguments, given=given, is_conditional=True, **rows)
     return read_and_test(arguments, structure, question, kernel, nan_policy, rng, resources)

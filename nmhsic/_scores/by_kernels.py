@@ -4,6 +4,7 @@ This serves the subsets that no table of counts can stand for: those of three or
 the pairs with a named kernel, a variable of several columns, or a category of very many levels.
 """
 
+import functools
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -16,6 +17,7 @@ from nmhsic._compute.problem import Problem
 from nmhsic._features.marginals import Marginal, measure_marginals, product_marginals
 from nmhsic._features.subsets import Subsets, sum_subsets
 from nmhsic._features.table import FEWEST_FEATURES, RANKS, FeatureTable, build_table
+from nmhsic._hsic.estimators.features import Features
 from nmhsic._inference.asymptotic.subsets import SubsetNulls
 from nmhsic._inference.subset_tests import SubsetTests, without_huge_triples
 from nmhsic._scores.by_moments import by_moments, suits_moments, with_links
@@ -134,7 +136,8 @@ def _permuting_all(
         return found
     is_fine = not question.wants_strongest and problem.n_variables <= _MOST_COLUMNS_FOR_FINE_RANKS
     ranks = _FINE_RANKS if is_fine else RANKS if len(families[0]) else _LOW_RANKS
-    table, wanted = build_table(problem, ranks), []
+    whole = None if len(families[0]) else _holding_interactions(problem, question)
+    table, wanted = whole.table if whole else build_table(problem, ranks), []
     for i, members in enumerate(families):
         is_pair = members.shape[1] == 2
         pooled = Subsets.of(table, members, table.ranks if is_pair else table.low_ranks)
@@ -144,7 +147,7 @@ def _permuting_all(
                 is_pair or len(members) <= _MOST_INTERACTIONS_BY_GROUP
             ):
                 wanted.append((i, kept, Subsets.of(table, members[kept], table.low_ranks, True)))
-    summed = _sum(table, [subsets for _, _, subsets in wanted])
+    summed = _sum(table, [subsets for _, _, subsets in wanted], whole)
     for (i, kept, subsets), (statistics, marginals) in zip(wanted, summed, strict=True):
         members, by_group = subsets.members, bool(subsets.n_groups)
         nulls = SubsetNulls.of(members, marginals, problem.group_sizes, by_group)
@@ -159,12 +162,20 @@ def _permuting_all(
             continue
         omitted = mean_of_omitted_features(table, members, marginals)
         share = WEIGHTS["pooled"] if problem.sample.is_grouped else 1.0
-        whole = replace(nulls, mean=nulls.mean + omitted)
+        shifted = replace(nulls, mean=nulls.mean + omitted)
         found[i].update(
-            kept, describe_subsets(problem, whole, statistics + omitted, question, share)
+            kept, describe_subsets(problem, shifted, statistics + omitted, question, share)
         )
         found[i].update(kept, replace(tests, parts={FAMILIES[members.shape[1]]: tests.log_pvalue}))
     return found
+
+
+def _holding_interactions(problem: Problem, question: Question) -> Features | None:
+    """Return the HSIC of all the variables, if its sums hold those of the problem's subsets."""
+    estimator = question.of_all().estimators[0] if question.of_all else None
+    if not isinstance(estimator, Features) or estimator.problem.n_variables != problem.n_variables:
+        return None
+    return None if estimator.table.shares else estimator
 
 
 def _add_by_group(found: Findings, kept: HostArray, tests: Findings, described: Findings) -> None:
@@ -226,12 +237,16 @@ def _judge(
 
 
 def _sum(
-    table: FeatureTable, families: Sequence[Subsets]
+    table: FeatureTable, families: Sequence[Subsets], whole: Features | None = None
 ) -> list[tuple[HostArray, Mapping[int, Marginal]]]:
     """Return each family's statistics, of shape (subsets,), and its variables' marginals.
 
     Where the sums of all subsets would be too many, they are taken in several passes.
     """
+    if whole:
+        marginals = measure_marginals(table, table.low_ranks)
+        of_subsets = functools.partial(whole.product.interactions, whole.sums)
+        return [(of_subsets(some.members, some.ranks), marginals) for some in families]
     if sum(subsets.total_size for subsets in families) <= _SUMS_PER_PASS:
         return list(sum_subsets(table, families)) if families else []
     problem, runner = table.problem, table.problem.backend.runner

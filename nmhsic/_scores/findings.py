@@ -1,13 +1,14 @@
 """What the engine is asked about some subsets of the variables, and what it answers."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from nmhsic._common.arrays import HostArray
+from nmhsic._hsic.plain import PlainTest
 
 Parts: TypeAlias = dict[str, HostArray]
 """The log p-values of the parts of a test, by their names, each of shape (subsets,).
@@ -37,6 +38,8 @@ class Question:
     """A map keeps a picture of each pair, and has no use for the parts of its test."""
     shares: Mapping[int, float] = field(default_factory=dict)
     """In a joint test, each subset's share of the level, by its number of members."""
+    of_all: Callable[[], PlainTest] | None = None
+    """In a joint test, this gives the HSIC of all the variables, whose sums may serve subsets."""
 
     @property
     def wants_strongest(self) -> bool:

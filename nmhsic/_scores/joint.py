@@ -4,6 +4,7 @@ Each family of subsets is represented by its strongest member, with that member'
 family's weight.
 """
 
+import functools
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -78,8 +79,8 @@ def _test_pair(engine: Engine, variables: HostArray, question: Question) -> Verd
         evidence = [_of_statistic(some, details["statistic"]) for some in evidence]
     elif design.is_exchangeable and evidence:
         # A table gives HSIC to within a few per cent, but users compare this number with dHSIC's.
-        plain = PlainTest.as_one_part(design.problem_of(design.tested), question.n_resamples)
-        return Verdict(evidence, found, plain.estimators[0].reported, plain.estimators[0])
+        (estimator,) = _hsic_of_all(design, question).estimators
+        return Verdict(evidence, found, estimator.reported, estimator)
     statistic = found.summands.get("statistic", found.statistic)[0]
     return Verdict(evidence, found, float(np.nan_to_num(statistic)), details=details)
 
@@ -103,7 +104,8 @@ def _test_many(engine: Engine, variables: HostArray, question: Question) -> Verd
     weights[2] += sum(WEIGHTS[name] for name in SUMS)  # it lends them what they can use
     families = [variables[all_subsets(count, order, None)] for order in orders]
     shares = {order: weights[order] / math.comb(count, order) for order in orders}
-    findings = engine.test(families, question.among_many(shares))
+    of_all = functools.cache(functools.partial(_hsic_of_all, design, question))
+    findings = engine.test(families, replace(question.among_many(shares), of_all=of_all))
     tests = [
         (weights[order], _strongest_of(design, found, members))
         for order, members, found in zip(orders, families, findings, strict=True)
@@ -120,8 +122,8 @@ def _test_many(engine: Engine, variables: HostArray, question: Question) -> Verd
     n_summed, statistic = pairs.shared.get("hsic", (0, 0.0))
     if n_summed == count:  # the subsets of a few wide variables make up all their HSIC
         return Verdict(_combined(tests), pairs, statistic)
-    estimator, of_all = _test_all_variables(design, tests, question)
-    return Verdict(_combined([*tests, of_all]), pairs, estimator.reported, estimator)
+    estimator, last = _test_all_variables(of_all(), tests, question)
+    return Verdict(_combined([*tests, last]), pairs, estimator.reported, estimator)
 
 
 def _sums_of_pairs(design: Design, pairs: Findings, members: HostArray) -> list[_Test]:
@@ -135,11 +137,14 @@ def _sums_of_pairs(design: Design, pairs: Findings, members: HostArray) -> list[
     return tests
 
 
+def _hsic_of_all(design: Design, question: Question) -> PlainTest:
+    return PlainTest.as_one_part(design.problem_of(design.tested), question.n_resamples)
+
+
 def _test_all_variables(
-    design: Design, others: list[_Test], question: Question
+    plain: PlainTest, others: list[_Test], question: Question
 ) -> tuple[Estimator, _Test]:
-    """Sum the HSIC of all the variables, and test it where it has power and could still matter."""
-    plain = PlainTest.as_one_part(design.problem_of(design.tested), question.n_resamples)
+    """Test the HSIC of all the variables, where it has power and could still matter."""
     if not plain.can_be_judged:
         return plain.estimators[0], (0.0, [])
     weight = WEIGHTS[ALL_VARIABLES]
@@ -149,7 +154,7 @@ def _test_all_variables(
     if plain.must_resample and so_far <= min(least_possible, question.alpha):
         return plain.estimators[0], (weight, [])
     estimator, found = plain.judge(question.alpha * share, stops_early=True)
-    return estimator, (weight, [replace(found, members=tuple(range(len(design.tested))))])
+    return estimator, (weight, [replace(found, members=tuple(range(plain.problem.n_variables)))])
 
 
 def _strongest_of(design: Design, found: Findings, members: HostArray) -> list[Evidence]:

@@ -175,3 +175,16 @@ def test_every_kind_of_kernel(rng):
     result = independence_test(*x[:3], mixed_variable, naive.gaussian(x[4]), kernel=kernels, rng=0)
     assert result.pvalue <= 0.01
     assert result.parts[0]["variables"] == ("x0", "x4")
+
+
+@pytest.mark.parametrize("count", [3, 4])
+def test_the_tensor_of_all_variables_gives_the_interactions_own_sums(rng, monkeypatch, count):
+    table = rng.normal(size=(3000, count))
+    table[:, 0] += 0.1 * table[:, 1] * table[:, 2] + 0.1 * table[:, 1:].prod(axis=1)
+    found = independence_test(table, rng=0).parts
+    monkeypatch.setattr("nmhsic._scores.by_kernels._holding_interactions", lambda *_: None)
+    expected = independence_test(table, rng=0).parts
+    assert found[0]["part"] in ("triples", "quadruples")
+    assert {part["part"]: part["log_pvalue"] for part in found} == pytest.approx(
+        {part["part"]: part["log_pvalue"] for part in expected}, rel=1e-5
+    )

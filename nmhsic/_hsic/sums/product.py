@@ -63,14 +63,13 @@ class Product:
         return math.prod(map(len, self.means.values()))
 
     def summarise(self, values: Values, groups: Array | None) -> Sums:
-        """Sum ⊗φ over a block of rows, in each cell."""
+        """Sum the tensor product of the features f, each with the constant 1, in each cell."""
         xp, factors = self.backend.xp, []
         dtype = xp.float32 if self.is_single_precision else xp.float64
         for m, mean in self.means.items():
             factor = values[m]
             if factor.shape[0] < len(mean):
-                factor = self.backend.concat([factor, xp.zeros_like(factor[:1, :, :])], dtype)
-                factor += xp.astype(self.backend.upload(mean), dtype)[:, None, None]
+                factor = self.backend.concat([factor, xp.ones_like(factor[:1, :, :])], dtype)
             factors.append(factor)
         codes = [(values[m], len(shares)) for m, shares in self.shares.items()]
         half = len(factors) // 2
@@ -79,6 +78,7 @@ class Product:
     def statistics(self, sums: Sums) -> HostArray:
         """Turn the sums into the statistic of each resample, of shape (batch,)."""
         cells, observed = sums["product"].occupied()
+        observed = self._with_means(observed)
         mean: HostArray = np.ones(1)
         for marginal_mean in self.means.values():
             mean = np.outer(mean, marginal_mean).ravel()
@@ -96,3 +96,26 @@ class Product:
             )
             total += self.n**2 * max(in_empty_cells, 0.0) * (mean @ mean)
         return total / self.n
+
+    def interactions(self, sums: Sums, members: HostArray, ranks: Mapping[int, int]) -> HostArray:
+        """Return what `Subsets.statistics` would, for subsets of shape (subsets, order).
+
+        The constants make the tensor hold every subset's sums. No variable may have indicators.
+        """
+        tensor = sums["product"].total().reshape(*map(len, self.means.values()))
+        indices = (
+            tuple(slice(ranks[m]) if m in subset else -1 for m in self.means)
+            for subset in members.tolist()
+        )
+        return np.array([np.sum(tensor[index] ** 2) for index in indices]) / self.n
+
+    def _with_means(self, sums: HostArray) -> HostArray:
+        """Turn sums of shape (batch, cells, a, b) from those of (f, 1) into those of φ = μ + f."""
+        if len(self.means) + len(self.shares) == 2:
+            return sums
+        tensor = sums.reshape(*sums.shape[:2], *map(len, self.means.values()))
+        for mean in self.means.values():
+            to_features = np.eye(len(mean))
+            to_features[-1] = mean
+            tensor = np.tensordot(tensor, to_features, axes=(2, 0))  # the axis moves to the end
+        return tensor
