@@ -65,6 +65,15 @@ def interactions(draws: int) -> str:
     return markdown(["M", *orders], rows)
 
 
+def one_pair(draws: int) -> str:
+    counts, draws = (2, 3, 4, 5), in_proportion(400, draws)
+    tests = {"The default": {}, "`interactions=False`": {"interactions": False, "n_resamples": 99}}
+    cells = [Cell("one_line", (300, m), draws, tests[name]) for name in tests for m in counts]
+    results = simulate(cells)
+    rows = [[name, *(f"{next(results).rate():.2f}" for _ in counts)] for name in tests]
+    return markdown(["Test", *(f"M={count}" for count in counts)], rows)
+
+
 def small_samples(draws: int) -> str:
     problems = {
         "weak linear, M=2": ("common_cause", (300, 2, 0.175)),
@@ -156,5 +165,6 @@ def dependent_rows(draws: int) -> str:
 
 
 if __name__ == "__main__":
-    studies = [at_scale, interactions, small_samples, aggregation, dependent_rows, million_rows]
+    studies = [at_scale, one_pair, interactions, small_samples, aggregation]
+    studies += [dependent_rows, million_rows]
     run_studies(__doc__, "power", studies)

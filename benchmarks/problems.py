@@ -120,6 +120,13 @@ def hidden_among(rng: Generator, n: int, count: int, order: int) -> Variables:
     return list(x)
 
 
+def one_line(rng: Generator, n: int, count: int) -> Variables:
+    """Normal variables, of which the second follows the first along a line."""
+    x = rng.normal(size=(count, n))
+    x[1] += 0.22 * x[0]
+    return list(x)
+
+
 def additive_noise(
     rng: Generator, n: int, nodes: int, edge_probability: float = 1.0
 ) -> tuple[np.ndarray, set[tuple[int, int]]]:

@@ -6,6 +6,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from nmhsic import conditional_test, dependence_map, independence_test
 
@@ -94,12 +95,13 @@ def test_wide_and_many_levelled_pairs_agree_too(rng):
         assert alone.log_pvalue == pytest.approx(row["log_pvalue"], rel=1e-6, abs=1e-6)
 
 
-@pytest.mark.parametrize("count", [3, 4])
-def test_one_linked_pair_is_found_among_three_or_four(rng, count):
-    """The power is about 0.8, and the HSIC of all the variables has 0.37 and 0.17."""
+@pytest.mark.parametrize(("count", "power"), [(3, 0.8), (4, 0.7)])
+def test_one_linked_pair_is_found_among_three_or_four(rng, count, power):
+    """The HSIC of all the variables has a power of only 0.35 and 0.2."""
     tables = rng.normal(size=(100, 300, count))
     tables[:, :, 1] += 0.22 * tables[:, :, 0]
-    assert np.mean([independence_test(table, rng=0).pvalue <= 0.05 for table in tables]) >= 0.65
+    found = sum(independence_test(table, rng=0).pvalue <= 0.05 for table in tables)
+    assert found >= stats.binom.ppf(0.001, len(tables), power)
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,10 @@
 #'
 #' * Two single columns with the default kernel get an adaptive test, which weighs the evidence for
 #'   a trend, a curve, a changing spread and any other pattern.
-#' * Up to four variables, of which one is a numeric matrix, are also searched for one linked pair
-#'   of columns and for one linked direction. That needs at least 50 rows, no `groups`, and the
+#' * A numeric matrix and another variable are also searched for one linked pair of columns, and
+#'   for one linked direction. That needs at least 50 rows, no `groups`, and the
 #'   kernel `"auto"` or `"standardised"`.
-#' * Five or more variables are also tested in pairs and triples.
+#' * Three or more variables are tested in pairs, for interactions, and all at once.
 #'
 #' To test the HSIC alone, pass `interactions = FALSE`, or name an `estimator` or a `method`.
 #'
@@ -24,10 +24,9 @@
 #' and M variables, and then get features or landmarks. With `groups`, these limits on the exact
 #' estimator's rows are halved.
 #'
-#' The null is `"permutation"` on up to 100 rows, or on up to 2,000 if you test the HSIC alone or
-#' pass `groups`. It is also that for over 10 variables, and for the exact estimator outside the
-#' search for linked columns. Otherwise it is `"eigenvalue"`, and permutations take over where
-#' that proves unreliable. The adaptive test and the pairs and triples each choose their own null.
+#' If you test the HSIC alone, the null is `"permutation"` on up to 2,000 rows, for over 10
+#' variables, and for the exact estimator. Otherwise it is `"eigenvalue"`, and permutations take
+#' over where that proves unreliable. The parts of the default test each choose their own null.
 #' The result's `estimator`, `null` and `parts` say what was used.
 #'
 #' `nmhsic()` is exact while n^2 M is at most 200 million, unless you ask for landmarks. Beyond
@@ -64,15 +63,15 @@
 #' @param clusters A label for each row, or the name of a column of them, where the clusters are
 #'   independent but the rows in one need not be. At least 8 are needed. With `time`, each cluster
 #'   is a series of its own. `time` and `clusters` have a test of their own, so they cannot be
-#'   combined with `groups`, an `estimator` or a `method`.
+#'   combined with an `estimator` or a `method`.
 #' @param aggregate Whether to test at several bandwidths, with one valid p-value; or the factors
 #'   by which to multiply the bandwidths, as a vector or a list with one factor per variable in
 #'   each element.
 #' @param redraw.landmarks Whether `"nystrom"` draws new landmarks for every permutation, as in
 #'   the paper. That is much slower, and usually less powerful.
 #' @param interactions Whether to test pairs and triples too, with one valid p-value. The plain
-#'   test of all variables at once loses power as they are added, so this is the default from five
-#'   on, unless you name an estimator, a method, landmarks, `aggregate` or `pairwise`. `FALSE`
+#'   test of all variables at once loses power as they are added, so this is the default,
+#'   unless you name an estimator, a method, landmarks, `aggregate` or `pairwise`. `FALSE`
 #'   always gives the plain test, of two variables too.
 #' @return `nmhsic()` returns a number. `nmhsic.test()` returns an `htest`, which has `print()`,
 #'   `plot()`, [summary()][nmhsic_summary] and `as.data.frame()` methods. Its further fields are
@@ -90,6 +89,7 @@
 #'     that correlate most with each sum. A variable with a single column has an empty vector.
 #'   * `correlation` is Spearman's correlation of two numbers or ordered factors. If the test
 #'     rejects, they also have a `shape`, as in [dependence_map()].
+#'   * `strength` is that of two variables, from 0 to 1 as in [dependence_map()].
 #'   * `lags` is the number of steps that were searched with `time`. `lag` gives the steps by which
 #'     the first variable of the strongest pair leads the second, and is negative if it trails.
 #'     It is `NA` if no pair stands out.

@@ -20,7 +20,8 @@ conditional.test(
   time = NULL,
   lags = NULL,
   clusters = NULL,
-  refine = TRUE
+  refine = TRUE,
+  groups = NULL
 )
 }
 \arguments{
@@ -51,6 +52,9 @@ fewer for short series.}
 \item{refine}{Whether to check a rejection against a much finer fit. What the smooth regressions
 miss in both variables looks like dependence, but vanishes under the finer fit, whose p-value
 is then reported. \code{FALSE} is quicker, but can be fooled by rough effects of \code{given}.}
+
+\item{groups}{A label for each row, or the name of such a column. It is one more given column,
+and always a category.}
 }
 \value{
 An \code{htest} as from \code{\link[=nmhsic.test]{nmhsic.test()}}, whose further field \code{given} names the given columns.

@@ -57,7 +57,7 @@ lag. With \code{given} too, the default for \code{lags} is 2.}
 
 \item{given}{Covariates for which every pair is adjusted, as in \code{\link[=conditional.test]{conditional.test()}}. Pass the
 names of some columns, a vector, a matrix or a data frame. The strengths and correlations are
-then partial ones. It cannot be combined with \code{groups} or \code{order = 3}.}
+then partial ones.}
 
 \item{refine}{With \code{given}, whether to check the significant pairs against a much finer fit, as
 in \code{\link[=conditional.test]{conditional.test()}}.}
@@ -74,7 +74,8 @@ interval from \code{strength_low} to \code{strength_high}. Only numbers and orde
 correlation, and only their significant pairs have a shape. With \code{time}, \code{lag} gives the steps
 by which the first variable leads the second, and is negative if it trails. Without \code{time} or
 \code{clusters}, a significant pair is \code{suspect} if the order of the rows could explain it. With
-\code{given}, so is one that the finer fit leaves in doubt.
+\code{given}, so is one that the finer fit leaves in doubt. \code{is.bound} marks a p-value that is only
+an upper bound, because it lies beyond the reach of the permutations.
 
 \code{as.matrix(x, values = "strength")} gives one of those for the pairs, as a square matrix.
 \code{plot(x)} puts related columns together, unless you pass \code{reorder = FALSE}.

@@ -116,8 +116,8 @@ each element.}
 the paper. That is much slower, and usually less powerful.}
 
 \item{interactions}{Whether to test pairs and triples too, with one valid p-value. The plain
-test of all variables at once loses power as they are added, so this is the default from five
-on, unless you name an estimator, a method, landmarks, \code{aggregate} or \code{pairwise}. \code{FALSE}
+test of all variables at once loses power as they are added, so this is the default,
+unless you name an estimator, a method, landmarks, \code{aggregate} or \code{pairwise}. \code{FALSE}
 always gives the plain test, of two variables too.}
 
 \item{time}{For rows in a series: their times, the name of a column that holds them, or \code{TRUE}
@@ -132,7 +132,7 @@ or fewer for short series, and 0 tests the same step only.}
 \item{clusters}{A label for each row, or the name of a column of them, where the clusters are
 independent but the rows in one need not be. At least 8 are needed. With \code{time}, each cluster
 is a series of its own. \code{time} and \code{clusters} have a test of their own, so they cannot be
-combined with \code{groups}, an \code{estimator} or a \code{method}.}
+combined with an \code{estimator} or a \code{method}.}
 }
 \value{
 \code{nmhsic()} returns a number. \code{nmhsic.test()} returns an \code{htest}, which has \code{print()},
@@ -151,6 +151,7 @@ The part \code{"direction"} compares two weighted sums of columns, and names up 
 that correlate most with each sum. A variable with a single column has an empty vector.
 \item \code{correlation} is Spearman's correlation of two numbers or ordered factors. If the test
 rejects, they also have a \code{shape}, as in \code{\link[=dependence_map]{dependence_map()}}.
+\item \code{strength} is that of two variables, from 0 to 1 as in \code{\link[=dependence_map]{dependence_map()}}.
 \item \code{lags} is the number of steps that were searched with \code{time}. \code{lag} gives the steps by which
 the first variable of the strongest pair leads the second, and is negative if it trails.
 It is \code{NA} if no pair stands out.
@@ -172,10 +173,10 @@ allows for the whole search.
 \itemize{
 \item Two single columns with the default kernel get an adaptive test, which weighs the evidence for
 a trend, a curve, a changing spread and any other pattern.
-\item Up to four variables, of which one is a numeric matrix, are also searched for one linked pair
-of columns and for one linked direction. That needs at least 50 rows, no \code{groups}, and the
+\item A numeric matrix and another variable are also searched for one linked pair of columns, and
+for one linked direction. That needs at least 50 rows, no \code{groups}, and the
 kernel \code{"auto"} or \code{"standardised"}.
-\item Five or more variables are also tested in pairs and triples.
+\item Three or more variables are tested in pairs, for interactions, and all at once.
 }
 
 To test the HSIC alone, pass \code{interactions = FALSE}, or name an \code{estimator} or a \code{method}.
@@ -186,10 +187,9 @@ they are permuted. Other variables stay exact while n^2 (M - 1) is at most 2,000
 and M variables, and then get features or landmarks. With \code{groups}, these limits on the exact
 estimator's rows are halved.
 
-The null is \code{"permutation"} on up to 100 rows, or on up to 2,000 if you test the HSIC alone or
-pass \code{groups}. It is also that for over 10 variables, and for the exact estimator outside the
-search for linked columns. Otherwise it is \code{"eigenvalue"}, and permutations take over where
-that proves unreliable. The adaptive test and the pairs and triples each choose their own null.
+If you test the HSIC alone, the null is \code{"permutation"} on up to 2,000 rows, for over 10
+variables, and for the exact estimator. Otherwise it is \code{"eigenvalue"}, and permutations take
+over where that proves unreliable. The parts of the default test each choose their own null.
 The result's \code{estimator}, \code{null} and \code{parts} say what was used.
 
 \code{nmhsic()} is exact while n^2 M is at most 200 million, unless you ask for landmarks. Beyond

@@ -12,12 +12,12 @@ from nmhsic._compute.blocks import sum_blocks
 from nmhsic._data.sample import MemorySample, Sample, Sums
 from nmhsic._features.accumulator import sum_products
 from nmhsic._scores.scores.fit import Block, Scores
-from nmhsic._scores.units import Units
+from nmhsic._scores.units import MOST_UNITS, Units
 
 _SUMS_PER_PASS, _SUMS_AT_ONCE = 2**22, 2**19
 """A pass keeps 32 MB of sums, and hands them on in pieces that fit in the processor's cache."""
 _SUBSETS_PER_BATCH = 16
-_ROWS_PER_UNIT = 8
+_ROWS_PER_BLOCK = 8 * MOST_UNITS
 """Each block makes sums for all the units, so it should have several times as many rows."""
 _VALUES_PER_BLOCK = 2**20
 
@@ -159,4 +159,4 @@ class ScoreTable:
         """Return the values in a row, and the rows in a block, of a pass with these scores."""
         scores = [self.scores[m] for m in wanted]
         width = max(found.width for found in scores) + sum(1 + found.rank for found in scores)
-        return width, min(_ROWS_PER_UNIT * self.units.count, _VALUES_PER_BLOCK // width)
+        return width, min(_ROWS_PER_BLOCK, _VALUES_PER_BLOCK // width)

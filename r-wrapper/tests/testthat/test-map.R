@@ -70,7 +70,7 @@ test_that("pairs have a direction, a shape and an interval, and ordered factors 
   test <- nmhsic.test(table$grade, table$down)
   expect_equal(test$shape, "falling")
   expect_equal(test$correlation, correlations["grade", "down"])
-  expect_output(print(test), "strongest: .*shape: falling")
+  expect_output(print(test), "found: .*shape: falling")
 })
 
 test_that("the partial map takes a formula, names or values", {

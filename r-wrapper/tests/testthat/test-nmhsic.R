@@ -87,7 +87,7 @@ test_that("a table of many mixed columns is tested by its pairs and triples", {
   expect_lt(result$p.value, 1e-10)
   expect_equal(result$parts$variables[[1]], c("X4", "twin"))
   expect_gt(result$statistic, result$crit.value)
-  expect_output(print(result), "interactions.*strongest: pairs: X4 & twin\nsearched: pairs")
+  expect_output(print(result), "permutation test.*found: the pair X4 and twin")
   expect_equal(broom::tidy(result)$p.value, result$p.value)
   pdf(NULL)
   on.exit(dev.off())
