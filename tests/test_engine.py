@@ -113,3 +113,16 @@ def test_a_dependence_that_only_all_variables_show_is_found(rng, count, part):
     result = independence_test(signs + 0.1 * rng.normal(size=signs.shape), rng=0)
     assert result.pvalue < 0.01
     assert result.parts[0]["part"] in (part, "all variables")
+
+
+def test_gaps_that_leave_too_few_clusters_are_refused(rng):
+    x, site = rng.normal(size=1000), np.arange(1000) // 100
+    y = np.where(site < 3, np.nan, x)
+    with pytest.raises(ValueError, match="at least 8 clusters in which 'x0', 'x1' are all present"):
+        independence_test(x, y, clusters=site, nan_policy="omit")
+
+
+def test_a_few_small_groups_beside_a_given_number_are_still_tested(rng):
+    x, noise, z = rng.normal(size=(3, 70))
+    result = conditional_test(x, x + 0.1 * noise, given=z, groups=np.arange(70) // 10, rng=0)
+    assert result.pvalue < 1e-6

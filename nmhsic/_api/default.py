@@ -12,11 +12,13 @@ from nmhsic._results.independence import IndependenceResult
 from nmhsic._results.report import report_verdict, with_skipped
 from nmhsic._scores.adjust.adjusted import CONSTANT, DETERMINED
 from nmhsic._scores.adjust.diagnostics import check_groups, warn_of_function
+from nmhsic._scores.design import Design
 from nmhsic._scores.engine import Engine
 from nmhsic._scores.findings import Question
 from nmhsic._scores.joint import joint_test
 from nmhsic._scores.order import check_rejection
 from nmhsic._scores.structure import Structure
+from nmhsic._scores.units import FEWEST_UNITS
 from nmhsic.kernels._fitting import KernelArgument
 
 
@@ -31,16 +33,25 @@ def default_test(engine: Engine, question: Question, n: int) -> IndependenceResu
         elif reason != CONSTANT:
             warn(f"Variable {variables[m].name!r} is {reason}, so nothing is left of it to test.")
     verdict = joint_test(engine, question)
-    if verdict.pairs and not verdict.evidence and engine.design.timeline is not None:
-        raise TooFewRowsError(
-            "Too few rows follow each other without a gap to test their innovations. If there are "
-            "many short series, leave out `time` and pass only `clusters`."
-        )
+    if verdict.pairs and not verdict.evidence and not engine.design.is_exchangeable:
+        raise TooFewRowsError(_too_few_units(engine.design))
     result = report_verdict(engine, verdict, question.alpha, n)
     if result.refinement and result.refinement["verdict"] == "is in doubt":
         names = " and ".join(map(repr, result.parts[0]["variables"]))
         warn_of_doubt(f"the dependence of {names}")
     return result
+
+
+def _too_few_units(design: Design) -> str:
+    """Say why the sandwich could test no pair."""
+    if design.timeline is not None:
+        return (
+            "Too few rows follow each other without a gap to test their innovations. If there are "
+            "many short series, leave out `time` and pass only `clusters`."
+        )
+    names = ", ".join(repr(design.sample.variables[m].name) for m in design.tested)
+    units = "independent rows" if design.n_clusters is None else "clusters"
+    return f"The test needs at least {FEWEST_UNITS} {units} in which {names} are all present."
 
 
 def warn_of_doubt(subject: str) -> None:

@@ -266,7 +266,7 @@ def _counted_from_one(part: dict[str, Any]) -> dict[str, Any]:
     named = [
         tuple(j if isinstance(j, str) else str(j + 1) for j in some) for some in part["columns"]
     ]
-    return part | {"columns": tuple(named)}
+    return part | {"columns": named}
 
 
 def _graph_fields(graph: nmhsic.causal.Graph) -> dict[str, Any]:

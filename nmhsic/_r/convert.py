@@ -127,7 +127,7 @@ def _text(text: str) -> Any:
 
 def _numbers(kind: int, address: Any, values: Any) -> Any:
     """Copy a NumPy vector into a new R vector, whose data ``address`` locates."""
-    result = rlib.Rf_allocVector(kind, len(values))
+    result = rlib.Rf_allocVector(kind, values.size)
     ffi.memmove(address(result), values, values.nbytes)
     return result
 

@@ -69,7 +69,7 @@ def _share_passes(
     runs: dict[tuple[Hashable, bool], list[HostArray]] = {}
     for i, members in enumerate(families):
         are_wide = suits_moments(design, members)
-        are_alone = is_default[members].all(axis=1) & (question.is_for_map and i == 0)
+        are_alone = np.logical_and(is_default[members].all(axis=1), question.is_for_map and i == 0)
         for some in by_complete_rows(members, design.gaps):
             gaps = frozenset(design.gaps[m] for m in members[some[0]])
             together = some[~are_alone[some]]
@@ -121,13 +121,13 @@ def _by_features(
     pairs, *larger = families
     if question.is_for_map and larger:
         return [
-            *_permuting_all(problem, [pairs], question),
+            *_test_mutually(problem, [pairs], question),
             _test_triples(problem, larger[0], question),
         ]
-    return _permuting_all(problem, families, question)
+    return _test_mutually(problem, families, question)
 
 
-def _permuting_all(
+def _test_mutually(
     problem: Problem, families: Sequence[HostArray], question: Question
 ) -> list[Findings]:
     """Test that each subset's members are all independent: pooled over any groups, and in each."""

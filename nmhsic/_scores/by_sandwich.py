@@ -68,7 +68,8 @@ class _Tests:
             if has_varying:
                 log_pvalue = self.varying.log_pvalue[i] - math.log(weight * WEIGHTS["varying"])
                 ranked.append((log_pvalue, Claim(i, members, delays, (1, 1), is_varying=True)))
-        first, *others = sorted((pair for pair in ranked if pair[0] == pair[0]), key=lambda p: p[0])
+        tested = (entry for entry in ranked if not math.isnan(entry[0]))
+        first, *others = sorted(tested, key=lambda entry: entry[0])
         return [first[1], *(claim for log_pvalue, claim in others if log_pvalue <= log_level)]
 
     def apply(self, claim: Claim, check: Check) -> None:
@@ -136,7 +137,7 @@ def _test(
     delays = np.zeros(members.shape, dtype=int)
     delays[:, 0], delays[:, 1] = signed.clip(0), (-signed).clip(0)
     count = len(members)
-    steady = Findings.of(count, n=np.zeros(count), parts={})
+    steady = Findings.of(count, n=np.zeros(count))
     tests = _Tests(
         lags, members, delays, steady, Findings.of(count), np.ones_like(members), np.ones(count)
     )
@@ -157,7 +158,7 @@ def _test(
                 sums, kinds, table.units, 1 - fitted.clip(0, _MOST_SHARE_FITTED)
             )
             log_pvalues, positions = smallest(outcome.parts), tables.subsets[some]
-            if request:
+            if len(kinds) > order:  # the last factor holds the modifiers
                 found = Findings.of(len(some), log_pvalue=log_pvalues, parts={VARYING: log_pvalues})
                 tests.varying.update(positions, found)
                 continue

@@ -152,6 +152,7 @@ class _Counter:
         chosen = np.flatnonzero(is_tested & question.is_worth_permuting(found)).tolist()
         undecided = [(i, null.of_pair(i), log_surprises[i]) for i in chosen]
         if features is None:
+            # Nothing is described. A statistic of NaN would have the bins cut again.
             found.summands, found.statistic = null.summands(statistics), np.zeros(len(n))
         else:
             while undecided:

@@ -101,7 +101,8 @@ def _test_many(engine: Engine, variables: HostArray, question: Question) -> Verd
     most = _MOST_VARIABLES if design.is_exchangeable else _MOST_VARIABLES_FOR_SANDWICH
     orders = [2, *(order for order, limit in most.items() if order <= count <= limit)]
     weights = {order: WEIGHTS[FAMILIES[order]] for order in orders}
-    weights[2] += sum(WEIGHTS[name] for name in SUMS)  # it lends them what they can use
+    # A sum over the pairs that cannot run leaves its weight with the pairs.
+    weights[2] += sum(WEIGHTS[name] for name in SUMS)
     families = [variables[all_subsets(count, order, None)] for order in orders]
     shares = {order: weights[order] / math.comb(count, order) for order in orders}
     of_all = functools.cache(functools.partial(_hsic_of_all, design, question))
@@ -201,6 +202,7 @@ def _evidence(
     design: Design, found: Findings, i: int, part: str, log_pvalue: float, members: HostArray
 ) -> Evidence:
     """Return the evidence of one part of the i-th subset's test."""
+    # Results call every large-sample null of independent rows "spectral", the sandwich included.
     null = "cluster-robust" if design.has_dependent_rows else "spectral"
     pvalue, n_resamples = math.exp(log_pvalue), None
     if found.n_resamples[i] > 0:

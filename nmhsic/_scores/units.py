@@ -89,13 +89,14 @@ def units_of_rows(sample: Sample, categories: dict[int, Levels]) -> tuple[Sample
     """Deal independent rows out into units in turn, and give the sample their numbers as its key.
 
     The rows of a small level of the largest given category stay together, since the adjustment ties
-    them to each other. ``categories`` has the levels of each given one, by its position.
+    them to each other, unless that could leave too few units. ``categories`` has the levels of each
+    given one, by its position.
     """
     count = min(sample.n, MOST_UNITS)
     dealt, units = sample.with_row_numbers(count), Units(count, sample.n / count - 1)
-    if not categories:
+    largest = max(categories, key=lambda m: len(categories[m].counts), default=None)
+    if largest is None or len(categories[largest].counts) < FEWEST_UNITS:
         return dealt, units
-    largest = max(categories, key=lambda m: len(categories[m].counts))
     code = categories[largest].coder(sample.like)
     is_small = upload(categories[largest].counts <= _LARGEST_LEVEL_KEPT_WHOLE, sample.like)
 

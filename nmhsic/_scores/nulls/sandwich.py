@@ -64,6 +64,7 @@ class UnitSums:
             alone = moved[:, :, 1:][of_others]
             means = alone.sum(axis=1) / total
             moved[:, :, 1:] -= means.reshape(count, 1, -1, *[1] * (order - 1)) * moved[:, :, :1]
+            # `alone` is a view, so it has just been centred too.
             # A design effect is 1 + (the other rows in a unit) × the intraclass correlation.
             effects = np.sum(alone**2, axis=1) / (total * units.mean_weight)
             effects *= units.count / (units.count - 1)
@@ -107,6 +108,7 @@ def sandwich_tests(
     products = sums.products / np.sqrt(variances)[:, None, :]
     z, dof = products.sum(axis=1), (counts - 1).clip(1)  # standard normal by the second null
     outer = z[:, :, None] * z[:, None, :] / counts.clip(1)[:, None, None]
+    # Scaling the products has cancelled `share_free` in this null, so it enters once more.
     covariances = (products.mT @ products - outer) * (counts / dof / share_free)[:, None, None]
     sizes, weights, names = _blocks(sums.ranks, tuple(kinds))
     positions, log_terms = np.arange(z.shape[1]).reshape(sums.ranks), []
