@@ -32,7 +32,7 @@ def report_verdict(engine: Engine, verdict: Verdict, alpha: float, n: int) -> In
         lags=design.lags,
         n_clusters=design.n_clusters,
         refinement=verdict.details.get("refinement"),
-        **_behind_statistic(engine),
+        **_behind_statistic(engine, verdict),
     )
     if verdict.estimator:
         result = with_statistic(result, verdict.estimator)
@@ -44,7 +44,7 @@ def report_verdict(engine: Engine, verdict: Verdict, alpha: float, n: int) -> In
     return _described(result, verdict.pairs) if verdict.pairs and count == 2 else result
 
 
-def _behind_statistic(engine: Engine) -> dict[str, Any]:
+def _behind_statistic(engine: Engine, verdict: Verdict) -> dict[str, Any]:
     """Return the estimator, the kernels and the bandwidths of a default test's statistic."""
     design = engine.design
     if engine.adjusted:
@@ -59,7 +59,7 @@ def _behind_statistic(engine: Engine) -> dict[str, Any]:
         }
     kernels = design.problem_of(design.tested).kernels
     return {
-        "estimator": "features",
+        "estimator": (verdict.pairs.shared if verdict.pairs else {}).get("estimator", "features"),
         "kernels": tuple(kernel.label for kernel in kernels),
         "bandwidths": tuple(kernel.bandwidth for kernel in kernels),
     }

@@ -22,7 +22,7 @@ from nmhsic._scores.findings import OF_THE_TEST, Findings, Question
 from nmhsic._scores.links import CanonicalDirections, Link, linked_columns, sample_of_columns
 from nmhsic._scores.nulls.kernels import large_sample_tests
 from nmhsic._scores.scores.wide import WideFeatures, for_each, most_features
-from nmhsic._scores.sums.interactions import from_moments
+from nmhsic._scores.sums.interactions import from_grams, from_moments
 from nmhsic._scores.sums.wide import Moments, affordable_threads, sum_moments
 from nmhsic.kernels._product import Default
 
@@ -72,9 +72,14 @@ def by_moments(
         return None
     features = for_each(problem, varying, functools.partial(WideFeatures.of, problem))
     has_interactions = question.wants_strongest and len(varying) <= _MOST_FOR_INTERACTIONS
-    moments, leading = sum_moments(problem, features, with_leading=has_interactions)
+    is_exact = _can_afford_grams(problem, len(varying))
+    moments, leading = sum_moments(problem, features, has_interactions and not is_exact)
     marginals = for_each(problem, varying, lambda m: moments.marginal(m, features[m].pilot))
-    sums = from_moments(features, moments, marginals, leading)
+    if is_exact:
+        in_memory = problem.in_memory().for_work(20 * problem.n**2)
+        sums = from_grams(in_memory, marginals, len(varying) if has_interactions else 2)
+    else:
+        sums = from_moments(features, moments, marginals, leading)
     findings = [Findings.of(len(members)) for members in families]
     of_families = zip(families, sums.statistics, sums.nulls, strict=False)
     for i, (wanted, statistics, nulls) in enumerate(of_families):
@@ -86,9 +91,16 @@ def by_moments(
         found.erase(question.is_worth_permuting(found))
         findings[i] = describe_subsets(problem, nulls, statistics, question, WEIGHTS["kernels"])
         findings[i].update(np.arange(len(chosen)), found)
-    if leading:
+    findings[0].shared["estimator"] = "exact" if is_exact else "features"
+    if has_interactions:
         findings[0].shared["hsic"] = len(varying), sums.hsic
     return WideTests(findings, problem, families[0], features, moments)
+
+
+def _can_afford_grams(problem: Problem, count: int) -> bool:
+    """Say whether so many variables' Gram matrices are as cheap as the exact test must be."""
+    n_bytes = 8 * (count + 1) * problem.n**2
+    return problem.n**2 * (count - 1) <= 2000**2 and n_bytes <= problem.backend.max_memory
 
 
 def with_links(

@@ -1,5 +1,6 @@
 """The features and moments of wide variables, against explicit formulas."""
 
+import itertools
 import tracemalloc
 
 import dask.array as da
@@ -12,7 +13,7 @@ from nmhsic import independence_test
 from nmhsic._api.reading import open_problem
 from nmhsic._compute.resources import Resources
 from nmhsic._scores.scores.wide import WideFeatures
-from nmhsic._scores.sums.interactions import from_moments
+from nmhsic._scores.sums.interactions import from_grams, from_moments
 from nmhsic._scores.sums.wide import sum_moments
 from tests import naive
 
@@ -64,6 +65,27 @@ def test_the_spectrum_with_fewer_and_with_more_rows_than_features(rng, n):
     _, _, (values, _), _, marginals, _ = fitted(*rng.normal(size=(2, n, 100)))
     expected = np.linalg.eigvalsh(np.cov(values, bias=True))
     assert marginals[0].spectrum[-50:] == pytest.approx(expected[-50:])
+
+
+def grams_of(problem, variables):
+    return [
+        naive.gaussian(x, kernel.bandwidth) if kernel.bandwidth else naive.discrete(x)
+        for x, kernel in zip(variables, problem.kernels, strict=True)
+    ]
+
+
+def test_the_statistics_from_gram_matrices(rng):
+    x, y = rng.normal(size=(2, 120, 3))
+    variables = [x, y + x, rng.choice(list("abc"), 120)]
+    problem, *_, marginals, _ = fitted(*variables)
+    found, grams = from_grams(problem, marginals, 3), grams_of(problem, variables)
+    assert found.hsic == pytest.approx(120 * naive.v_statistic(grams))
+    subsets = [*itertools.combinations(grams, 2), grams]
+    assert np.concatenate(found.statistics) == pytest.approx(list(map(naive.interaction, subsets)))
+    orders = (rng.permutation(120) for _ in range(3000))
+    resamples = [naive.interaction(naive.reordered(grams[:2], [order])) for order in orders]
+    assert found.nulls[0].mean[0] == pytest.approx(np.mean(resamples), rel=0.03)
+    assert found.nulls[0].variance[0] == pytest.approx(np.var(resamples), rel=0.15)
 
 
 @pytest.mark.parametrize("widths", [(3, 3), (100, 1), (3, 2, 3), (2, 2, 1, 2)])

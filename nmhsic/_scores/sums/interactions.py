@@ -4,6 +4,7 @@ A subset's statistic is Σ_ij Π_m K_m[i, j] / n, for its members' centred Gram 
 (Sejdinovic, Gretton and Bergsma 2013). For a pair that is n times the squared HSIC.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -11,11 +12,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray
+from nmhsic._common.arrays import HostArray, to_host
+from nmhsic._compute.problem import Problem
 from nmhsic._features.marginals import Marginal
 from nmhsic._inference.asymptotic.subsets import SubsetNulls
 from nmhsic._scores.scores.wide import WideFeatures
-from nmhsic._scores.sums.wide import LeadingFeatures, Moments
+from nmhsic._scores.sums.wide import LeadingFeatures, Moments, skew_between_rows
+
+_MOST_ROWS_OF_THINNED_GRAM = 600
+"""A rough skew will do, so it comes from at most this many evenly spaced rows and columns."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,41 @@ class Interactions:
     statistics: list[HostArray]
     """Each family's statistics have the shape (subsets,)."""
     nulls: list[SubsetNulls]
+
+
+def from_grams(problem: Problem, marginals: Mapping[int, Marginal], largest: int) -> Interactions:
+    """Compute the exact statistics of subsets up to the ``largest`` size, from the Gram matrices.
+
+    On a few hundred rows of many columns, features would lose up to half the power of these.
+    The nulls' moments come from those matrices too, and their spectra from the ``marginals``.
+    """
+    backend, n, points = problem.backend, problem.n, problem.all_points()
+    grams = {
+        m: to_host(backend.precise_gram(problem.kernels[m], points[m], points[m]))
+        for m in marginals
+    }
+    means = {m: gram.mean(axis=1) for m, gram in grams.items()}
+
+    def total(members: Sequence[int]) -> float:
+        *others, last = (grams[m] for m in members)
+        return float(np.vdot(functools.reduce(np.multiply, others), last)) / n
+
+    row_means = np.array(list(means.values()))
+    hsic = total(list(grams)) + n * row_means.mean(axis=1).prod() - 2 * row_means.prod(axis=0).sum()
+    exact = {}
+    for m, gram in grams.items():
+        gram -= means[m] - means[m].mean() / 2
+        gram -= (means[m] - means[m].mean() / 2)[:, None]
+        diagonal, step = np.diagonal(gram), math.ceil(n / _MOST_ROWS_OF_THINNED_GRAM)
+        exact[m] = replace(
+            marginals[m],
+            traces=diagonal.mean(keepdims=True),
+            squares=np.array([np.vdot(gram, gram) / n**2]),
+            fourths=np.mean(diagonal**2, keepdims=True),
+            skew=skew_between_rows(gram[::step, ::step]),
+        )
+    families = [_family(total, exact, order, n) for order in range(2, largest + 1)]
+    return Interactions(max(hsic, 0.0), *map(list, zip(*families, strict=True)))
 
 
 def from_moments(
