@@ -114,8 +114,8 @@ class Adjusted:
                 scores = self.series[m].scores
                 share = scores.share_fitted + stacked.shape[0] / max(self._n_present[m], 1)
                 held[place] = replace(scores, share_fitted=share), left
-            # A dependence may also vary with the members' last innovations.
-            modifiers = backend.xp.concat([self._modifiers, *(past[m][:1, :] for m in moved)])
+            # A dependence may also vary with the members' last values and innovations.
+            modifiers = backend.xp.concat([self._modifiers, *(past[m][:2, :] for m in moved)])
             metric = np.eye(modifiers.shape[0] - 1)
             held[places[-1]] = replace(self.table.scores[MODIFIERS], metric=metric), modifiers
         return Tables(subsets, self._holding(held), positions[:, :-1], positions[:, -1])

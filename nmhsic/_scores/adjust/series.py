@@ -49,7 +49,8 @@ class Innovations:
     past: Array
     """In a conditional test, what stands for its past, of shape (functions, slots).
 
-    It starts with the last innovation's first score, and ends with a last value.
+    It starts with the first scores of the last value and of the last innovation, and ends with a
+    last value.
     """
     roughness: Roughness | None = None
 
@@ -101,7 +102,10 @@ def adjust_series(design: Design, m: int, backend: ArrayBackend) -> Innovations 
     presence = backend.upload(1.0 * series.is_present[None])
     values = backend.xp.concat([presence, backend.upload(matrix) @ series.values])
     scores = replace(scores, share_fitted=scores.share_fitted + series.n_fitted / series.n)
-    past = _stacked_past(values, columns) if design.is_conditional else values[:0, :]
+    past = values[:0, :]
+    if design.is_conditional:
+        of_values = fit_scores(sample, {m: kernel}, design.seed, backend)[m]
+        past = _stacked_past(of_values.evaluate(Block(sample.arrays)), values, columns)
     shown = variable, forecasts.errors
     if len(forecasts.forecasts) < variable.width:
         shown = _rounded_scores(variable.name, scores, values, series.is_present)
@@ -205,10 +209,13 @@ def _regressed(
     return scores, take(values, sources, axis=1) * backend.upload(presence), roughness
 
 
-def _stacked_past(values: Array, columns: Sequence[_Column]) -> Array:
-    """Return `Innovations.past`, with each column scaled to the range 1, and 0 in its gaps."""
-    xp = namespace(values)
-    rows = [delayed(values[1 : min(1 + _SCORES_OF_A_PAST, values.shape[0]), :], 1)]
+def _stacked_past(of_values: Array, of_innovations: Array, columns: Sequence[_Column]) -> Array:
+    """Return `Innovations.past`, from a series' two sets of scores and the columns of its past.
+
+    Each column is scaled to the range 1, and is 0 in its gaps.
+    """
+    xp, stop = namespace(of_values), min(1 + _SCORES_OF_A_PAST, of_innovations.shape[0])
+    rows = [delayed(of_values[1:2, :], 1), delayed(of_innovations[1:stop, :], 1)]
     for column in columns:
         known = to_host(column.values)
         low, high = np.nanmin(known), np.nanmax(known)
