@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import gc
 import inspect
 import os
 import signal
@@ -17,6 +18,7 @@ from nmhsic._r.calls import dispatch
 from nmhsic._r.convert import from_r, to_r
 from nmhsic._r.messages import in_r_words
 
+_SECONDS_TO_WAIT = 10
 _get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
 _set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
     ("PyOS_setsig", ctypes.pythonapi)
@@ -53,6 +55,8 @@ class _Bridge:
                 reply = {"interrupted": True}
             except Exception as error:
                 reply = {"error": in_r_words(str(error) or type(error).__name__)}
+        if "interrupted" in reply:
+            _wait_for_workers()
         messages = dict.fromkeys(in_r_words(str(warning.message)) for warning in caught)
         return to_r(reply | {"warnings": list(messages)} if messages else reply)
 
@@ -67,6 +71,14 @@ def register() -> None:
     _bridges.append(_Bridge())
     package = rinterface.baseenv["asNamespace"](rinterface.StrSexpVector(["nmhsic"]))
     package["python_state"]["bridge"] = _bridges[-1].r_function
+
+
+def _wait_for_workers() -> None:
+    """Let the threads of an interrupted call end. One that still ran could make R hang at exit."""
+    gc.collect()  # this closes the pools of any generators that were left suspended
+    for thread in threading.enumerate():
+        if thread.name.startswith("nmhsic"):
+            thread.join(_SECONDS_TO_WAIT)
 
 
 def _attach() -> None:

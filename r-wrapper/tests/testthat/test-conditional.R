@@ -63,3 +63,12 @@ test_that("pcalg's hook takes positions, and survives Python forgetting the tabl
   expect_error(pcalg_test(1, 5, NULL, statistics), "beyond the table's 4")
   expect_error(pcalg_test(1, 2, NULL, iris), "pcalg_suffstat")
 })
+
+test_that("groups are one more given category", {
+  data <- data.frame(z = rnorm(400), site = rep(1:20, 20))
+  data$x <- data$z + data$site + rnorm(400)
+  data$y <- data$z - data$site %% 3 + rnorm(400)
+  grouped <- seeded(conditional.test(x ~ y | z, data = data, groups = site))
+  as_factor <- seeded(conditional.test(x ~ y | z + factor(site), data = data))
+  expect_equal(grouped$p.value, as_factor$p.value)
+})

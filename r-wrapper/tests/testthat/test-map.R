@@ -18,7 +18,7 @@ test_that("the map prints, converts and plots", {
     frame,
     c(
       "variables", "strength", "p.value", "adjusted.p.value", "n", "log.p.value", "statistic",
-      "correlation", "shape", "strength_low", "strength_high", "lag", "suspect"
+      "correlation", "shape", "strength_low", "strength_high", "lag", "suspect", "is.bound"
     )
   )
   expect_equal(frame$adjusted.p.value, p.adjust(frame$p.value, "holm"))

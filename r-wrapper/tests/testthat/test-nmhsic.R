@@ -118,7 +118,7 @@ test_that("a linked column of a matrix is named, and counted from 1", {
   y[, 2] <- y[, 2] + 0.4 * x[, 3]
   test <- nmhsic.test(x, y)
   expect_equal(test$parts$columns[[1]], list("3", "2"))
-  expect_output(print(test), "[3] & ", fixed = TRUE)
+  expect_output(print(test), "[3] and ", fixed = TRUE)
 })
 
 test_that("linked columns of data frames keep their names", {

@@ -64,8 +64,10 @@ test_that("clusters work in all three functions", {
 
 test_that("the lag is missing where nothing stands out, and a conditional test says so", {
   set.seed(2)
-  result <- nmhsic.test(rnorm(300), rnorm(300), time = TRUE)
-  expect_equal(c(result$p.value, result$lags), c(1, 5))
-  expect_true(is.na(result$lag))
+  results <- replicate(20, nmhsic.test(rnorm(300), rnorm(300), time = TRUE), simplify = FALSE)
+  field <- function(name) vapply(results, `[[`, 0, name)
+  expect_equal(unique(field("lags")), 5)
+  expect_equal(is.na(field("lag")), field("p.value") == 1)
+  expect_true(anyNA(field("lag")))
   expect_match(conditional.test(rnorm(300), rnorm(300), time = TRUE)$method, "conditional indep")
 })
