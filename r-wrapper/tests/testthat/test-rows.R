@@ -64,7 +64,7 @@ test_that("clusters work in all three functions", {
 
 test_that("the lag is missing where nothing stands out, and a conditional test says so", {
   set.seed(2)
-  results <- replicate(20, nmhsic.test(rnorm(300), rnorm(300), time = TRUE), simplify = FALSE)
+  results <- replicate(50, nmhsic.test(rnorm(300), rnorm(300), time = TRUE), simplify = FALSE)
   field <- function(name) vapply(results, `[[`, 0, name)
   expect_equal(unique(field("lags")), 5)
   expect_equal(is.na(field("lag")), field("p.value") == 1)
