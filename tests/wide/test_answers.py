@@ -36,7 +36,7 @@ def test_one_linked_column_among_hundreds_is_named(rng):
     x, y = dependent(rng, "one column", 3000, 300, 0.2)
     result = independence_test(x, pd.DataFrame(y).add_prefix("y"), rng=0)
     assert (result.pvalue < 1e-4, result.parts[0]["columns"]) == (True, ((2,), ("y1",)))
-    assert "strongest   columns: x0[2] & x1[y1]" in repr(result)
+    assert "found       the columns x0[2] and x1[y1]" in repr(result)
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
     assert json.loads(json.dumps(result.to_dict()))["parts"][0]["columns"] == [[2], ["y1"]]
 
@@ -71,9 +71,12 @@ def test_three_variables_that_are_independent_in_pairs(rng, n):
     assert (result.pvalue < 1e-6, result.parts[0]["part"]) == (True, "triples")
 
 
-def test_rare_values_are_permuted(rng):
-    x, y = rng.normal(size=(2, 400, 5)) * (rng.random((2, 400, 1)) < 0.02)
-    assert independence_test(x, y, time=False, rng=0).null == "permutation"
+@pytest.mark.filterwarnings("ignore:.*repeat their values together")  # they share their zeros
+def test_rare_values_are_permuted_where_it_matters(rng):
+    draws = rng.normal(size=(210, 2, 200, 3)) * (rng.random((210, 2, 200, 1)) < 0.04)
+    results = [independence_test(x, y, time=False, n_resamples=199, rng=0) for x, y in draws]
+    assert_level([result.pvalue for result in results], conservative=True)
+    assert any(result.null == "permutation" for result in results)
 
 
 def test_a_named_test_is_left_alone(rng):
