@@ -14,8 +14,8 @@ DEBIAN_PACKAGES := r-base-dev libtirpc-dev pandoc qpdf gcc-mingw-w64-x86-64-win3
 CURRENT_R := $(abspath build/current-r)
 CONDA_PACKAGES := r-base=4.5 $(addprefix r-,broom haven jsonlite matrix reticulate testthat zoo)
 CUDA ?= 12
-BENCHMARKS := calibrate causal cluster conditional embeddings maps overhead pairs paper pcmci \
-	power rows speed tables wide
+BENCHMARKS := beside calibrate causal cluster conditional embeddings maps overhead pairs paper \
+	pcmci power recipes rows speed tables wide
 $(foreach name,causal conditional pairs pcmci speed,$(eval NEEDS_$(name) := $(PEERS)/.has-bench))
 NEEDS_cluster := $(VENV)/.has-dask
 NEEDS_embeddings := $(VENV)/.has-embeddings
