@@ -129,7 +129,7 @@ def harmonic(pvalues, weights, overlap):
     return min((1 + 1.2 * (1 - overlap) * surprise**-0.4) / surprise, 1)
 
 
-def sandwich_block(sums, n, share_free=1.0):
+def sandwich_block(sums, n, share_free=1.0, largest=None):
     """The p-value of some units' sums of products, of scores that do not correlate within units."""
     count, size = sums.shape
     statistic = np.sum(sums.sum(axis=0) ** 2)
@@ -138,19 +138,25 @@ def sandwich_block(sums, n, share_free=1.0):
     dof = c2**3 / c3**2
     chi_square = dof + (statistic - c1) * c2 / c3
     by_units = stats.f.sf(chi_square / dof, dof, (count - 1) * c1**2 / c2)
-    return max(by_units, stats.chi2.sf(statistic * share_free / n, size))
+    largest = largest or size  # Pillai's trace has about a beta distribution
+    pillai, rank = statistic / n**2, size / largest
+    by_correlations = stats.beta.sf(
+        pillai / rank, size / 2, rank * (n * share_free - 1 - largest) / 2
+    )
+    return max(by_units, by_correlations)
 
 
-SANDWICH_BLOCKS = {(1, 1): 0.49, (1, 2): 0.06, (1, 4): 0.045, (2, 2): 0.2, (4, 4): 0.1}
+SANDWICH_BLOCKS = {(1, 1): 0.79, (1, 2): 0.06, (1, 4): 0.045, (2, 2): 0.2, (4, 4): 0.1}
 
 
 def sandwich_pair(f, g, units, share_free=1.0):
     """The test of two columns' four scores, each of shape (4, rows)."""
     blocks = SANDWICH_BLOCKS | {(b, a): weight for (a, b), weight in SANDWICH_BLOCKS.items()}
+    blocks = {block: weight / sum(blocks.values()) for block, weight in blocks.items()}
     pvalues = []
     for a, b in blocks:
         products = [np.bincount(units, u * v) for u in f[:a] for v in g[:b]]
-        pvalues.append(sandwich_block(np.transpose(products), len(units), share_free))
+        pvalues.append(sandwich_block(np.transpose(products), len(units), share_free, max(a, b)))
     overlap = sum(
         w * v * math.sqrt(min(a, c) / max(a, c) * min(b, d) / max(b, d))
         for (a, b), w in blocks.items()

@@ -18,8 +18,11 @@ from nmhsic._scores.findings import Question
 from nmhsic._scores.joint import joint_test
 from nmhsic._scores.order import check_rejection
 from nmhsic._scores.structure import Structure
+from nmhsic._scores.subsets import lag_of
 from nmhsic._scores.units import FEWEST_UNITS
 from nmhsic.kernels._fitting import KernelArgument
+
+_SERIES_PER_STEP = 3
 
 
 def default_test(engine: Engine, question: Question, n: int) -> IndependenceResult:
@@ -39,7 +42,24 @@ def default_test(engine: Engine, question: Question, n: int) -> IndependenceResu
     if result.refinement and result.refinement["verdict"] == "is in doubt":
         names = " and ".join(map(repr, result.parts[0]["variables"]))
         warn_of_doubt(f"the dependence of {names}")
+    _check_leads(engine.design, result)
     return result
+
+
+def _check_leads(design: Design, result: IndependenceResult) -> None:
+    """Warn if a short panel's leads may only echo its same step (Nickell 1981).
+
+    Each series' mean holds its later steps too. The bias grows as √(series / steps).
+    """
+    if design.timeline is None or not design.is_conditional:
+        return
+    lags = {lag_of(part["part"]) for part in result.parts if part["pvalue"] <= result.alpha}
+    n_series = design.timeline.n_series
+    if 0 in lags and lags - {0, None} and n_series > _SERIES_PER_STEP * result.n / n_series:
+        warn_unreliable(
+            "In a panel of many short series, dependence at the same step also shows at the other "
+            "lags. The overall p-value holds, but do not read a lead into those parts."
+        )
 
 
 def _too_few_units(design: Design) -> str:

@@ -92,16 +92,18 @@ def independence_test(
         A label for each row, to test independence given the group. Dependence counts whether
         or not it has the same form in every group.
     time : bool, array_like or column name, optional
-        For rows in a series. Pass their times, or True if they are consecutive steps. The test is
-        then of the innovations: what is new in each series, beyond its own past, trend and seasons.
-        A gap or a missing value breaks the series. By default the rows are taken as independent,
-        with a warning if their order could explain a finding; False skips that check.
+        For rows in a series. Pass their times, which may be uneven. True takes them from an index
+        of dates, or else counts each row as one step. The test is then of the innovations: what is
+        new in each series, beyond its own past, trend and seasons. A gap or a missing value breaks
+        the series. By default the rows are taken as independent, with a warning if their order
+        could explain a finding; False skips that check.
     lags : int, optional
         With ``time``, also look for one series leading another by up to this many steps. The
         default is 5, or fewer for short series, and 0 tests the same step only.
     clusters : array_like or column name, optional
         A label for each row, where the clusters are independent but the rows in one need not be.
-        At least 8 are needed. With ``time``, each cluster is a series of its own.
+        At least 8 are needed. Two crossed columns, such as firm and year, cluster both ways. With
+        ``time``, each cluster is a series of its own.
     aggregate : bool or sequence
         Test at several multiples of the bandwidths, with one valid p-value. True means 1/8,
         1/4, 1/2, 1 and 2. An entry of a list is one factor, or a factor for each variable.

@@ -153,6 +153,7 @@ def dependence_map(
         given=tuple(name for name, _ in structure.given),
         lags=design.lags,
         n_clusters=design.n_clusters,
+        _crossed=design.crossed,
         _labels={
             name: label for name, label in arguments.labels.items() if not isinstance(label, str)
         },

@@ -14,7 +14,8 @@ from nmhsic._compute.resources import Resources
 from nmhsic._data.screening import read_table
 from nmhsic._data.skipping import Skip, require_two
 from nmhsic._data.tables import Arguments, check_distinct, display_name, name_of
-from nmhsic._scores.design import Design, arrange
+from nmhsic._scores.arrange.rows import arrange
+from nmhsic._scores.design import Design
 from nmhsic._scores.engine import Engine
 from nmhsic._scores.structure import Structure
 from nmhsic._scores.subsets import all_subsets, check_count_of_subsets

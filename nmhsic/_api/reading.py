@@ -5,7 +5,13 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from nmhsic._common.checks import check_count, check_flag, check_nan_policy, check_probability
+from nmhsic._common.checks import (
+    check_count,
+    check_flag,
+    check_nan_policy,
+    check_probability,
+    require_memory,
+)
 from nmhsic._common.random import draw_seed
 from nmhsic._common.warnings import warn
 from nmhsic._compute.problem import Problem, check_units, computing, refuse_indefinite_kernels
@@ -16,7 +22,8 @@ from nmhsic._data.repeats import MOST_COLUMNS_COMPARED, warn_of_repeated_rows
 from nmhsic._data.sample import Sample, Variable
 from nmhsic._data.screening import complete_rows, read_table
 from nmhsic._data.tables import Arguments
-from nmhsic._scores.design import Design, arrange
+from nmhsic._scores.arrange.rows import arrange
+from nmhsic._scores.design import Design
 from nmhsic._scores.findings import Question
 from nmhsic._scores.structure import Structure
 from nmhsic.kernels import Discrete
@@ -27,6 +34,7 @@ from nmhsic.kernels._standardised import warn_of_units
 
 ENOUGH_ROWS_FOR_PAIRS = 20
 """However many variables there are. With fewer, the table is probably transposed."""
+_BYTES_PER_TEST = 400
 
 
 def checked_question(alpha: Any, n_resamples: Any, refine: Any = True) -> Question:
@@ -51,6 +59,17 @@ def kernels_for(
     return kernels if structure.groups is None else [*kernels, Discrete()]
 
 
+def _require_memory_for_pairs(n_columns: int, structure: Structure, resources: Resources) -> None:
+    """Refuse too many pairs before any work is done, counting each at every lag."""
+    lags = structure.default_lags if structure.lags is None else structure.lags
+    n_pairs = math.comb(n_columns, 2)
+    n_tests = n_pairs * (1 + 2 * lags * structure.has_time)
+    subject = f"Testing the {n_pairs:,} pairs of {n_columns:,} columns"
+    subject += f" at up to {2 * lags + 1:,} lags" if n_tests > n_pairs else ""
+    instead = "fewer columns, or pass a matrix as one variable"
+    require_memory(_BYTES_PER_TEST * n_tests, resources.max_memory, subject, instead)
+
+
 @contextlib.contextmanager
 def open_design(
     arguments: Arguments,
@@ -66,6 +85,7 @@ def open_design(
     """
     check_nan_policy(nan_policy)
     seed, tested = draw_seed(rng), arguments.variables()
+    _require_memory_for_pairs(len(tested), structure, resources)
     named, kernels = tested + structure.conditions, kernels_for(kernel, tested, structure)
     domains, tables = [choice._domain for choice in kernels], []
 

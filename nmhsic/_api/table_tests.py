@@ -24,7 +24,8 @@ from nmhsic._data.tables import display_name, name_variables, split_table
 from nmhsic._results.independence import IndependenceResult
 from nmhsic._scores.adjust.diagnostics import check_groups
 from nmhsic._scores.adjust.given import Regressions
-from nmhsic._scores.design import Design, arrange
+from nmhsic._scores.arrange.rows import arrange
+from nmhsic._scores.design import Design
 from nmhsic._scores.engine import Engine
 from nmhsic._scores.structure import Structure
 from nmhsic.kernels._fitting import KernelArgument, Pilot, resolve_kernels

@@ -121,3 +121,8 @@ def spans(length: int, size: int) -> list[slice]:
     """Cut ``range(length)`` into consecutive slices of at most ``size``."""
     size = max(1, size)
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def with_nan(rows: Array, is_absent: HostArray) -> Array:
+    """Return rows of shape (slots, columns), with NaN where a mask of shape (slots,) is true."""
+    return rows * upload(np.where(is_absent, np.nan, 1.0)[:, None], rows)

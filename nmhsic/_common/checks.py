@@ -49,3 +49,12 @@ def quoted(names: Collection[str]) -> str:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def require_memory(needed: float, max_memory: int, subject: str, instead: str) -> None:
+    """Refuse ``subject`` if it needs more bytes than allowed, and say what to use instead."""
+    if needed > max_memory:
+        raise MemoryError(
+            f"{subject} needs {needed / 1e9:,.3g} GB, more than `max_memory` "
+            f"({max_memory / 1e9:,.3g} GB). Use {instead}, or raise `max_memory`."
+        )

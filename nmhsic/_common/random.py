@@ -31,6 +31,10 @@ def _seed_of(number: int) -> int:
     return draw_seed(np.random.default_rng(number))
 
 
+FIXED_SEED = 0
+"""The regressions draw their nodes and grids with this, so that no finding hinges on ``rng``."""
+
+
 def stream(seed: int, purpose: str) -> np.random.Generator:
     """Return a new generator, which is the same whenever the seed and the purpose are."""
     return np.random.default_rng([seed, zlib.crc32(purpose.encode())])

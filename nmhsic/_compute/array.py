@@ -19,6 +19,7 @@ from nmhsic._common.arrays import (
     to_host,
     upload,
 )
+from nmhsic._common.checks import require_memory
 from nmhsic._common.runner import Runner
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._radial import FittedRadial
@@ -105,11 +106,7 @@ class ArrayBackend:
 
     def require_memory(self, needed: float, subject: str, instead: str) -> None:
         """Refuse ``subject`` if it needs more bytes than allowed, and say what to use instead."""
-        if needed > self.max_memory:
-            raise MemoryError(
-                f"{subject} needs {needed / 1e9:,.3g} GB, more than `max_memory` "
-                f"({self.max_memory / 1e9:,.3g} GB). Use {instead}, or raise `max_memory`."
-            )
+        require_memory(needed, self.max_memory, subject, instead)
 
     def upload(self, values: HostArray) -> Array:
         return upload(values, self.like)

@@ -133,7 +133,7 @@ def check_gaps(
     if nan_policy == "raise" or n == 0:
         counts = ", ".join(
             f"{name!r} in {count:,} of {total:,} rows"
-            for name, count in zip(names, n_missing, strict=True)
+            for name, count in dict.fromkeys(zip(names, n_missing, strict=True))
             if count
         )
         advice = 'Pass nan_policy="omit" to drop those rows.' if n else "No row is complete."

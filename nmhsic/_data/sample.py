@@ -45,6 +45,12 @@ class Variable:
     is_duration: bool = False
     """This tells those two apart."""
 
+    @classmethod
+    def of_codes(cls, name: str, count: int) -> "Variable":
+        """Describe a category whose levels are the numbers from 0 up to ``count`` − 1."""
+        zero = np.zeros(1)
+        return cls(name, zero, zero + count - 1, zero, (range(count),))
+
     @property
     def width(self) -> int:
         return len(self.levels)

@@ -134,6 +134,18 @@ class Arguments:
             return value
         return next(iter(columns.values())) if len(columns) == 1 else columns
 
+    def dates_in_index(self) -> Any:
+        """Return the dates by which the variables' rows are indexed, or None if there are none."""
+        values = [self._table, *(value for _, value in self._columns)]
+        index: Any = getattr(self._table, "index", None)
+        if library_of(index) == "dask":
+            return index.to_series() if _holds_dates(index) else None
+        for index in (index for value in values for index in _indexes(value)):
+            levels = [index.get_level_values(i) for i in range(index.nlevels)]
+            dated = [level for level in levels if _holds_dates(level) and not level.hasnans]
+            return dated[0] if len(dated) == 1 else None
+        return None
+
     def _is_list_of_names(self, names: Sequence[str]) -> bool:
         """Say whether a list names columns of the table.
 
@@ -145,7 +157,7 @@ class Arguments:
         return library_of(first) == "dask" or len(names) != _length(getattr(first, "codes", first))
 
     def _column(self, argument: str, name: str) -> Any:
-        """Return the table's column or index level that has this name, or refuse the name."""
+        """Return the table's column, index level or coordinate of this name, or refuse the name."""
         if self._table is None:
             raise ValueError(
                 f"`{argument}` is the name {name!r}, but the variables did not come as one table. "
@@ -154,8 +166,13 @@ class Arguments:
         if found := [value for label, value in self._columns if label == name]:
             check_distinct([name] * len(found))
             return found[0]
-        if library_of(self._table) == "pandas" and name in self._table.index.names:
+        library = library_of(self._table)
+        if library == "pandas" and name in self._table.index.names:
             return self._table.index.get_level_values(name)
+        if library == "dask" and hasattr(self._table, "index") and name == self._table.index.name:
+            return self._table.index.to_series()
+        if library == "xarray" and name in self._table.coords:
+            return self._table.coords[name]
         some = ", ".join(repr(label) for label, _ in self._columns[:10])
         some += ", ..." * (len(self._columns) > 10)
         raise ValueError(f"`{argument}` {name!r} is not among the columns: {some}.")
@@ -173,6 +190,10 @@ def _is_same(first: Any, second: Any) -> bool:
     if library_of(first) == "dask":
         return bool(first.dask.keys() == second.dask.keys())
     return hasattr(first, "equals") and bool(first.equals(second))
+
+
+def _holds_dates(index: Any) -> bool:
+    return index.dtype.kind == "M" or type(index).__name__ in ("PeriodIndex", "CFTimeIndex")
 
 
 def _is_label(value: Any) -> bool:

@@ -1,21 +1,22 @@
-"""Put rows in time order, on a grid of equal steps that keeps their gaps."""
+"""Put rows in time order: on a grid of equal steps that keeps their gaps, or one after another."""
 
 import datetime
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nmhsic._common.arrays import HostArray
+from nmhsic._data.calendar import MONTH, calendar_labels, in_working_days, may_be_clock_change
 
-_DAY = 86_400.0
-_MONTH = 365.2425 * _DAY / 12
-_CUSTOMARY_CYCLES: tuple[int, ...] = (7, 12, 24, 52, 168, 365)
+_CUSTOMARY_CYCLES: tuple[int, ...] = (4, 5, 7, 12, 24, 52, 168, 365)
 """These lengths, in steps, are tried for every series, since numbers do not reveal their cycles."""
 _JITTER = 0.25
 """A spacing this close to a whole number of steps counts as one, as a short month does."""
-_MOST_IRREGULAR = 0.1
-"""At most this share of the spacings may be other than a whole number of steps."""
+_ROUNDING = 0.01
+"""A spacing this close to one is taken to be exactly that."""
+_MOST_IRREGULAR, _MOST_SHORT = 0.1, 0.01
+"""On a grid, at most these shares of the spacings are not whole steps, and are less than one."""
 _MOST_SLOTS_PER_ROW = 4
 """Gaps keep their lengths unless the grid would then be mostly empty."""
 
@@ -30,6 +31,12 @@ class Times:
     """For dates, which are in seconds, this says where 0 lies in seconds since 1970."""
     is_duration: bool = False
     """Durations follow the same cycles as dates, but are not written as dates."""
+    local: HostArray | None = None
+    """Dates with a time zone have this reading of the local clock, in seconds since 1970."""
+
+    def at(self, rows: HostArray) -> "Times":
+        local = None if self.local is None else self.local[rows]
+        return replace(self, values=self.values[rows], local=local)
 
     def format(self, value: float) -> str:
         """Write a time for a message, as a date if it is one."""
@@ -51,7 +58,10 @@ class Timeline:
     rows: HostArray
     """This is the number of the row in each slot, or −1 if the slot is empty."""
     steps: HostArray
-    """This is the time, in steps since the earliest row. It is 0 in an empty slot."""
+    """This is the time, in steps since the earliest row. It is 0 in an empty slot.
+
+    Where the times fit no grid, each distinct one counts as a step.
+    """
     series: HostArray
     """This is the number of the series that each slot belongs to. It is 0 in an empty slot."""
     n_series: int
@@ -59,6 +69,8 @@ class Timeline:
     """These are the lengths, in steps, of the cycles that the series may follow."""
     calendar: tuple[HostArray, ...] = ()
     """For dated rows, these are labels such as the day of the week and the place in the year."""
+    instants: HostArray | None = None
+    """Where the steps differ in length, these are the exact times, from 0 to 1."""
 
     @classmethod
     def of(cls, times: Times, clusters: HostArray | None, reach: int) -> "Timeline":
@@ -69,26 +81,31 @@ class Timeline:
         n = len(times.values)
         series = np.zeros(n, np.int64) if clusters is None else clusters
         order = _time_order(times.values, series)
-        instants, series = times.values[order], series[order]
+        times, series = times.at(order), series[order]
         starts = np.append(True, series[1:] != series[:-1])
-        step = _usual_step(times, instants, starts, has_clusters=clusters is not None)
-        steps, cycles = _count_steps(instants, starts, step), _CUSTOMARY_CYCLES
-        calendar = []
+        spacing = _Spacing.of(times, starts, has_clusters=clusters is not None)
+        if spacing.is_even:
+            steps = _count_steps(times.values, starts, spacing.step)
+            steps = steps if times.epoch is None else in_working_days(steps, spacing.step)
+            jumps = np.diff(steps, prepend=0)
+        else:
+            steps, jumps = np.unique(times.values, return_inverse=True)[1], np.ones(n, np.int64)
+        calendar, elapsed = [], times.values - times.values.min()
         if times.epoch is not None:
-            calendar = _calendar_labels(instants + times.epoch, step)
-            steps, lengths = _follow_calendar(steps, step)
-            cycles = tuple(sorted({*cycles, *lengths}))
+            local = times.values + times.epoch if times.local is None else times.local
+            calendar = calendar_labels(local, spacing.step, spacing.is_even)
 
-        jumps = np.where(starts, reach + 1, np.diff(steps, prepend=0))
+        apart = max(reach, 1) + 1
+        jumps = np.where(starts, apart, jumps)
         if jumps.sum() > _MOST_SLOTS_PER_ROW * n:
-            jumps = np.minimum(jumps, reach + 1)
+            jumps = np.minimum(jumps, apart)
         jumps[0] = 1
         slots = np.cumsum(jumps) - 1
 
         def on_slots(values: HostArray, empty: int = 0) -> HostArray:
             if slots[-1] < n:
                 return values
-            grid = np.full(slots[-1] + 1, empty)
+            grid = np.full(slots[-1] + 1, empty, values.dtype)
             grid[slots] = values
             return grid
 
@@ -97,8 +114,9 @@ class Timeline:
             steps=on_slots(steps),
             series=on_slots(np.cumsum(starts) - 1),
             n_series=int(starts.sum()),
-            cycles=cycles,
+            cycles=_CUSTOMARY_CYCLES if spacing.is_even else (),
             calendar=tuple(map(on_slots, calendar)),
+            instants=on_slots(elapsed / elapsed.max()) if spacing.varies else None,
         )
 
     def __len__(self) -> int:
@@ -109,7 +127,7 @@ class Timeline:
         """Return the slots' places in the calendar, and in each cycle that comes round twice."""
         span = int(self.steps.max())
         seasons = [self.steps % length for length in self.cycles if 2 * length <= span]
-        return [*seasons, *self.calendar]
+        return [*self.calendar, *seasons]
 
 
 def numbered_within(clusters: HostArray) -> HostArray:
@@ -127,41 +145,59 @@ def _time_order(values: HostArray, series: HostArray) -> HostArray:
     return np.arange(len(values)) if is_sorted else np.lexsort((values, series))
 
 
-def _usual_step(times: Times, instants: HostArray, starts: HostArray, has_clusters: bool) -> float:
-    """Return the usual spacing of the times, or refuse them if they are repeated or uneven.
+@dataclass(frozen=True)
+class _Spacing:
+    """How far apart the rows of each series are."""
 
-    ``instants`` is sorted within each series, and ``starts`` marks each series' first row. Both
-    have the shape (rows,).
-    """
-    later = np.flatnonzero(~starts)
-    if not len(later):
-        raise ValueError("Every cluster has a single row, so none is a series. Leave out `time`.")
-    spacings = instants[later] - instants[later - 1]
-    if n_repeated := np.count_nonzero(spacings == 0):
-        remedy = "If the rows hold several series, pass `clusters` too. Otherwise combine"
-        raise ValueError(
-            f"The time {times.format(instants[later[spacings.argmin()]])} is repeated in "
-            f"{times.name!r}{' within a cluster' * has_clusters}, and {n_repeated:,} rows repeat a "
-            f"time in all. {'Combine' if has_clusters else remedy} the rows that share a time."
-        )
-    if spacings.min() == spacings.max():
-        return float(spacings[0])
-    # Gaps make the long spacings, so a low quantile is a single step.
-    rough = np.quantile(spacings, 0.25, method="lower")
-    step = float(spacings[np.abs(spacings / rough - 1) <= _JITTER].mean())
-    if times.epoch is not None and abs(step / _MONTH - (months := round(step / _MONTH))) < 0.05:
-        step = months * _MONTH or step
-    lengths = spacings / step
-    errors = np.abs(lengths - np.rint(lengths).clip(1))
-    if lengths.min() < 1 - _JITTER or np.mean(errors > _JITTER) > _MOST_IRREGULAR:
-        worst = errors.argmax()
-        first, second = (times.format(instants[later[worst] - back]) for back in (1, 0))
-        raise ValueError(
-            f"The times in {times.name!r} are unevenly spaced: {first} and {second} are "
-            f"{lengths[worst]:.2g} usual steps apart. Aggregate the rows to a regular grid, or "
-            "sort them and pass time=True to count each row as one step."
-        )
-    return step
+    step: float
+    """This is the usual spacing."""
+    is_even: bool = True
+    """Whether nearly all the spacings are about a whole number of steps."""
+    varies: bool = False
+    """Whether the steps differ enough in length for that to show in a series' changes."""
+
+    @classmethod
+    def of(cls, times: Times, starts: HostArray, has_clusters: bool) -> "_Spacing":
+        """Measure times that are sorted within each series, whose first rows ``starts`` marks."""
+        later = np.flatnonzero(~starts)
+        if not len(later):
+            raise ValueError(
+                "Every cluster has a single row, so none is a series. Leave out `time`."
+            )
+        spacings = times.values[later] - times.values[later - 1]
+        if len(repeats := later[spacings == 0]):
+            raise ValueError(_describe_repeats(times, repeats, has_clusters))
+        if spacings.min() == spacings.max():
+            return cls(float(spacings[0]))
+        # Gaps make the long spacings, so a low quantile is a single step.
+        rough = np.quantile(spacings, 0.25, method="lower")
+        step = float(spacings[np.abs(spacings / rough - 1) <= _JITTER].mean())
+        months = 0 if times.epoch is None else round(step / MONTH)
+        is_monthly = months > 0 and abs(step / MONTH - months) < 0.05
+        step = months * MONTH if is_monthly else step
+        lengths = spacings / step
+        errors = np.abs(lengths - np.rint(lengths).clip(1))
+        if (
+            np.mean(errors > _JITTER) > _MOST_IRREGULAR
+            or np.mean(lengths < 1 - _JITTER) > _MOST_SHORT
+        ):
+            return cls(float(np.median(spacings)), is_even=False, varies=True)
+        return cls(step, varies=not is_monthly and np.mean(errors > _ROUNDING) > _MOST_IRREGULAR)
+
+
+def _describe_repeats(times: Times, repeats: HostArray, has_clusters: bool) -> str:
+    """Refuse the rows at these positions, each of which has the time of the row before it."""
+    repeated = times.values[repeats]
+    remedy = "If the rows hold several series, pass `clusters` too. Otherwise combine"
+    remedy = f"{'Combine' if has_clusters else remedy} the rows that share a time."
+    has_no_zone = times.local is None and not times.is_duration
+    if times.epoch is not None and has_no_zone and may_be_clock_change(times.epoch + repeated):
+        remedy = "That looks like a clock change. Give the times their time zone, or use UTC."
+    return (
+        f"The time {times.format(repeated[0])} is repeated in {times.name!r}"
+        f"{' within a cluster' * has_clusters}, and {len(repeats):,} rows repeat a time in all. "
+        f"{remedy}"
+    )
 
 
 def _count_steps(instants: HostArray, starts: HostArray, step: float) -> HostArray:
@@ -169,33 +205,8 @@ def _count_steps(instants: HostArray, starts: HostArray, step: float) -> HostArr
 
     The spacings are rounded one by one, so that their errors cannot add up along a series.
     """
-    jumps = np.rint(np.diff(instants, prepend=instants[0]) / step).astype(np.int64)
+    jumps = np.rint(np.diff(instants, prepend=instants[0]) / step).astype(np.int64).clip(1)
     jumps[starts] = 0
     elapsed = np.cumsum(jumps)
     beginnings = np.rint((instants[starts] - instants.min()) / step).astype(np.int64)
     return elapsed + (beginnings - elapsed[starts])[np.cumsum(starts) - 1]
-
-
-def _follow_calendar(steps: HostArray, step: float) -> tuple[HostArray, list[int]]:
-    """Return the steps, and the lengths of a day and a week in them.
-
-    A daily series that never has a weekend counts working days, so that Monday follows Friday.
-    """
-    if abs(step / _DAY - 1) < 0.05 and steps.max() >= 21:
-        is_worked = np.bincount(steps % 7, minlength=7) > 0
-        if (week := int(is_worked.sum())) >= 5:
-            return steps // 7 * week + np.cumsum(is_worked)[steps % 7] - 1, [week]
-    lengths = (round(days * _DAY / step) for days in (1, 7))
-    return steps, [length for length in lengths if length > 1]
-
-
-def _calendar_labels(seconds: HostArray, step: float) -> list[HostArray]:
-    """Label each time with its weekday if days have many steps, and with its place in the year.
-
-    A date has the same place in every year. Steps of several days share their places.
-    """
-    days = np.floor(seconds / _DAY).astype(np.int64).view("M8[D]")
-    months = days.astype("M8[M]")
-    places = 31 * (months.view(np.int64) % 12) + (days - months).view(np.int64)
-    weekdays = [days.view(np.int64) % 7] * (step < _DAY / 2)
-    return [*weekdays, places // int(np.clip(round(step / _DAY), 1, 31))]

@@ -12,6 +12,7 @@ from rpy2 import rinterface
 from rpy2.rinterface_lib.conversion import _cdata_to_rinterface as _wrap
 from rpy2.rinterface_lib.openrlib import ffi, rlib
 
+from nmhsic._data.clock import Clock
 from nmhsic._data.columns import Factor
 
 _CLASS, _NAMES, _DIM = map(rlib.Rf_install, (b"class", b"names", b"dim"))
@@ -61,7 +62,7 @@ def _read_list(pointer: Any) -> Any:
     if kind == ["nmhsic_unusable"]:  # only its length matters, since it will be skipped
         return np.fromiter(([] for _ in range(_read(items[0]))), dtype=object)
     if kind == ["nmhsic_dates"]:
-        return (1e6 * _with_quiet_nan(_view(items[0]))).round().astype("M8[us]")
+        return Clock(*((1e6 * _with_quiet_nan(_view(t))).round().astype("M8[us]") for t in items))
     if kind == ["nmhsic_labels"]:
         codes, levels, declared, is_ordered = items
         numbers = np.frombuffer(ffi.buffer(rlib.INTEGER(codes), 4 * rlib.Rf_xlength(codes)), "i4")

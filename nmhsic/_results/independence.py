@@ -97,7 +97,7 @@ class IndependenceResult:
     lag: int | None = None
     """The steps by which the strongest pair's first variable leads; negative if it trails."""
     n_clusters: int | None = None
-    """With ``clusters``, their number."""
+    """With ``clusters``, their number. Of two crossed columns, it counts the one with fewer."""
     strength: float | None = None
     """After a default test of two variables, their strength as in `DependenceMap`."""
     refinement: dict[str, Any] | None = field(default=None, compare=False)
@@ -110,6 +110,7 @@ class IndependenceResult:
     skipped: dict[str, str] | None = field(default=None, compare=False)
     """The columns of a lone table that could not be tested, with the reasons, if there are any."""
     _law: dict[str, Any] | None = field(default=None, compare=False)
+    _crossed: tuple[int, int] | None = None
 
     @classmethod
     def _trivial(cls, **settings: Any) -> "IndependenceResult":
@@ -136,9 +137,8 @@ class IndependenceResult:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fields in values that strict JSON takes. An infinite one becomes None."""
-        public = {
-            field.name: getattr(self, field.name) for field in fields(self) if field.name != "_law"
-        }
+        names = (field.name for field in fields(self) if not field.name.startswith("_"))
+        public = {name: getattr(self, name) for name in names}
         return plain(public | {"comparisons": [result.to_dict() for result in self.comparisons]})
 
     def plot(self, ax: Any = None) -> Any:
@@ -179,7 +179,9 @@ class IndependenceResult:
         if self.lags is None and self.n_clusters is None:
             return ""
         is_conditional = self.estimator == "residual features"
-        return hypothesis(self.lags, self.n_clusters, is_conditional, bool(self.given))
+        return hypothesis(
+            self.lags, self._crossed or [self.n_clusters], is_conditional, bool(self.given)
+        )
 
     def _describe_statistic(self) -> str:
         if not self._rests_on_statistic():

@@ -57,7 +57,8 @@ class DependenceMap:
 
     A pair also has a confidence interval from ``strength_low`` to ``strength_high``. Between
     numbers or ordered categories it has Spearman's ``correlation`` and, if it is significant, a
-    ``shape``: ``"rising"``, ``"falling"``, ``"curved"``, ``"spread"`` or ``"other"``.
+    ``shape``: ``"rising"``, ``"falling"``, ``"curved"``, ``"spread"`` or ``"other"``. It is
+    ``"within"`` for a dependence that shows only within clusters.
 
     With ``time``, ``lag`` gives the steps by which a pair's first variable leads the second, and is
     negative if it trails. Without ``time`` or ``clusters``, a significant pair is ``suspect`` if
@@ -84,11 +85,12 @@ class DependenceMap:
     lags: int | None = None
     """With ``time``, the most steps by which one series was allowed to lead another."""
     n_clusters: int | None = None
-    """With ``clusters``, their number."""
+    """With ``clusters``, their number. Of two crossed columns, it counts the one with fewer."""
     _members: HostArray = field(repr=False)
     """These are positions in `names`, of shape (subsets, 3), with −1 as a pair's third."""
     _values: dict[str, HostArray] = field(repr=False)
     """Each array has the shape (subsets,). The p-values are stored as their logarithms."""
+    _crossed: tuple[int, int] | None = field(default=None, repr=False)
     _labels: dict[str, Hashable] | None = field(default=None, repr=False)
     _cells: dict[str, Any] | None = field(default=None, repr=False)
     """The pairs' coarse tables of counts, for `plot_pair`."""
@@ -274,7 +276,8 @@ class DependenceMap:
             f"Significant at {self._describe_level()}: {', '.join(counts) or 'nothing was tested'}",
         ]
         if self.lags is not None or self.n_clusters is not None:
-            claim = hypothesis(self.lags, self.n_clusters, bool(self.given), bool(self.given))
+            clusters = self._crossed or [self.n_clusters]
+            claim = hypothesis(self.lags, clusters, bool(self.given), bool(self.given))
             title.insert(1, f"Hypothesis: {claim}")
         if self.given:
             title.insert(1, textwrap.shorten(f"Given: {', '.join(self.given)}", 100))

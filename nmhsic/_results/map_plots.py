@@ -16,7 +16,7 @@ _MOST_LABELS = 200
 """A heat map of more variables labels only some of them, and is ordered more roughly."""
 _MOST_NUMBERED, _MOST_MARKED = 12, 40
 """Up to so many variables, the cells have room for their strengths, and for their marks."""
-_MARKS = "↗↘∪◇∗"
+_MARKS = "↗↘∪◇∗⊙"
 """There is one mark for each of `SHAPES`."""
 
 

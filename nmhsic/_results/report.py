@@ -31,6 +31,7 @@ def report_verdict(engine: Engine, verdict: Verdict, alpha: float, n: int) -> In
         interactions=count > 2,
         lags=design.lags,
         n_clusters=design.n_clusters,
+        _crossed=design.crossed,
         refinement=verdict.details.get("refinement"),
         **_behind_statistic(engine, verdict),
     )

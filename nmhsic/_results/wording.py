@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from nmhsic._scores.combine import ALL_VARIABLES, IN_EACH_GROUP
+from nmhsic._scores.combine import ALL_VARIABLES, IN_EACH_GROUP, WITHIN, split_part
 from nmhsic._scores.subsets import lag_of
 
 _FINDINGS = {
@@ -24,15 +24,15 @@ _FINDINGS = {
     ALL_VARIABLES: "the HSIC of all the variables together",
 }
 """What each part of a test has found, when it decides. The braces take the variables."""
+_PLACES = {"": "", IN_EACH_GROUP: ", group by group", WITHIN: ", within clusters"}
 
 
 def describe_finding(part: Mapping[str, Any]) -> str:
     """Say what one of a result's `parts` found, and in which variables."""
     if (lag := lag_of(part["part"])) is not None:
         return describe_lag(part["variables"], lag)
-    name, in_each_group, _ = part["part"].partition(IN_EACH_GROUP)
-    finding = _FINDINGS[name].format(_list_members(part))
-    return f"{finding}, group by group" if in_each_group else finding
+    name, where = split_part(part["part"])
+    return _FINDINGS[name].format(_list_members(part)) + _PLACES[where]
 
 
 def describe_method(null: str, n_resamples: int | None, is_adjusted: bool, is_series: bool) -> str:
@@ -59,18 +59,23 @@ def describe_lag(names: Sequence[str], lag: int) -> str:
 
 
 def hypothesis(
-    lags: int | None, n_clusters: int | None, is_conditional: bool = False, has_given: bool = False
+    lags: int | None, counts: Sequence[int | None], is_conditional: bool, has_given: bool
 ) -> str:
-    """State the null hypothesis of a test with ``time``, with ``clusters`` or with both."""
+    """State the null hypothesis of a test with ``time``, with ``clusters`` or with both.
+
+    ``counts`` has the number of any clusters, for each way of clustering.
+    """
+    clusters = " by ".join(f"{count:,}" for count in counts if count)
     if lags is None:
+        kind = "independent" if len(counts) == 1 else "crossed"
         given = " once the given columns are known" * has_given
-        return f"the variables are independent{given}, in {n_clusters:,} independent clusters"
+        return f"the variables are independent{given}, in {clusters} {kind} clusters"
     claim = "the series' innovations are independent"
     if is_conditional:
         known = "their pasts and the given series" if has_given else "their pasts"
         claim = f"the series are independent once {known} are known"
     when = f"up to {_steps(lags)} apart" if lags else "at the same step"
-    where = "" if n_clusters is None else f", within {n_clusters:,} cluster{'s' * (n_clusters > 1)}"
+    where = f", within {clusters} cluster{'s' * (clusters != '1')}" if clusters else ""
     return f"{claim}, {when}{where}"
 
 

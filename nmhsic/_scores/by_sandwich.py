@@ -12,7 +12,7 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._scores.adjust.adjusted import Adjusted, Tables
-from nmhsic._scores.combine import VARYING, WEIGHTS, combine, smallest, weights_of_lags
+from nmhsic._scores.combine import VARYING, WEIGHTS, WITHIN, combine, smallest, weights_of_lags
 from nmhsic._scores.describe.products import describe_products
 from nmhsic._scores.describe.shape import SHAPES
 from nmhsic._scores.findings import Findings, Parts, Question
@@ -121,6 +121,27 @@ def by_sandwich(adjusted: Adjusted, members: HostArray, question: Question) -> F
         summands=summands,
         details=details,
     )
+
+
+def with_part_within(pooled: Findings, within: Findings, question: Question) -> Findings:
+    """Combine the tests of some pairs with those within their clusters.
+
+    Large differences between clusters would otherwise drown a dependence inside them. The
+    descriptions remain those of all the rows.
+    """
+    is_tested = ~np.isnan(pooled.log_pvalue)
+    inside = {name + WITHIN: np.where(is_tested, p, np.nan) for name, p in within.parts.items()}
+    parts = combine([(WEIGHTS["all rows"], pooled.parts), (WEIGHTS["within clusters"], inside)])
+    found = replace(pooled, log_pvalue=smallest(parts), parts=parts, details={})
+    log_level = math.log(question.alpha * question.share(2))
+    is_found, decides = found.log_pvalue <= log_level, within.log_pvalue < pooled.log_pvalue
+    found.suspect = np.where(decides, within.suspect, pooled.suspect) * is_found
+    found.shape[decides & (pooled.log_pvalue > log_level)] = SHAPES.index("within")
+    for i in pooled.details.keys() | within.details.keys():
+        details = (within if decides[i] else pooled).details.get(i)
+        if details and (is_found[i] or details["refinement"]["verdict"] == "melts away"):
+            found.details[i] = details
+    return found
 
 
 def _pasts(adjusted: Adjusted, question: Question) -> tuple[int, ...]:

@@ -31,14 +31,18 @@ BLOCKS = {
 
 The block with the two bases swapped has the same weight and kind.
 """
+EXTRA_WEIGHT_OF_TREND = 0.3
+"""The sandwich adds this to the first block, since it judges the larger ones less precisely."""
 WEIGHTS = {
     # Within a pair:
     "pooled": WEIGHT_OF_POOLED,
     "in each group": 1 - WEIGHT_OF_POOLED,
-    "steady": 0.85,
-    "varying": 0.15,
-    "same step": 0.75,
-    "other lags": 0.25,
+    "all rows": 0.5,
+    "within clusters": 0.5,
+    "steady": 0.9,
+    "varying": 0.1,
+    "same step": 0.4,
+    "other lags": 0.6,
     "kernels": 0.88,
     "columns": 0.08,
     "direction": 0.04,
@@ -64,6 +68,7 @@ KINDS = (
 FAMILIES = {2: "pairs", 3: "triples", 4: "quadruples"}
 """The names of the subsets with so many members."""
 ALL_VARIABLES, VARYING, IN_EACH_GROUP = "all variables", "varying pairs", " in each group"
+WITHIN = " within clusters"
 
 
 @functools.cache
@@ -85,6 +90,12 @@ def weights_of_blocks(are_ordered: tuple[bool, bool]) -> tuple[HostArray, HostAr
         for basis, kind in _BESIDE_A_CATEGORY.items():
             (kinds if are_ordered[0] else kinds.T)[basis, :] = kind
     return _WEIGHT_OF_ALL_LEVELS * moved + (1 - _WEIGHT_OF_ALL_LEVELS) * weights, kinds
+
+
+def split_part(name: str) -> tuple[str, str]:
+    """Split a part's name into what it looks for, and any ending that says where."""
+    where = next((ending for ending in (IN_EACH_GROUP, WITHIN) if name.endswith(ending)), "")
+    return name.removesuffix(where), where
 
 
 def weights_of_lags(lags: int | None) -> dict[int, float]:

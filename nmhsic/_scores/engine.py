@@ -10,16 +10,17 @@ and the step to `describe` a finding. The design decides between the two nulls.
 - All other rows are judged by the sandwich, in `by_sandwich.py`.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._data.errors import TooFewRowsError
-from nmhsic._scores.adjust.adjusted import adjust
+from nmhsic._scores.adjust.adjusted import Adjusted, adjust, adjust_within
 from nmhsic._scores.adjust.given import Regressions
 from nmhsic._scores.by_kernels import by_kernels
-from nmhsic._scores.by_sandwich import by_sandwich
+from nmhsic._scores.by_sandwich import by_sandwich, with_part_within
 from nmhsic._scores.by_tables import by_tables
 from nmhsic._scores.describe.adjusted_cells import pictures_of
 from nmhsic._scores.design import Design
@@ -39,11 +40,18 @@ class Engine:
         """The reasons why the adjustment has left nothing of some variables to test."""
         return self.adjusted.lost if self.adjusted else {}
 
+    @functools.cached_property
+    def _within(self) -> Adjusted | None:
+        return None if self.adjusted is None else adjust_within(self.adjusted)
+
     def test(self, families: Sequence[HostArray], question: Question) -> list[Findings]:
         """Test some families of subsets, each of shape (subsets, order). The pairs come first."""
         if self.adjusted is None:
             return self._by_permutations(families, question)
         found = [by_sandwich(self.adjusted, members, question) for members in families]
+        if self._within is not None:
+            within = by_sandwich(self._within, families[0], question)
+            found[0] = with_part_within(found[0], within, question)
         if question.is_for_map:
             found[0].shared["pictures"] = pictures_of(self.adjusted, families[0], found[0].lag)
         return found

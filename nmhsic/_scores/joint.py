@@ -18,11 +18,11 @@ from nmhsic._inference.evidence import Evidence
 from nmhsic._scores.combine import (
     ALL_VARIABLES,
     FAMILIES,
-    IN_EACH_GROUP,
     KINDS,
     WEIGHTS,
     combine,
     smallest,
+    split_part,
 )
 from nmhsic._scores.design import Design
 from nmhsic._scores.engine import Engine
@@ -165,8 +165,8 @@ def _strongest_of(design: Design, found: Findings, members: HostArray) -> list[E
     if found.parts:
         parts[family][~np.isnan(smallest(found.parts))] = np.nan
     for name, log_pvalues in found.parts.items():
-        kind, in_each_group, _ = name.partition(IN_EACH_GROUP)
-        name = family + in_each_group if kind in KINDS else name
+        kind, where = split_part(name)
+        name = family + where if kind in KINDS else name
         parts[name] = np.fmin(parts.get(name, np.nan), log_pvalues)
     evidence = []
     for name, log_pvalues in parts.items():

@@ -15,7 +15,8 @@ from nmhsic._compute.problem import computing
 from nmhsic._compute.resources import Resources
 from nmhsic._data.sample import MemorySample, Sample, Variable, surveyed
 from nmhsic._data.timeline import Timeline, Times
-from nmhsic._scores.design import Design, along
+from nmhsic._scores.arrange.time import along
+from nmhsic._scores.design import Design
 from nmhsic._scores.engine import Engine
 from nmhsic._scores.findings import Question
 from nmhsic._scores.subsets import all_subsets
@@ -31,8 +32,8 @@ _LEAST_Z_SCORE = 2.6
 """An autocorrelation counts from this many standard errors on, which 1% of shuffles reach."""
 _LEAST_PRODUCT = 0.03
 """If two autocorrelations have a smaller product, a level of 5% stays below 6%."""
-_LEAST_DRIFT = 18.5
-"""One in a hundred shuffled columns has so large a chi-square between the stretches."""
+_LEAST_DRIFT, _CLEAR_DRIFT = 18.5, 29.9
+"""One in 100 shuffled columns has so large a chi-square between stretches, and one in 10,000."""
 _AUTOCORRELATION_OF_DRIFT = 0.1
 """A slow drift counts as this autocorrelation, so it matters only beside a persistent column."""
 _MOST_AUTOCORRELATION_IN_STRATA = 0.3
@@ -109,10 +110,21 @@ def _retest_pairs(
     correlations = _autocorrelations(ranks, follows)
     if engine.adjusted or sample.is_grouped:  # centring in small groups makes neighbours differ
         correlations = correlations.clip(0)
-    persistence = np.maximum(np.abs(correlations), _AUTOCORRELATION_OF_DRIFT * _has_drift(ranks))
+    has_drift = _drifts(ranks) > _LEAST_DRIFT
+    persistence = np.maximum(np.abs(correlations), _AUTOCORRELATION_OF_DRIFT * has_drift)
     is_at_risk = persistence[pairs].prod(axis=1) > _LEAST_PRODUCT
     if not is_at_risk.any() or _is_merely_sorted(values, ranks, correlations != 0, follows):
         return np.zeros(len(pairs), dtype=bool), log_pvalues
+    # The label of a few stacked samples misleads only beside a column that wanders within them.
+    for m in _sorted_labels(values, ranks):
+        within = _centred_within(ranks, values[m])
+        wanders = _autocorrelations(within, follows) > _AUTOCORRELATION_OF_DRIFT
+        wanders |= _drifts(within) > _CLEAR_DRIFT
+        has_label = (pairs == m).any(axis=1)
+        others = pairs[has_label].sum(axis=1) - m
+        is_at_risk[has_label] &= wanders[others] | _has_long_runs(ranks)[others]
+    if not is_at_risk.any():
+        return is_at_risk, log_pvalues
     wanted = is_at_risk | tests_all
     log_pvalues[wanted] = _test_innovations(variables, values, rows, pairs[wanted])
     return is_at_risk, log_pvalues
@@ -193,11 +205,11 @@ def _autocorrelations(centred: HostArray, follows: HostArray) -> HostArray:
     return np.where(np.abs(correlations) * np.sqrt(n) > _LEAST_Z_SCORE, correlations, 0.0)
 
 
-def _has_drift(centred: HostArray) -> HostArray:
-    """Say whether each column's mean differs between stretches. The shape is (columns, rows)."""
+def _drifts(centred: HostArray) -> HostArray:
+    """Return each column's chi-square between the stretches. The shape is (columns, rows)."""
     edges = np.linspace(0, centred.shape[1], _STRETCHES + 1).astype(np.intp)
     between = np.sum(np.add.reduceat(centred, edges[:-1], axis=1) ** 2 / np.diff(edges), axis=1)
-    return between * centred.shape[1] > _LEAST_DRIFT * np.vecdot(centred, centred)
+    return between * centred.shape[1] / np.vecdot(centred, centred).clip(1e-300)
 
 
 def _centred_within(values: HostArray, labels: HostArray) -> HostArray:
@@ -217,14 +229,24 @@ def _is_merely_sorted(
     ``values`` and ``ranks`` have the shape (columns, rows). Columns whose values come in long runs
     are not examined within the strata, since they would be autocorrelated there in any case.
     """
-    n_changes = np.count_nonzero(np.diff(ranks, axis=1), axis=1)
-    measured = ranks[is_autocorrelated & (4 * n_changes > ranks.shape[1])]
-    for m in np.flatnonzero(n_changes + 1 < FEWEST_FOR_A_PANEL) if len(measured) else ():
-        if 1 < len(np.unique(values[m])) == n_changes[m] + 1:
-            within = _autocorrelations(_centred_within(measured, values[m]), follows)
-            if within.max() < _MOST_AUTOCORRELATION_IN_STRATA:
-                return True
-    return False
+    measured = ranks[is_autocorrelated & ~_has_long_runs(ranks)]
+    return len(measured) > 0 and any(
+        _autocorrelations(_centred_within(measured, values[m]), follows).max()
+        < _MOST_AUTOCORRELATION_IN_STRATA
+        for m in _sorted_labels(values, ranks)
+    )
+
+
+def _has_long_runs(ranks: HostArray) -> HostArray:
+    """Say whether each column, in the shape (columns, rows), changes at most every fourth row."""
+    return 4 * np.count_nonzero(np.diff(ranks, axis=1), axis=1) <= ranks.shape[1]
+
+
+def _sorted_labels(values: HostArray, ranks: HostArray) -> list[int]:
+    """List the columns that have a few values, each of which comes in one run."""
+    n_runs = 1 + np.count_nonzero(np.diff(ranks, axis=1), axis=1)
+    few = np.flatnonzero(n_runs < FEWEST_FOR_A_PANEL).tolist()
+    return [m for m in few if 1 < len(np.unique(values[m])) == n_runs[m]]
 
 
 def _test_innovations(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from nmhsic._data.clock import Clock
 from nmhsic._data.screening import Key
 from nmhsic._data.tables import Arguments, name_columns
 
@@ -20,12 +21,13 @@ class Structure:
     given: tuple[tuple[str, Any], ...] = ()
     """These are single columns, with their names."""
     groups: Any = None
-    time: Any = None
-    """It is None, False, True or a column."""
+    time: Clock | bool | None = None
     lags: int | None = None
     clusters: Any = None
     is_conditional: bool = False
     """Whether the hypothesis is conditional. With ``time``, it is then given the pasts too."""
+    is_time_from_index: bool = False
+    """Whether the user passed time=True, and the rows' index has supplied their dates."""
 
     @classmethod
     def of(
@@ -41,13 +43,17 @@ class Structure:
     ) -> "Structure":
         """Check the arguments, and take the columns that they name out of a table."""
         time = bool(time) if isinstance(time, np.bool_) else arguments.column_for("time", time)
+        dates = arguments.dates_in_index() if time is True else None
+        if dates is not None or not isinstance(time, bool | None):
+            time = Clock.of(time if dates is None else dates)
         if isinstance(clusters, bool | np.bool_):
             raise ValueError(f"`clusters` must be labels or a column's name, not {clusters!r}.")
         clusters = arguments.column_for("clusters", clusters)
         groups = arguments.column_for("groups", groups)
         columns = tuple(name_columns(arguments.columns_for("given", given) or given, "z"))
         is_conditional = is_conditional or bool(columns) or groups is not None
-        structure = cls(columns, groups, time, _checked_lags(lags), clusters, is_conditional)
+        lags = _checked_lags(lags)
+        structure = cls(columns, groups, time, lags, clusters, is_conditional, dates is not None)
         if lags is not None and not structure.has_time:
             raise ValueError("`lags` needs `time`. Pass time=True if the rows are in time order.")
         return structure
@@ -76,10 +82,12 @@ class Structure:
 
     @property
     def keys(self) -> list[Key]:
-        """The columns to read after all the others: any times, and then any clusters."""
+        """The columns to read after all the others: any times, their local clock, and clusters."""
         keys = []
-        if self.has_time and self.time is not True:
-            keys.append(Key("time", self.time, "numbers"))
+        if isinstance(self.time, Clock):
+            keys.append(Key("time", self.time.instants, "numbers"))
+            if self.time.local is not None:
+                keys.append(Key("time", self.time.local, "numbers"))
         if self.clusters is not None:
             keys.append(Key("clusters", self.clusters))
         return keys

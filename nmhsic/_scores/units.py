@@ -1,7 +1,7 @@
 """The independent units of the sandwich: clusters, series, stretches of time, or single rows."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,8 @@ MOST_UNITS = 1024
 """Beyond so many, units are merged. The merged ones are still independent."""
 FEWEST_FOR_A_PANEL = 10
 """So many series can serve as the units, and show what they all do at one time."""
+_FEWEST_STRETCHES, _MOST_STRETCHES = 100, 256
+"""With fewer, the estimate of the variance would cost a short series much of its power."""
 _LARGEST_LEVEL_KEPT_WHOLE = 10
 """Taking off the mean of s rows makes them correlate at −1/(s − 1), which matters if s is small."""
 
@@ -26,63 +28,92 @@ def _as_numbered(key: Array) -> tuple[Array, None]:
 
 @dataclass(frozen=True)
 class Units:
-    """This assigns rows to units, and has what the null needs to know of them. It holds no rows."""
+    """This assigns rows to units, and has what the null needs to know of them. It holds no rows.
 
-    count: int
-    mean_others: float
-    """This is the mean number of other rows in a row's unit, where a row of weight w counts w²."""
+    If the rows are clustered both ways, the units are the cells of a grid. Two of them are then
+    independent only if they share neither a row nor a column.
+    """
+
+    shape: tuple[int, ...]
+    """This counts the clusters of each way."""
+    mean_others: tuple[float, ...]
+    """For each way, the mean number of other rows in a row's cluster. A weight w counts w²."""
     mean_weight: float = 1.0
     """This is Σw² / Σw."""
     assign: Callable[[Array], tuple[Array, Array | None]] = _as_numbered
     """It maps a block of the sample's last array, its key, to the rows' units and any weights."""
 
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
 
-def units_of_clusters(clusters: Levels, like: Array) -> Units:
-    """Make a unit of each cluster. The key holds the clusters' labels.
+    def by_way(self, sums: HostArray) -> list[HostArray]:
+        """Add up sums of shape (subsets, units, …) within the clusters of each way."""
+        if len(self.shape) == 1:
+            return [sums]
+        grid = sums.reshape(len(sums), *self.shape, *sums.shape[2:])
+        return [grid.sum(axis=2), grid.sum(axis=1)]
+
+
+def units_of_clusters(cells: Levels, ways: Sequence[HostArray], like: Array) -> Units:
+    """Make units of clusters. The key holds labels, whose combinations are the ``cells``.
 
     The rows of a large cluster weigh less, so that it counts at most twice as much as the median
     one. Otherwise a few large clusters would leave the test no degrees of freedom.
     """
-    sizes = clusters.counts
-    if (count := len(sizes)) < FEWEST_UNITS:
+    if (count := len(cells.counts)) < FEWEST_UNITS:
         raise ValueError(
             f"`clusters` has {count} cluster{'s' if count > 1 else ''}, but the test needs at "
             f"least {FEWEST_UNITS}, since only whole clusters count as independent. To ask about "
             "dependence within them, pass the labels as `groups` instead."
         )
-    weights = 1 / (sizes + np.median(sizes))
-    code, on_device = clusters.coder(like), upload(weights, like)
+    sizes = [np.bincount(codes, cells.counts)[codes] for codes in ways]
+    medians = [np.median(np.bincount(codes, cells.counts)) for codes in ways]
+    weights = 1 / np.prod([size + median for size, median in zip(sizes, medians, strict=True)], 0)
+    shape, numbers = _merged(ways)
+    code, of_cells = cells.coder(like), (upload(numbers, like), upload(weights, like))
 
     def assign(key: Array) -> tuple[Array, Array]:
-        xp, codes = namespace(key), code(key)
-        return xp.remainder(codes, MOST_UNITS), xp.take(on_device, codes)
+        xp, positions = namespace(key), code(key)
+        return xp.take(of_cells[0], positions), xp.take(of_cells[1], positions)
 
-    squares = weights**2 * sizes
-    return Units(
-        count=min(count, MOST_UNITS),
-        mean_others=float(squares @ (sizes - 1) / squares.sum()),
-        mean_weight=float(squares.sum() / (weights @ sizes)),
-        assign=assign,
-    )
+    squares = weights**2 * cells.counts
+    mean_others = tuple(float(squares @ (size - 1) / squares.sum()) for size in sizes)
+    return Units(shape, mean_others, float(squares.sum() / (weights @ cells.counts)), assign)
 
 
-def units_in_time(timeline: Timeline) -> tuple[HostArray, Units]:
-    """Return each slot's unit: its series if there are many, and otherwise a stretch of time.
+def _merged(ways: Sequence[HostArray]) -> tuple[tuple[int, ...], HostArray]:
+    """Merge clusters until they make at most `MOST_UNITS`. Return that shape, and their units."""
+    shape = [min(int(codes.max()) + 1, MOST_UNITS) for codes in ways]
+    if len(shape) == 2:
+        shape[0] = min(shape[0], max(math.isqrt(MOST_UNITS), MOST_UNITS // shape[1]))
+        shape[1] = min(shape[1], MOST_UNITS // shape[0])
+    return tuple(shape), np.ravel_multi_index(tuple(ways), shape, mode="wrap")
 
-    A stretch takes in all the series, so that shocks which they share do no harm.
+
+def units_in_time(timeline: Timeline, ways: Sequence[HostArray]) -> tuple[HostArray, Units]:
+    """Return each slot's unit: that of its series if they are many, or else a stretch of time.
+
+    A stretch takes in all the series, so that shocks which they share do no harm. ``ways`` numbers
+    the clusters of each series.
     """
     is_filled = timeline.rows >= 0
-    if timeline.n_series >= FEWEST_FOR_A_PANEL:
-        codes = timeline.series % MOST_UNITS
+    if is_panel(timeline):
+        shape, numbers = _merged(ways)
+        codes = numbers[timeline.series]
     else:
         steps = timeline.steps[is_filled]
         steps = np.sort(steps) if timeline.n_series > 1 else steps
         # Both the number and the length of the stretches must grow with the rows.
-        count = min(round(3 * math.sqrt(len(steps))), 256)
-        edges = np.unique(steps[np.arange(1, count) * len(steps) // count])
-        codes = np.searchsorted(edges, timeline.steps, side="right")
-    sizes = np.bincount(codes[is_filled])
-    return codes, Units(len(sizes), float(sizes @ (sizes - 1) / sizes.sum()))
+        count = int(np.clip(3 * math.sqrt(len(steps)), _FEWEST_STRETCHES, _MOST_STRETCHES))
+        edges = np.unique(steps[np.arange(count) * len(steps) // count])[1:]
+        codes, shape = np.searchsorted(edges, timeline.steps, side="right"), (len(edges) + 1,)
+    sizes = (np.bincount(of_way) for of_way in np.unravel_index(codes[is_filled], shape))
+    return codes, Units(shape, tuple(float(size @ (size - 1) / size.sum()) for size in sizes))
+
+
+def is_panel(timeline: Timeline) -> bool:
+    return timeline.n_series >= FEWEST_FOR_A_PANEL
 
 
 def units_of_rows(sample: Sample, categories: dict[int, Levels]) -> tuple[Sample, Units]:
@@ -93,7 +124,7 @@ def units_of_rows(sample: Sample, categories: dict[int, Levels]) -> tuple[Sample
     given one, by its position.
     """
     count = min(sample.n, MOST_UNITS)
-    dealt, units = sample.with_row_numbers(count), Units(count, sample.n / count - 1)
+    dealt, units = sample.with_row_numbers(count), Units((count,), (sample.n / count - 1,))
     largest = max(categories, key=lambda m: len(categories[m].counts), default=None)
     if largest is None or len(categories[largest].counts) < FEWEST_UNITS:
         return dealt, units

@@ -46,10 +46,18 @@ encode_keys <- function(keys) {
     if (argument == "given") return(if (length(x)) encode_table(x))
     if (isTRUE(x) || isFALSE(x)) return(x)
     # Unlike other dates, the times keep their calendar.
-    if (argument == "time" && is_date(x)) return(`class<-`(list(without_units(x)), "nmhsic_dates"))
+    if (argument == "time" && is_date(x)) return(`class<-`(with_local_clock(x), "nmhsic_dates"))
     encode_variable(x, argument)
   }
   Map(encode, keys, names(keys))
+}
+
+# Returns the seconds since 1970, and for times of day also what the local clock shows.
+with_local_clock <- function(x) {
+  if (!inherits(x, "POSIXt")) return(list(without_units(x)))
+  local <- as.POSIXlt(x)
+  seconds <- 3600 * local$hour + 60 * local$min + local$sec
+  list(without_units(x), without_units(as.Date(local)) + seconds)
 }
 
 # Returns the keys and the given columns as one flat list.

@@ -33,7 +33,8 @@
 #'   `as.data.frame()` gives a row for each subset, the significant and
 #'   strongest first, with `variables` (a list of names), `strength`, `p.value`,
 #'   `adjusted.p.value`, `n`, `log.p.value`, `statistic`, `correlation` (Spearman's), `shape`
-#'   (`"rising"`, `"falling"`, `"curved"`, `"spread"` or `"other"`), and the strength's confidence
+#'   (`"rising"`, `"falling"`, `"curved"`, `"spread"`, `"other"`, or `"within"` if it shows only
+#'   within clusters), and the strength's confidence
 #'   interval from `strength_low` to `strength_high`. Only numbers and ordered factors have a
 #'   correlation, and only their significant pairs have a shape. With `time`, `lag` gives the steps
 #'   by which the first variable leads the second, and is negative if it trails. Without `time` or

@@ -61,9 +61,10 @@
 #' @param lags With `time`, the most steps by which one series may lead another. The default is 5,
 #'   or fewer for short series, and 0 tests the same step only.
 #' @param clusters A label for each row, or the name of a column of them, where the clusters are
-#'   independent but the rows in one need not be. At least 8 are needed. With `time`, each cluster
-#'   is a series of its own. `time` and `clusters` have a test of their own, so they cannot be
-#'   combined with an `estimator` or a `method`.
+#'   independent but the rows in one need not be. At least 8 are needed. Two crossed columns, such
+#'   as firm and year, cluster both ways. With `time`, each cluster is a series of its own. `time`
+#'   and `clusters` have a test of their own, so they cannot be combined with an `estimator` or a
+#'   `method`.
 #' @param aggregate Whether to test at several bandwidths, with one valid p-value; or the factors
 #'   by which to multiply the bandwidths, as a vector or a list with one factor per variable in
 #'   each element.

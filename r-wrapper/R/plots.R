@@ -160,7 +160,7 @@ plot_strengths <- function(x, order, main, ..., col = NULL) {
   ), ...)
   graphics::mtext(labels, 1, 0.3, at = seq_len(count), las = 2, cex = size)
   graphics::mtext(rev(labels), 2, 0.3, at = seq_len(count), las = 2, cex = size)
-  marks <- c(rising = "/", falling = "\\", curved = "U", spread = "<>", other = "*")
+  marks <- c(rising = "/", falling = "\\", curved = "U", spread = "<>", other = "*", within = "w")
   if (count <= 40) {
     ink <- ifelse(strengths > 0.55, "white", "black")
     lags <- square("lag") * (square("adjusted.p.value") <= x$alpha)

@@ -69,7 +69,8 @@ fields \code{names}, \code{skipped}, \code{target} and \code{alpha}.
 \code{as.data.frame()} gives a row for each subset, the significant and
 strongest first, with \code{variables} (a list of names), \code{strength}, \code{p.value},
 \code{adjusted.p.value}, \code{n}, \code{log.p.value}, \code{statistic}, \code{correlation} (Spearman's), \code{shape}
-(\code{"rising"}, \code{"falling"}, \code{"curved"}, \code{"spread"} or \code{"other"}), and the strength's confidence
+(\code{"rising"}, \code{"falling"}, \code{"curved"}, \code{"spread"}, \code{"other"}, or \code{"within"} if it shows only
+within clusters), and the strength's confidence
 interval from \code{strength_low} to \code{strength_high}. Only numbers and ordered factors have a
 correlation, and only their significant pairs have a shape. With \code{time}, \code{lag} gives the steps
 by which the first variable leads the second, and is negative if it trails. Without \code{time} or

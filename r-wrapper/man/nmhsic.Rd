@@ -130,9 +130,10 @@ warning if their order could explain a finding. \code{FALSE} skips that check.}
 or fewer for short series, and 0 tests the same step only.}
 
 \item{clusters}{A label for each row, or the name of a column of them, where the clusters are
-independent but the rows in one need not be. At least 8 are needed. With \code{time}, each cluster
-is a series of its own. \code{time} and \code{clusters} have a test of their own, so they cannot be
-combined with an \code{estimator} or a \code{method}.}
+independent but the rows in one need not be. At least 8 are needed. Two crossed columns, such
+as firm and year, cluster both ways. With \code{time}, each cluster is a series of its own. \code{time}
+and \code{clusters} have a test of their own, so they cannot be combined with an \code{estimator} or a
+\code{method}.}
 }
 \value{
 \code{nmhsic()} returns a number. \code{nmhsic.test()} returns an \code{htest}, which has \code{print()},

@@ -187,10 +187,7 @@ def test_levels_that_are_not_told_apart_are_named(rng):
         ({"given": np.arange(99.0)}, "'z' has 99"),
         ({"given": {"age": [np.nan, *range(99)]}}, "'age' in 1 of 100 rows"),
         ({"given": np.ones((100, 2, 2))}, "'z' must be a vector"),
-        (
-            {"given": {"a": list("abcdefghij") * 10, "b": sorted("abcdefghij" * 10)}},
-            "so `given` leaves nothing",
-        ),
+        ({"groups": np.arange(100)}, "so `groups` leaves nothing"),
         ({"given": np.arange(100), "kernel": {"z": "laplace"}}, "'z' takes no kernel"),
         ({"given": np.arange(100), "alpha": 2}, "`alpha` must lie"),
     ],

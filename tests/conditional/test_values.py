@@ -120,7 +120,7 @@ def test_the_pvalue_is_that_of_the_sandwich_on_the_adjusted_scores(rng):
     free = 1 - min(table.scores[m].share_fitted for m in (0, 1))
     steady = naive.sandwich_pair(f, g, np.arange(600), free)
     varying = naive.sandwich_block((f[0] * g[0] * modifiers).T, 600, free)
-    expected = naive.harmonic([steady, varying], [0.85, 0.15], 0.85**2 + 0.15**2)
+    expected = naive.harmonic([steady, varying], [0.9, 0.1], 0.9**2 + 0.1**2)
     found = conditional_test(x, y + 0.15 * x, given=z, refine=False, rng=0)
     assert found.pvalue == pytest.approx(expected, rel=1e-3)
 

@@ -86,14 +86,18 @@ def test_the_map_finds_a_nonlinear_lead_and_draws_it(lead):
     assert independence_test(lead, time=True, lags=2, rng=0).pvalue > 0.05
 
 
+@pytest.mark.filterwarnings("ignore::nmhsic.NmhsicWarning")
 def test_granger_causality_has_a_direction_and_sees_through_a_chain(rng):
-    x, m, y = data.series(rng, "AR(1), 0.9", 1500, 3)
-    m = m + np.roll(x, 1)
-    y = y + np.roll(m, 1)
-    direct = conditional_test(x, y, time=True, rng=0)
-    parts = {part["part"]: part["pvalue"] for part in direct.parts}
-    assert (direct.lag, parts["lag 2"] < 1e-6, parts["lag -1"] > 0.05) == (2, True, True)
-    assert conditional_test(x, y, given=m, time=True, rng=0).pvalue > 0.05
+    backwards, through = [], []
+    for _ in range(105):
+        x, m, y = data.series(rng, "AR(1), 0.9", 601, 3)
+        m = m + np.roll(x, 1)
+        x, m, y = x[2:], m[2:], (y + np.roll(m, 1))[2:]
+        direct = conditional_test(x, y, time=True, **OPTIONS)
+        assert (direct.lag, direct.pvalue < 1e-6) == (2, True)
+        backwards.append(min(part["pvalue"] for part in direct.parts if "-" in part["part"]))
+        through.append(conditional_test(x, y, given=m, time=True, **OPTIONS).pvalue)
+    assert_pooled_level([backwards, through], conservative=True)
 
 
 @pytest.mark.parametrize(

@@ -3,15 +3,19 @@
 import json
 import pickle
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+import xarray as xr
 
 from nmhsic import NmhsicWarning, conditional_test, dependence_map, independence_test
 from nmhsic._data.timeline import Timeline, Times
 
 N = 240
 STEPS = np.arange(N)
+BERLIN = pd.date_range("2021-10-26", periods=N, freq="h", tz="Europe/Berlin")
 
 
 @pytest.fixture
@@ -44,6 +48,8 @@ def test_no_lag_reaches_across_a_gap_or_into_another_series():
     times = Times("time", np.array([0.0, 1, 2, 5, 6, 0, 1, 2]))
     timeline = Timeline.of(times, np.array([0, 0, 0, 0, 0, 1, 1, 1]), 2)
     assert timeline.rows.tolist() == [0, 1, 2, -1, -1, 3, 4, -1, -1, 5, 6, 7]
+    timeline = Timeline.of(times, np.array([0, 0, 0, 0, 0, 1, 1, 1]), 0)
+    assert timeline.rows[-4:].tolist() == [-1, 5, 6, 7]
 
 
 @pytest.mark.parametrize("call", [independence_test, dependence_map, conditional_test])
@@ -52,7 +58,9 @@ def test_no_lag_reaches_across_a_gap_or_into_another_series():
     [
         ({"time": STEPS // 2}, "time 0 is repeated.*pass `clusters`"),
         ({"time": STEPS // 2, "clusters": STEPS // 20}, "repeated.*within a cluster"),
-        ({"time": np.cumsum(1 + np.sin(STEPS) ** 2 * 3)}, "unevenly spaced"),
+        ({"time": [*np.datetime_as_string(STEPS[1:].astype("M8[D]")), "Total"]}, "also 'Total'"),
+        ({"time": pd.MultiIndex.from_arrays([STEPS // 8, STEPS % 8])}, "level that holds the"),
+        ({"time": BERLIN.tz_localize(None)}, "2021-10-31T02:00 is repeated.*a clock change"),
         ({"time": np.where(STEPS == 3, np.nan, STEPS)}, "missing: 'time' in 1 of"),
         ({"time": np.char.add("day ", STEPS.astype(str))}, "`time` holds text"),
         ({"time": "date"}, "`time` 'date' is not among the columns"),
@@ -120,3 +128,80 @@ def test_a_duration_is_not_written_as_a_date(table):
     hours = pd.to_timedelta(STEPS.clip(2), "h")
     with pytest.raises(ValueError, match="The time 2:00:00 is repeated"):
         independence_test(table, time=hours)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        pd.Series,
+        pl.Series,
+        lambda times: list(times.to_pydatetime()),
+        lambda times: [time.isoformat() for time in times],
+        lambda times: pd.Series(times).astype(str),
+    ],
+)
+def test_the_local_clock_is_read_from_any_column_with_a_zone(rng, convert):
+    x, y = 50 * (BERLIN.hour == 8) + rng.normal(size=(2, N))
+    expected = independence_test(x, y, time=BERLIN, rng=0)
+    assert expected.correlation != independence_test(x, y, time=BERLIN.tz_convert(None)).correlation
+    assert independence_test(x, y, time=convert(BERLIN), rng=0) == expected
+
+
+def test_readings_every_two_local_hours_are_even(table):
+    local = pd.date_range("2021-03-20 01:00", periods=N, freq="2h").tz_localize("Europe/Berlin")
+    assert independence_test(table, time=local, rng=0).lag == 1
+
+
+@pytest.mark.parametrize(
+    ("frequency", "form"),
+    [("MS", "%Y%m"), ("D", "%Y%m%d"), ("h", "%Y%m%d%H"), ("W-MON", "%G%V"), ("min", "%Y%m%d%H%M")],
+)
+def test_dates_in_digits_are_dates(table, frequency, form):
+    dates = pd.date_range("2003-12-25", periods=N, freq=frequency)
+    found = independence_test(table, time=dates.strftime(form).astype(int), rng=0)
+    assert found == independence_test(table, time=dates, rng=0)
+    assert independence_test(table, time=200_301 + STEPS, rng=0) == independence_test(
+        table, time=True, rng=0
+    )
+
+
+def test_an_index_of_dates_gives_the_order(rng, table):
+    dated = table.set_axis(pd.date_range("2001-01-01", periods=N, name="date"))
+    expected = independence_test(dated, time="date", rng=0)
+    for rows in (dated[::-1], dated.sample(frac=1, random_state=rng), dated.to_period()):
+        assert independence_test(rows, time=True, rng=0) == expected
+        assert independence_test(rows.x, rows.y, time=True, rng=0) == expected
+    for time in (True, "date"):
+        for other in (dd.from_pandas(dated, npartitions=3), dated.to_xarray()):
+            assert independence_test(other, time=time, rng=0).pvalue == expected.pvalue
+    twice = dated.set_axis(dated.index[STEPS // 2])
+    assert independence_test(twice, time=True, rng=0) == independence_test(table, time=True, rng=0)
+    with pytest.raises(ValueError, match="is repeated"):
+        independence_test(twice[::-1], time=True)
+
+
+def test_the_calendar_of_a_climate_model(table):
+    days = xr.date_range("2001-01-01", periods=N, calendar="360_day", use_cftime=True)
+    data = xr.Dataset({name: ("time", table[name]) for name in table}, {"time": days})
+    expected = independence_test(table, time=True, rng=0).pvalue
+    assert independence_test(data, time="time", rng=0).pvalue == expected
+
+
+def test_uneven_times_keep_a_lead_and_their_unit_does_not_matter(rng, table):
+    times = rng.exponential(size=N).cumsum()
+    result = independence_test(table, time=times, rng=0)
+    assert (result.lag, result.pvalue < 1e-6) == (1, True)
+    rescaled = independence_test(table, time=5 + 3600 * times, rng=0)
+    assert rescaled.log_pvalue == pytest.approx(result.log_pvalue, rel=1e-3)
+
+
+def test_what_is_too_large_is_refused_before_any_work(rng):
+    with pytest.raises(MemoryError, match="12,497,500 pairs of 5,000 columns at up to 11 lags"):
+        independence_test(np.zeros((100, 5000)), time=True)
+    with pytest.raises(MemoryError, match="pairs of 50,000 columns needs"):
+        independence_test(np.zeros((100, 50_000)))
+    labels = np.append(np.zeros(3000), 1 + np.arange(27_000) // 3)
+    with pytest.raises(MemoryError, match=r"9,001 series with 1,000 lags.*fewer `lags`"):
+        independence_test(
+            *rng.normal(size=(2, 30_000)), time=True, clusters=labels, lags=1000, max_memory=2e8
+        )

@@ -12,7 +12,8 @@ from benchmarks import dependent_rows as data
 from nmhsic import conditional_test, dependence_map, independence_test
 from nmhsic._compute.resources import Resources
 from nmhsic._data.timeline import Timeline, Times
-from nmhsic._scores.adjust.innovations import Series, _remove_autoregression
+from nmhsic._scores.adjust.time.autoregression import remove_autoregression
+from nmhsic._scores.adjust.time.effects import Series
 from nmhsic._scores.nulls.sandwich import _log_tails
 from tests import naive
 from tests.helpers import peak_bytes
@@ -25,18 +26,27 @@ def test_two_binary_columns_get_a_t_test_of_the_clusters_sums(rng, are_equal):
     x, y = x > 0, x + data.clustered(rng, labels, "numbers") > 0
     sizes = np.bincount(labels)
     weights = 1 / (sizes + np.median(sizes))[labels]
-    products = weights * (x - np.average(x, None, weights)) * (y - np.average(y, None, weights))
+    pooled = weights * (x - np.average(x, None, weights)) * (y - np.average(y, None, weights))
+    within = weights * np.prod([v - (np.bincount(labels, v) / sizes)[labels] for v in (x, y)], 0)
+    pvalues = [stats.ttest_1samp(np.bincount(labels, some), 0)[1] for some in (pooled, within)]
     result = independence_test(x, y, clusters=labels, rng=0)
-    assert result.pvalue == pytest.approx(stats.ttest_1samp(np.bincount(labels, products), 0)[1])
-    assert result.correlation == pytest.approx(products.sum() / weights.sum() / x.std() / y.std())
+    assert result.log_pvalue == pytest.approx(np.log(naive.harmonic(pvalues, [0.5, 0.5], 0.5)))
+    assert result.correlation == pytest.approx(pooled.sum() / weights.sum() / x.std() / y.std())
 
 
-def test_the_pvalue_is_that_of_rank_polynomials(rng):
-    x = rng.integers(9, size=600)
-    y = np.where(rng.random(600) < 0.15, x, rng.integers(9, size=600))
-    f, g = (np.linalg.qr(np.vander(stats.rankdata(v) / 600, 5, True))[0].T[1:] for v in (x, y))
+def test_the_pvalue_is_that_of_rank_polynomials_led_by_the_value(rng):
+    def scores(v):
+        polynomials = np.linalg.qr(np.vander(stats.rankdata(v) / 600, 5, True))[0][:, 1:]
+        value = np.tanh((v - np.median(v)) / naive.median_bandwidth(v) / 8**0.5)
+        led = np.column_stack([polynomials @ polynomials.T @ value, polynomials[:, 1:]])
+        return np.linalg.qr(led)[0].T
+
+    x = rng.integers(9, size=600) ** 2
+    y = np.where(rng.random(600) < 0.15, x, rng.integers(9, size=600) ** 2)
     result = independence_test(x, y, clusters=np.arange(600), rng=0)
-    assert result.pvalue == pytest.approx(naive.sandwich_pair(600 * f, g, np.arange(600)))
+    expected = naive.sandwich_pair(600 * scores(x), scores(y), np.arange(600))
+    assert result.log_pvalue == pytest.approx(np.log(expected))
+    assert result.correlation == pytest.approx(stats.spearmanr(x, y)[0])
 
 
 @pytest.mark.parametrize(
@@ -68,7 +78,7 @@ def test_the_filter_is_a_least_squares_autoregression(rng):
     (x,) = data.series(rng, "AR(2), cyclic", 3000, 1)
     timeline = Timeline.of(Times("time", np.arange(3000.0)), None, 0)
     series = Series(x[None], np.ones(3000, dtype=bool))
-    found = _remove_autoregression(series, timeline, Resources().backend(x))
+    found = remove_autoregression(series, timeline, Resources().backend(x))
     order = 3000 - found.n
     lags = [np.roll(x, lag) for lag in range(1, order + 1)]
     design = np.column_stack([np.ones(3000), np.arange(3000), *lags])

@@ -17,6 +17,8 @@ from nmhsic._data.levels import count_levels
 from nmhsic._scores.adjust.given import LEVELS_TO_ABSORB, Regressions
 from nmhsic._scores.adjust.roughness import Roughness
 from nmhsic._scores.adjust.series import Innovations, adjust_series, delayed, given_pasts
+from nmhsic._scores.adjust.time.effects import Effects
+from nmhsic._scores.adjust.time.innovations import Filter
 from nmhsic._scores.design import Design
 from nmhsic._scores.nulls.sandwich import UnitSums, sandwich_tests
 from nmhsic._scores.scores.fit import Block, Scores, fit_scores
@@ -60,6 +62,8 @@ class Adjusted:
     """It says why some variables have no scores."""
     roughness: Mapping[int, Roughness] = field(default_factory=dict)
     series: Mapping[int, Innovations] = field(default_factory=dict)
+    is_nested: bool = False
+    """Whether each level of some given category lies within one unit."""
 
     def tables(
         self, members: HostArray, delays: HostArray, pasts: Sequence[int]
@@ -100,30 +104,31 @@ class Adjusted:
         self, subsets: HostArray, members: HostArray, delays: HostArray, pasts: Sequence[int]
     ) -> Tables:
         """Adjust each of some subsets for the pasts, and put them side by side in a new table."""
-        backend, held, order = self.table.backend, {}, members.shape[1]
+        backend, order = self.table.backend, members.shape[1]
+        held: dict[int, tuple[Scores, Array]] = {}
         positions = np.arange(len(subsets) * (order + 1)).reshape(len(subsets), -1)
         for i, places in zip(subsets.tolist(), positions.tolist(), strict=True):
             moved = dict(zip(members[i].tolist(), delays[i].tolist(), strict=True))
             known = {m: 0 for m in pasts if m in self.series} | moved
             past = {m: delayed(self.series[m].past, delay) for m, delay in known.items()}
             stacked = backend.xp.concat(list(past.values()))
-            values = [delayed(self.series[m].values, delay) for m, delay in moved.items()]
-            for place, m, left in zip(
-                places, moved, given_pasts(values, stacked, backend), strict=False
-            ):
-                scores = self.series[m].scores
-                share = scores.share_fitted + stacked.shape[0] / max(self._n_present[m], 1)
-                held[place] = replace(scores, share_fitted=share), left
+            series = [
+                (self.series[m].scores, delayed(self.series[m].values, delay))
+                for m, delay in moved.items()
+            ]
+            left = zip(places, given_pasts(series, stacked, backend), strict=False)
+            held |= {place: found for place, found in left if found[0].rank}
             # A dependence may also vary with the members' last values and innovations.
-            modifiers = backend.xp.concat([self._modifiers, *(past[m][:2, :] for m in moved)])
+            modifiers = backend.xp.concat(
+                [
+                    self._modifiers,
+                    *(past[m][:1, :] for m in moved),
+                    *(past[m][-1:, :] for m in moved),
+                ]
+            )
             metric = np.eye(modifiers.shape[0] - 1)
             held[places[-1]] = replace(self.table.scores[MODIFIERS], metric=metric), modifiers
         return Tables(subsets, self._holding(held), positions[:, :-1], positions[:, -1])
-
-    @functools.cached_property
-    def _n_present(self) -> dict[int, float]:
-        xp = self.table.backend.xp
-        return {m: float(to_host(xp.sum(found.values[0, :]))) for m, found in self.series.items()}
 
     @functools.cached_property
     def _modifiers(self) -> Array:
@@ -144,6 +149,17 @@ def adjust(design: Design, regressions: Regressions | None = None) -> Adjusted:
     return adjusted
 
 
+def adjust_within(adjusted: Adjusted) -> Adjusted | None:
+    """Adjust the scores for an effect of each cluster too, unless a given category has done so.
+
+    What does not vary within clusters simply drops out, so nothing here is worth a warning.
+    """
+    if adjusted.design.within is None or adjusted.is_nested:
+        return None
+    with collect_unreliable():
+        return _adjust(adjusted.design.within, None)
+
+
 def _adjust(design: Design, regressions: Regressions | None) -> Adjusted:
     sample, units = design.sample, design.units
     assert units is not None
@@ -157,13 +173,13 @@ def _adjust(design: Design, regressions: Regressions | None) -> Adjusted:
         series, lost = _adjust_each_series(design, tested, backend)
         scores = {m: found.scores for m, found in series.items()}
         roughness = {m: found.roughness for m, found in series.items() if found.roughness}
-    elif design.given:
+    elif design.given or design.fixed_effects:
         # With an effect for each cluster, or for finer levels, nothing is left between them.
-        is_clustered = design.n_clusters is not None and not is_nested
+        is_clustered = design.n_clusters is not None and not (is_nested or design.fixed_effects)
         effects = _design_effects(design, tested, units, backend) if is_clustered else {}
         fits, lost = _regress(design, tested, effects, backend, regressions)
         scores = {m: fit[0] for m, fit in fits.items()}
-        roughness = {m: fit[1] for m, fit in fits.items()}
+        roughness = {m: fit[1] for m, fit in fits.items() if design.given}
     else:
         kernels = {m: design.kernels[m] for m in tested}
         scores, roughness = fit_scores(sample, kernels, design.seed, backend), {}
@@ -173,7 +189,8 @@ def _adjust(design: Design, regressions: Regressions | None) -> Adjusted:
     if design.given or (design.is_conditional and series):
         scores[MODIFIERS] = _fit_modifiers(design, backend)
     lost |= {m: CONSTANT for m in design.tested if m not in tested}
-    return Adjusted(design, ScoreTable(scores, sample, units, backend), lost, roughness, series)
+    table = ScoreTable(scores, sample, units, backend)
+    return Adjusted(design, table, lost, roughness, series, is_nested)
 
 
 def _adjust_each_series(
@@ -185,9 +202,12 @@ def _adjust_each_series(
     if design.sample.n > _ROWS_WORTH_THREADS and not design.is_conditional:
         runner, backend = backend.runner, replace(backend, runner=Runner())
 
+    assert design.timeline is not None
+    series_filter = Filter(design.timeline, Effects.of(design.timeline), backend)
+
     def of_series(m: int) -> Innovations | str | TooFewRowsError:
         try:
-            return adjust_series(design, m, backend) or (
+            return adjust_series(design, m, series_filter) or (
                 DETERMINED if design.given else PREDICTABLE
             )
         except TooFewRowsError as error:
@@ -213,14 +233,16 @@ def _regress(
     lost: dict[int, str | TooFewRowsError] = {}
     for some in alike.values():
         sample = design.sample.complete_in(some[:1])
-        given = {j: design.is_category(j) for j in design.given}
+        given = {j: design.is_category(j) for j in (*design.given, *design.fixed_effects)}
         varying = {j: kind for j, kind in given.items() if not sample.variables[j].is_constant}
         if sample.n < FEWEST_UNITS or not varying:
             name, count = sample.variables[some[0]].name, sample.n
             message = f"The {count} rows of {name!r} are too few to fit the given columns' effects."
             lost |= dict.fromkeys(some, TooFewRowsError(message, count))
             continue
-        regressions = of_all_rows or Regressions(sample, design.seed, backend)
+        regressions = of_all_rows or Regressions(
+            sample, design.seed, backend, design.fixed_effects, is_lenient=bool(design.given)
+        )
         kernels = {m: design.kernels[m] for m in some}
         fits |= regressions.adjust(kernels, varying, effects, len(varying))
         lost |= {m: DETERMINED for m in some if m not in fits}

@@ -58,10 +58,12 @@ class Term:
         return cls(splines, len(splines), coordinates, is_saturated)
 
     @classmethod
-    def of_category(cls, backend: ArrayBackend, levels: Levels) -> "Term":
+    def of_category(
+        cls, backend: ArrayBackend, levels: Levels, most: int = MOST_INDICATORS
+    ) -> "Term":
         """Return indicators of the commonest levels."""
         code, commonest = levels.coder(backend.like), np.argsort(-levels.counts, kind="stable")
-        size = min(len(commonest) - 1, MOST_INDICATORS)
+        size = min(len(commonest) - 1, most)
 
         def indicators(count: int) -> Callable[[Array], Array]:
             wanted = backend.upload(commonest[:count, None])

@@ -3,17 +3,15 @@
 import numpy as np
 
 from nmhsic._common.arrays import HostArray, to_host
-from nmhsic._common.random import random_rows, stream
+from nmhsic._common.random import FIXED_SEED, random_rows, stream
 from nmhsic._common.warnings import warn_unreliable
 from nmhsic._scores.adjust.basis import MOST_INDICATORS
 from nmhsic._scores.adjust.regression import Regression
 from nmhsic._scores.adjust.residuals import Residual
 from nmhsic._scores.design import Design
 
-_ROWS_PER_COLUMN = 50
+_ROWS_PER_COLUMN = 15
 """A fit is trusted only with this many residual degrees of freedom for each given column."""
-_FEWEST_ROWS = 100
-"""It also needs this many in all."""
 _ROWS_TO_SEE_FUNCTIONS = 2000
 _NEARLY_DETERMINED = 3e-4
 """A variable with less than this share of its variance left counts as a function of the given."""
@@ -33,11 +31,12 @@ def check_rows(regression: Regression, effect: float, is_cut_short: bool, count:
     ``effect`` rows are worth one independent row.
     """
     n = regression.sample.n
-    if is_cut_short or regression.dof(effect) < max(_ROWS_PER_COLUMN * count, _FEWEST_ROWS):
+    if is_cut_short or regression.dof(effect) < _ROWS_PER_COLUMN * max(count, 1):
         worth = f", worth {n / effect:,.0f} independent ones," * (effect > 1.5)
+        cause = f"{count} given column{'s' * (count > 1)}" if count else "the past"
         warn_unreliable(
-            f"{n:,} rows{worth} are too few to fit the effect of {count} given "
-            f"column{'s' * (count > 1)} well, so the test may reject too often."
+            f"{n:,} rows{worth} are too few to fit the effect of {cause} well, so the test may "
+            "reject too often."
         )
 
 
@@ -57,7 +56,7 @@ def check_groups(design: Design) -> None:
         return len(np.unique(np.nan_to_num(np.hstack(columns), nan=np.inf), axis=0))
 
     sample = design.sample
-    rows = random_rows(stream(design.seed, "nodes"), sample.n, _ROWS_TO_SEE_FUNCTIONS)
+    rows = random_rows(stream(FIXED_SEED, "nodes"), sample.n, _ROWS_TO_SEE_FUNCTIONS)
     *arrays, groups = map(to_host, sample.collect([rows] * len(sample.variables)).arrays)
     if 2 * (cells := distinct(groups)) < len(rows):
         for variable, values in zip(sample.variables, arrays, strict=True):

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nmhsic._common.arrays import Array, as_float64, namespace, to_host
-from nmhsic._common.random import random_rows, stream
+from nmhsic._common.random import FIXED_SEED, random_rows, stream
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.levels import Levels, count_levels
 from nmhsic._data.sample import Sample, Variable
@@ -59,8 +59,20 @@ class Regressions:
     Variables are known by their positions, and must have no gaps if they are used.
     """
 
-    def __init__(self, sample: Sample, seed: int, backend: ArrayBackend) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        seed: int,
+        backend: ArrayBackend,
+        fixed_effects: Sequence[int] = (),
+        is_lenient: bool = True,
+    ) -> None:
+        """The first of any ``fixed_effects`` is the category to absorb, however few its levels.
+
+        ``is_lenient`` says whether a curve is fitted on slight evidence.
+        """
         self.sample, self.seed, self.backend = sample, seed, backend
+        self._fixed_effects, self._is_lenient = fixed_effects, is_lenient
         self._tested: dict[int, Tested] = {}
         self._term = functools.cache(self._fit_term)
         self._levels = functools.cache(lambda m: count_levels(sample, [m])[m])
@@ -105,7 +117,7 @@ class Regressions:
     @functools.cached_property
     def _rows(self) -> list[Array]:
         """The same random rows of every variable, each in the shape (rows, width)."""
-        rows = random_rows(stream(self.seed, "nodes"), self.sample.n, _ROWS_FOR_NODES)
+        rows = random_rows(stream(FIXED_SEED, "nodes"), self.sample.n, _ROWS_FOR_NODES)
         return list(map(as_float64, self.sample.take([rows] * len(self.sample.variables))))
 
     def _few_rows(self) -> list[Array]:
@@ -122,20 +134,23 @@ class Regressions:
     ) -> tuple[Regression, dict[int, _Fit | None]]:
         """Build the basis of some given columns, with no variable regressed on it yet."""
         levels: dict[int, Levels] = {m: self._levels(m) for m, is_category in given if is_category}
-        largest = max(levels, key=lambda m: len(levels[m].counts), default=None)
-        code, sizes, positions = None, np.array([self.sample.n]), [m for m, _ in given]
-        if largest is not None and len(levels[largest].counts) > LEVELS_TO_ABSORB:
-            sizes = levels[largest].counts
-            code = _coder(levels[largest], largest, self.backend)
-            # A basis needs a column. If there is no other, the indicators simply explain nothing.
-            positions = [m for m in positions if m != largest] or [largest]
-        for m in levels.keys() - {largest}:
+        large = [m for m in levels if len(levels[m].counts) > LEVELS_TO_ABSORB]
+        large.sort(key=lambda m: -len(levels[m].counts))
+        absorbed = next((m for m in (*self._fixed_effects, *large) if m in levels), None)
+        code, sizes = None, np.array([self.sample.n])
+        positions = [m for m, _ in given if m != absorbed]
+        for m in levels.keys() - {absorbed}:
             diagnostics.check_levels(self.sample.variables[m].name, len(levels[m].counts))
-        rows, count = self._few_rows(), count_splines(self.sample.n, len(positions))
+        is_all_absorbed = not positions
+        rows, count = self._few_rows(), count_splines(self.sample.n, len(positions) or 1)
         terms = [self._term(m, m in levels, count) for m in positions]
+        if absorbed is not None:
+            code, sizes = _coder(levels[absorbed], absorbed, self.backend), levels[absorbed].counts
+            if is_all_absorbed:  # a basis needs a column, though this one explains nothing more
+                positions, terms = [absorbed], [Term.of_category(self.backend, levels[absorbed], 1)]
         basis = Basis.of(self.backend, terms, [rows[m][:, 0] for m in positions], self.sample.n)
-        columns = Given(basis, positions, code, sizes)
-        return Regression(self.sample, columns, self.backend, self.seed), {}
+        columns = Given(basis, positions, code, sizes, is_all_absorbed)
+        return Regression(self.sample, columns, self.backend, self.seed, self._is_lenient), {}
 
     def _fit_term(self, m: int, is_category: bool, count: int) -> Term:
         """Return the indicators of given column m, or up to ``count`` splines of it."""

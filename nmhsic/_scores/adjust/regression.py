@@ -49,6 +49,8 @@ class Given:
     """
     sizes: HostArray
     """This counts the rows in each absorbed level. Without any, all the rows form one level."""
+    is_all_absorbed: bool = False
+    """Whether nothing is given but the absorbed category."""
 
     def evaluate(self, arrays: Sequence[Array], count: int | None = None) -> Regressors:
         """Evaluate the basis on a block of all the arrays, or at least its first functions."""
@@ -100,7 +102,10 @@ class Regression:
     The basis's own cross-products are summed only once, in the first pass over the rows.
     """
 
-    def __init__(self, sample: Sample, given: Given, backend: ArrayBackend, seed: int) -> None:
+    def __init__(
+        self, sample: Sample, given: Given, backend: ArrayBackend, seed: int, is_lenient: bool
+    ) -> None:
+        self._is_lenient = is_lenient
         self.sample, self.given, self.backend, self.seed = sample, given, backend, seed
         self.candidates = given.basis.candidates
         wanted = int(_ROWS_PER_ROOT * sample.n**0.5)
@@ -164,7 +169,7 @@ class Regression:
         """
         means = products.totals / self._sizes[:, None]
         gram, scales = products.gram - means.T @ products.totals, np.diagonal(products.gram) ** 0.5
-        fit = fit_selected(gram, scales, candidates, self.dof(design_effect))
+        fit = fit_selected(gram, scales, candidates, self.dof(design_effect), self._is_lenient)
         slopes, size = fit.coefficients, self.candidates.size
         intercepts = means[:, candidates.size :].T - slopes @ means[:, : candidates.size].T
         count = fit.chosen[fit.chosen < size].max(initial=0) + 1

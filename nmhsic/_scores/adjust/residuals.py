@@ -133,7 +133,7 @@ class Residual:
         fitted = self.predictor(regressors)
         scores = self.scores.evaluate(Block([self.what_is_left(as_float64(rows), fitted)]))
         splines = [basis(fitted[j, :]) for j, basis in self.indexes]
-        return namespace(fitted).concat(splines), scores[1:, :]
+        return namespace(fitted).concat([fitted[:0, :], *splines]), scores[1:, :]
 
 
 def find_residuals(
@@ -190,9 +190,11 @@ def _residual(
         alone = MemorySample((surveyed(tested.variable, left),), left.shape[0], 0, [left])
         if (scores := fit_scores(alone, {0: Default()}, regression.seed, backend).get(0)) is None:
             return None
-    indexes = []
-    for j in np.argsort(fit.unexplained - total_squares)[:_MOST_INDEXES].tolist():
-        distribution = Distribution(to_host(fitted[j, :]), regression.sample.n)
+    # Splines of the levels' means would be absorbed too.
+    indexes, count = [], 0 if regression.given.is_all_absorbed else _MOST_INDEXES
+    for j in np.argsort(fit.unexplained - total_squares)[:count].tolist():
+        # The targets are of size 1. Fitted values that tie but for rounding must share a node.
+        distribution = Distribution(to_host(fitted[j, :]).round(9), regression.sample.n)
         indexes.append(
             (j, LinearSplines.through(backend, *distribution.basis(_SPLINES_OF_AN_INDEX)))
         )

@@ -15,6 +15,8 @@ from nmhsic._scores.adjust.basis import Candidates
 
 _SHARE_TO_WASTE = 0.012
 """The test's level is set so that functions chosen by chance cost about this share of the rows."""
+_CLEAR_Z = 4.0
+"""A group with this z-value is needed beyond doubt."""
 _COLLINEAR = 1e-9
 """A combination of unit functions with less than this left of its squared norm adds nothing."""
 _MOST_ROUNDS = 3
@@ -34,7 +36,7 @@ class LeastSquares:
     residual_products: HostArray
     """These are the sums of the residuals' products, of shape (targets, targets)."""
     is_cut_short: bool
-    """This says whether some group would have helped, but the rows were too few."""
+    """This says whether some group was clearly needed, but the rows were too few."""
     best_z: float
     """This is the highest z-value of any group, beyond the functions that are always used."""
     finest_shares: HostArray
@@ -105,12 +107,14 @@ def fit_selected(
     scales: HostArray,
     candidates: Candidates,
     dof: int,
+    is_lenient: bool = True,
 ) -> LeastSquares:
     """Select groups of functions, and fit all the targets on them.
 
     ``gram`` is the square matrix of centred cross-products: of the candidates, and then of the
     targets. It has ``dof`` degrees of freedom.
     ``scales`` are the functions' norms before centring, by which rounding is told from variation.
+    A test that is not lenient takes only the groups that are clearly needed.
     """
     first = candidates.size
     targets, units = (
@@ -120,7 +124,7 @@ def fit_selected(
     units = np.where(units > 0, units, 1.0)
     projection = _Projection(gram / units / units[:, None])
     projection.add(candidates.always)
-    is_cut_short, best_z = _select_forward(projection, candidates.groups, targets, dof)
+    is_cut_short, best_z = _select_forward(projection, candidates.groups, targets, dof, is_lenient)
 
     chosen = np.flatnonzero(projection.is_chosen)
     coefficients = projection.loadings[targets] @ projection.basis.T / units
@@ -147,6 +151,7 @@ def _select_forward(
     groups: list[HostArray],
     targets: HostArray,
     dof: int,
+    is_lenient: bool,
 ) -> tuple[bool, float]:
     """Add the groups that help. Return whether the rows were too few for all, and the best z-value.
 
@@ -156,8 +161,8 @@ def _select_forward(
     batches = [np.array(list(same)) for _, same in itertools.groupby(sorted(groups, key=len), len)]
     n_functions = len(projection.gram) - len(targets)
     level = float(np.clip(_SHARE_TO_WASTE * dof / n_functions, 0.02, 0.5))
-    least_z, unchanged, is_cut_short = -NormalDist().inv_cdf(level), 0, False
-    best_z = 0.0
+    least_z = -NormalDist().inv_cdf(level) if is_lenient else _CLEAR_Z
+    unchanged, is_cut_short, best_z = 0, False, 0.0
     for batch in batches * _MOST_ROUNDS:
         if (unchanged := unchanged + 1) > len(batches):
             break
@@ -167,7 +172,7 @@ def _select_forward(
         best_z = max(best_z, float(z.max()))
         helpful = batch[np.argsort(-z)[: np.count_nonzero(z > least_z)]]
         room = max(int(_MOST_SHARE_OF_ROWS * dof) - projection.rank, 0) // batch.shape[1]
-        is_cut_short |= len(helpful) > room
+        is_cut_short |= np.count_nonzero(z > _CLEAR_Z) > room
         if len(helpful[:room]):
             projection.add(np.unique(helpful[:room]))
             unchanged = 1

@@ -1,6 +1,6 @@
 """Adjust a series for its own past, its trend and its seasons, and for any given series.
 
-What is left is the scores of its innovations. The filter of `innovations.py` runs twice. On the
+What is left is the scores of its innovations. The filter in `time/` runs twice. On the
 values it removes trends, cycles and autocorrelation. On the scores of what is left it does the same
 for the spread and the shape, and so removes most clustering of volatility.
 
@@ -13,16 +13,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, namespace, take, to_host
+from nmhsic._common.arrays import Array, HostArray, namespace, take, to_host, with_nan
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.errors import TooFewRowsError
 from nmhsic._data.sample import MemorySample, Variable, surveyed
 from nmhsic._data.timeline import Timeline
-from nmhsic._scores.adjust.forecasts import Forecasts, find_forecasts
+from nmhsic._scores.adjust.basis import MOST_INDICATORS
 from nmhsic._scores.adjust.given import Regressions
-from nmhsic._scores.adjust.innovations import Series, innovations, unbroken_lengths
 from nmhsic._scores.adjust.roughness import Roughness
-from nmhsic._scores.design import FEWEST_STEPS, Design, with_nan
+from nmhsic._scores.adjust.time.effects import Factor, Series, absorb, unbroken_lengths
+from nmhsic._scores.adjust.time.forecasts import Forecasts, find_forecasts
+from nmhsic._scores.adjust.time.innovations import Filter
+from nmhsic._scores.design import FEWEST_STEPS, Design
 from nmhsic._scores.scores.fit import Block, Scores, fit_scores
 from nmhsic._scores.sums.by_unit import ScoreTable
 from nmhsic._scores.units import Units
@@ -49,8 +51,7 @@ class Innovations:
     past: Array
     """In a conditional test, what stands for its past, of shape (functions, slots).
 
-    It starts with the first scores of the last value and of the last innovation, and ends with a
-    last value.
+    It starts with the first score of the last innovation, and ends with a last value.
     """
     roughness: Roughness | None = None
 
@@ -66,50 +67,64 @@ class _Column:
     is_category: bool = False
 
 
-def adjust_series(design: Design, m: int, backend: ArrayBackend) -> Innovations | None:
+def adjust_series(design: Design, m: int, series_filter: Filter) -> Innovations | None:
     """Return the innovations of series m, or None if it has none.
 
     It raises `TooFewRowsError` if too few of its rows follow each other without a gap.
     """
-    sample, timeline, kernel = design.sample.gathered(), design.timeline, design.kernels[m]
-    assert timeline is not None
-    forecasts = Forecasts(sample.arrays[m], [], 0)
+    sample, kernel, backend = design.sample.gathered(), design.kernels[m], series_filter.backend
+    forecasts = Forecasts(sample.arrays[m], {}, [])
     if kernel == Default():
-        forecasts = find_forecasts(sample.arrays[m], sample.variables[m], timeline, backend)
+        forecasts = find_forecasts(sample.arrays[m], sample.variables[m], series_filter)
     variable = surveyed(sample.variables[m], forecasts.errors)
     if variable.n_missing == sample.n:
         raise TooFewRowsError(_too_many_gaps(variable))
     if variable.is_constant:
         return None
-    roughness = None
-    if design.is_conditional:
-        columns = _past_of(design, m, forecasts, timeline)
-        tested = _Column(variable, forecasts.errors)
-        if (found := _regressed(design, m, tested, columns, timeline, backend)) is None:
-            return None
-        scores, values, roughness = found
-    else:
-        alone = MemorySample((variable,), sample.n, 0, [forecasts.errors])
+    alone = MemorySample((variable,), sample.n, 0, [forecasts.errors])
+    roughness, factors = None, forecasts.factors
+    if not (design.is_conditional and forecasts.forecasts):
         scores = fit_scores(alone, {0: kernel}, design.seed, backend)[0]
         values = scores.evaluate(Block(alone.arrays))
-    series = Series(values[1:, :], to_host(values[0, :]) > 0, forecasts.n_fitted)
-    if not (series := innovations(series, timeline, backend)).n:
+    if design.is_conditional:
+        if design.given and not forecasts.forecasts:
+            factors = series_filter(_as_series(values)).factors
+        columns = _past_of(design, m, forecasts, series_filter.timeline)
+        tested, given = (
+            _Column(variable, forecasts.errors),
+            _given(design, columns, factors, backend),
+        )
+        if (found := _regressed(design, m, tested, [*columns, *given], backend)) is None:
+            return None
+        scores, values, roughness = found
+    if not (series := series_filter(replace(_as_series(values), factors=factors))).n:
         raise TooFewRowsError(_too_many_gaps(variable))
-    covariance = to_host(series.values @ series.values.T) / series.n
-    matrix, scores = scores.orthonormalised(covariance, _LEAST_VARIANCE)
+    presence = backend.upload(1.0 * series.is_present[None])
+    scores, values = _orthonormal(scores, presence, series.values, series.n_fitted, backend)
     if not scores.rank:
         return None
-    presence = backend.upload(1.0 * series.is_present[None])
-    values = backend.xp.concat([presence, backend.upload(matrix) @ series.values])
-    scores = replace(scores, share_fitted=scores.share_fitted + series.n_fitted / series.n)
     past = values[:0, :]
     if design.is_conditional:
-        of_values = fit_scores(sample, {m: kernel}, design.seed, backend)[m]
-        past = _stacked_past(of_values.evaluate(Block(sample.arrays)), values, columns)
+        past = _stacked_past(values, columns, series.factors, backend)
     shown = variable, forecasts.errors
     if len(forecasts.forecasts) < variable.width:
         shown = _rounded_scores(variable.name, scores, values, series.is_present)
     return Innovations(scores, values, shown, past, roughness)
+
+
+def _orthonormal(
+    scores: Scores, presence: Array, values: Array, n_fitted: int, backend: ArrayBackend
+) -> tuple[Scores, Array]:
+    """Make scores orthonormal again after a fit, and put the constant ``presence`` before them."""
+    n = max(float(backend.xp.sum(presence)), 1.0)
+    matrix, scores = scores.orthonormalised(to_host(values @ values.T) / n, _LEAST_VARIANCE)
+    scores = replace(scores, share_fitted=scores.share_fitted + n_fitted / n)
+    return scores, backend.xp.concat([presence, backend.upload(matrix) @ values])
+
+
+def _as_series(values: Array) -> Series:
+    """Take scores of shape (1 + rank, slots), whose constant marks the slots that they have."""
+    return Series(values[1:, :], to_host(values[0, :]) > 0)
 
 
 def delayed(values: Array, delay: int, before: float = 0.0) -> Array:
@@ -120,15 +135,17 @@ def delayed(values: Array, delay: int, before: float = 0.0) -> Array:
     return xp.concat([xp.full_like(values[:, :delay], before), values[:, : length - delay]], axis=1)
 
 
-def given_pasts(members: Sequence[Array], past: Array, backend: ArrayBackend) -> list[Array]:
+def given_pasts(
+    members: Sequence[tuple[Scores, Array]], past: Array, backend: ArrayBackend
+) -> list[tuple[Scores, Array]]:
     """Regress some series' scores on the same ``past``, on the slots where all are present.
 
     Each series has been adjusted for its own past, with curves. This takes off what the others'
     pasts explain, with straight lines. The scores have the shape (1 + rank, slots), and the past
     (functions, slots).
     """
-    xp, presence = backend.xp, members[0][:1, :]
-    for values in members[1:]:
+    xp, presence = backend.xp, members[0][1][:1, :]
+    for _, values in members[1:]:
         presence = presence * values[:1, :]
     regressors = xp.concat([presence, past * presence])
     gram = to_host(regressors @ regressors.T)
@@ -136,16 +153,17 @@ def given_pasts(members: Sequence[Array], past: Array, backend: ArrayBackend) ->
     inverse = np.linalg.pinv(gram / scales / scales[:, None], 1e-10, hermitian=True)
     projector = backend.upload(inverse / scales / scales[:, None])
     found = []
-    for values in members:
-        scores = values[1:, :] * presence
-        found.append(xp.concat([presence, scores - scores @ regressors.T @ projector @ regressors]))
+    for scores, values in members:
+        left = values[1:, :] * presence
+        left = left - left @ regressors.T @ projector @ regressors
+        found.append(_orthonormal(scores, presence, left, past.shape[0], backend))
     return found
 
 
 def _past_of(design: Design, m: int, forecasts: Forecasts, timeline: Timeline) -> list[_Column]:
     """Return what stands for a series' past: a linear forecast, and its last one or two values.
 
-    The forecast reaches further back, and carries the trend and the seasons.
+    The forecast reaches further back, and carries the trend.
     """
     sample = design.sample.gathered()
     variable, values = sample.variables[m], sample.arrays[m]
@@ -157,30 +175,56 @@ def _past_of(design: Design, m: int, forecasts: Forecasts, timeline: Timeline) -
         for j, levels in enumerate(variable.levels):
             is_category = levels is not None or design.kernels[m] == Discrete()
             single = variable.columns(np.array([j]))
-            columns.append(_Column(single, values[:, j : j + 1], delay, is_category))
+            column = forecasts.levels[j][:, None] if j in forecasts.levels else values[:, j : j + 1]
+            columns.append(_Column(single, column, delay, is_category))
+    return columns
+
+
+def _given(
+    design: Design, past: Sequence[_Column], factors: Sequence[Factor], backend: ArrayBackend
+) -> list[_Column]:
+    """Return the given series as far back as any lag needs, with the time and the ``factors``.
+
+    The tested series has lost its trend and the effects of those factors. Unless the given ones
+    lose theirs too, their own effect is underrated, and what is left of it looks like dependence.
+    """
+    sample, timeline = design.sample.gathered(), design.timeline
+    assert timeline is not None
+    if not design.given:
+        return []
+    # A regression absorbs one category of any size, and the others only up to a limit.
+    large = sorted(factors, key=lambda factor: -factor.codes.max())[1:]
+    large = [factor for factor in large if factor.codes.max() > MOST_INDICATORS]
+    columns, reach = [], (design.lags or 0) + max(column.delay for column in past)
+    for j in design.given:
+        column = _Column(sample.variables[j], sample.arrays[j], 0, design.is_category(j))
+        known = to_host(column.values[:, 0])
+        versions = [column]
+        if large and not column.is_category:
+            series = Series(backend.upload(np.nan_to_num(known)[None]), known == known)
+            centred = with_nan(absorb(series, large, backend).values.T, known != known)
+            versions.append(replace(column, values=centred))
+        # A label of the series is the same at every lag.
+        delays = range(reach + 1 if np.any(np.abs(np.diff(known)) > 0) else 1)
+        columns += [replace(version, delay=delay) for version in versions for delay in delays]
+    times = timeline.steps if timeline.instants is None else timeline.instants
+    number = replace(Variable.of_codes("time", 2), levels=(None,))
+    columns.append(_Column(number, backend.upload(1.0 * times[:, None])))
+    for codes in (factor.codes for factor in factors if factor not in large):
+        labels = Variable.of_codes("time", codes.max() + 1)
+        columns.append(_Column(labels, backend.upload(1.0 * codes[:, None]), is_category=True))
     return columns
 
 
 def _regressed(
-    design: Design,
-    m: int,
-    tested: _Column,
-    past: Sequence[_Column],
-    timeline: Timeline,
-    backend: ArrayBackend,
+    design: Design, m: int, tested: _Column, regressors: Sequence[_Column], backend: ArrayBackend
 ) -> tuple[Scores, Array, Roughness] | None:
-    """Regress a series on its past, and on the given series as far back as any lag needs.
+    """Return the scores of a series' residuals, their values on the slots and the fit's roughness.
 
-    Return its scores, their values on the slots and the fit's roughness, unless nothing is left.
+    It returns None if nothing is left.
     """
-    sample, reach = design.sample.gathered(), max(column.delay for column in past)
-    columns = [tested, *past]
-    for j in design.given:
-        column = _Column(sample.variables[j], sample.arrays[j], 0, design.is_category(j))
-        steps = np.diff(to_host(column.values[:, 0]))
-        # A label of the series is the same at every lag.
-        n_lags = (design.lags or 0) + reach if np.any(np.abs(steps) > 0) else 0
-        columns += [replace(column, delay=delay) for delay in range(n_lags + 1)]
+    sample, timeline, columns = design.sample, design.timeline, [tested, *regressors]
+    assert timeline is not None
     reach = max(column.delay for column in columns)
     slots = np.flatnonzero(unbroken_lengths(timeline.rows >= 0) > reach)
     for column in columns:
@@ -199,30 +243,33 @@ def _regressed(
     }
     if variables[0].is_constant or not given:
         return None
-    regressions = Regressions(table, design.seed, backend)
-    if not (found := regressions.adjust({0: design.kernels[m]}, given, {}, 1 + len(design.given))):
+    # Two series share what they are given, but not their pasts, so those need curves less.
+    regressions = Regressions(table, design.seed, backend, is_lenient=bool(design.given))
+    if not (found := regressions.adjust({0: design.kernels[m]}, given, {}, len(design.given))):
         return None
     scores, roughness = found[0]
-    values = ScoreTable({0: scores}, table, Units(len(slots), 0.0), backend).values([0])[0][0]
+    values = ScoreTable({0: scores}, table, Units((len(slots),), (0.0,)), backend).values([0])[0][0]
     sources, presence = np.zeros(sample.n, np.int64), np.zeros(sample.n)
     sources[slots], presence[slots] = np.arange(len(slots)), 1.0
     return scores, take(values, sources, axis=1) * backend.upload(presence), roughness
 
 
-def _stacked_past(of_values: Array, of_innovations: Array, columns: Sequence[_Column]) -> Array:
-    """Return `Innovations.past`, from a series' two sets of scores and the columns of its past.
+def _stacked_past(
+    innovations: Array, columns: Sequence[_Column], factors: Sequence[Factor], backend: ArrayBackend
+) -> Array:
+    """Return `Innovations.past`, from a series' scores and the columns of its past.
 
-    Each column is scaled to the range 1, and is 0 in its gaps.
+    Each column is scaled to the range 1, and is 0 in its gaps. It loses the same ``factors`` as the
+    scores, or a regression on it would bring their effects back.
     """
-    xp, stop = namespace(of_values), min(1 + _SCORES_OF_A_PAST, of_innovations.shape[0])
-    rows = [delayed(of_values[1:2, :], 1), delayed(of_innovations[1:stop, :], 1)]
+    xp, stop = namespace(innovations), min(1 + _SCORES_OF_A_PAST, innovations.shape[0])
+    rows = [delayed(innovations[1:stop, :], 1)]
     for column in columns:
-        known = to_host(column.values)
+        known = to_host(column.values)[:, 0]
         low, high = np.nanmin(known), np.nanmax(known)
-        scaled = (column.values.T - float(low / 2 + high / 2)) / (float(high - low) or 1.0)
-        rows.append(
-            delayed(xp.where(xp.isnan(scaled), xp.zeros_like(scaled), scaled), column.delay)
-        )
+        scaled = np.nan_to_num((known - np.nanmean(known)) / (high - low or 1.0))
+        series = Series(backend.upload(scaled[None]), known == known)
+        rows.append(delayed(absorb(series, factors, backend).values, column.delay))
     return xp.concat(rows)
 
 

@@ -45,7 +45,9 @@ def describe_products(
     low, high = strength_interval(squared, growth, 2 / worth**2, alpha)
     found.strength_low, found.strength_high = np.sqrt(np.minimum(low, squared)), np.sqrt(high)
     if all(scores.is_ordered for scores in members[0]):
-        found.correlation = means[:, 0].clip(-1, 1)
-        z = means.reshape(len(n), *sums.ranks) * np.sqrt(worth)[:, None, None]
+        left, right = (np.array([scores[j].by_degree for scores in members]) for j in (0, 1))
+        correlations = left.mT @ means.reshape(len(n), *sums.ranks) @ right
+        found.correlation = correlations[:, 0, 0].clip(-1, 1)
+        z = correlations * np.sqrt(worth)[:, None, None]
         found.shape = find_shapes(z).astype(float)
     return found

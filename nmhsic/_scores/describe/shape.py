@@ -10,7 +10,7 @@ from nmhsic._common.arrays import HostArray
 from nmhsic._inference.asymptotic.saddlepoint import chi_square_deviance
 from nmhsic._scores.scores.margins import RANK_DEGREE, reciprocal
 
-SHAPES = ("rising", "falling", "curved", "spread", "other")
+SHAPES = ("rising", "falling", "curved", "spread", "other", "within")
 
 _LEAST_DEVIANCE = 2.0
 """A shape needs about this much of −2 log p, or else it is called "other"."""

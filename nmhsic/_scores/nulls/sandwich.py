@@ -21,6 +21,7 @@ import numpy as np
 from nmhsic._common.arrays import HostArray
 from nmhsic._scores.combine import (
     BLOCKS,
+    EXTRA_WEIGHT_OF_TREND,
     FAMILIES,
     log_pvalues_of,
     log_sum,
@@ -45,8 +46,8 @@ class UnitSums:
     ranks: tuple[int, ...]
     masses: HostArray
     """The weight of each unit's complete rows, of shape (subsets, units)."""
-    intraclass: HostArray
-    """Each product's correlation within units under independence, of shape (subsets, products)."""
+    inflations: HostArray
+    """Each product's design effect under independence, of shape (subsets, products)."""
 
     @classmethod
     def of(cls, sums: HostArray, units: Units) -> "UnitSums":
@@ -57,27 +58,41 @@ class UnitSums:
         """
         count, order = len(sums), sums.ndim - 2
         masses = sums.reshape(*sums.shape[:2], -1)[:, :, 0]
-        total, intraclass = masses.sum(axis=1).clip(1e-300)[:, None], np.ones((count, 1))
+        total, members = masses.sum(axis=1).clip(1e-300)[:, None], []
         for axis in range(order):
             moved = np.moveaxis(sums, 2 + axis, 2)
             of_others: tuple[Any, ...] = (..., *[0] * (order - 1))  # only their constants
             alone = moved[:, :, 1:][of_others]
             means = alone.sum(axis=1) / total
             moved[:, :, 1:] -= means.reshape(count, 1, -1, *[1] * (order - 1)) * moved[:, :, :1]
-            # `alone` is a view, so it has just been centred too.
-            # A design effect is 1 + (the other rows in a unit) × the intraclass correlation.
-            effects = np.sum(alone**2, axis=1) / (total * units.mean_weight)
-            effects *= units.count / (units.count - 1)
-            of_scores = (effects - 1).clip(0) / max(units.mean_others, 1.0)
-            # A product of independent scores has the product of their correlations.
-            intraclass = (intraclass[:, :, None] * of_scores[:, None, :]).reshape(count, -1)
+            members.append(units.by_way(alone))  # a view, which has just been centred too
+        inflations = [
+            _inflations(of_way, total * units.mean_weight, mean_others)
+            for mean_others, *of_way in zip(units.mean_others, *members, strict=True)
+        ]
         products = sums[(slice(None), slice(None), *[slice(1, None)] * order)]
-        return cls(products.reshape(*masses.shape, -1), products.shape[2:], masses, intraclass)
+        flat = products.reshape(*masses.shape, -1)
+        return cls(flat, products.shape[2:], masses, np.max(inflations, axis=0))
 
     @property
     def total(self) -> HostArray:
         """The weight of all the complete rows, of shape (subsets,)."""
         return self.masses.sum(axis=1).clip(1e-300)
+
+
+def _inflations(members: Sequence[HostArray], variance: HostArray, mean_others: float) -> HostArray:
+    """Return the products' design effects, from each member's sums (subsets, clusters, scores).
+
+    A design effect is 1 + (the other rows in a cluster) × the intraclass correlation, and a product
+    of independent scores has the product of their correlations. On independent rows, a score's
+    total would have this ``variance``.
+    """
+    intraclass = np.ones_like(variance)
+    for sums in members:
+        effects = np.sum(sums**2, axis=1) / variance * sums.shape[1] / (sums.shape[1] - 1)
+        of_scores = (effects - 1).clip(0) / max(mean_others, 1.0)
+        intraclass = (intraclass[:, :, None] * of_scores[:, None, :]).reshape(len(sums), -1)
+    return 1 + mean_others * intraclass
 
 
 @dataclass(frozen=True)
@@ -102,22 +117,27 @@ def sandwich_tests(
     ``share_free``, of shape (subsets,), is the share of the degrees of freedom that the adjustment
     has left. Residuals are smaller than errors by that share, so it is divided out.
     """
-    counts = np.count_nonzero(sums.masses, axis=1)
-    inflations = 1 + units.mean_others * sums.intraclass
-    variances = (sums.total * units.mean_weight / share_free)[:, None] * inflations
+    variances = (sums.total * units.mean_weight / share_free)[:, None] * sums.inflations
     products = sums.products / np.sqrt(variances)[:, None, :]
-    z, dof = products.sum(axis=1), (counts - 1).clip(1)  # standard normal by the second null
-    outer = z[:, :, None] * z[:, None, :] / counts.clip(1)[:, None, None]
-    # Scaling the products has cancelled `share_free` in this null, so it enters once more.
-    covariances = (products.mT @ products - outer) * (counts / dof / share_free)[:, None, None]
+    z = products.sum(axis=1)  # standard normal by the second null
+    # Scaling the products has cancelled `share_free` in the first null, so it enters once more.
+    estimates = [
+        (covariances / share_free[:, None, None], counts)
+        for covariances, counts in _covariances(products, sums.masses, units)
+    ]
+    counts = np.min([counts for _, counts in estimates], axis=0)
+    worth = sums.total / units.mean_weight * share_free / sums.inflations[:, 0]
     sizes, weights, names = _blocks(sums.ranks, tuple(kinds))
     positions, log_terms = np.arange(z.shape[1]).reshape(sums.ranks), []
     for size, weight in zip(sizes, weights, strict=True):
         block = positions[(*map(slice, size),)].ravel()
         statistics = np.sum(z[:, block] ** 2, axis=1)
-        by_units = _log_tails(statistics, covariances[:, block[:, None], block], dof)
-        by_marginals = _log_f_tails(statistics / len(block), len(block), 1e9)
-        log_terms.append(math.log(weight) - np.maximum(by_units, by_marginals))
+        by_units = [
+            _log_tails(statistics, covariances[:, block[:, None], block], (count - 1).clip(1))
+            for covariances, count in estimates
+        ]
+        by_marginals = _log_pillai_tails(statistics, size, worth)
+        log_terms.append(math.log(weight) - np.max([*by_units, by_marginals], axis=0))
     terms = np.where(counts[:, None] < FEWEST_UNITS, np.nan, np.column_stack(log_terms))
     overlap = weights @ overlaps(sizes.T).prod(axis=0) @ weights
     leading = np.argmax(log_terms, axis=0)
@@ -125,8 +145,30 @@ def sandwich_tests(
         parts_of(terms, names, overlap, log_pvalues_of(log_sum(terms), overlap)),
         sizes[leading],
         weights[leading],
-        np.maximum(covariances[:, 0, 0], 1) * inflations[:, 0],
+        np.max([found[:, 0, 0] for found, _ in estimates], axis=0).clip(1) * sums.inflations[:, 0],
     )
+
+
+def _covariances(
+    products: HostArray, masses: HostArray, units: Units
+) -> list[tuple[HostArray, HostArray]]:
+    """Estimate the covariance of the products' totals, with the number of clusters behind it.
+
+    Two ways add their estimates, less that of their cells, which both have counted (Cameron and
+    others 2011). That can come out too small, so each way's own estimate must reject as well.
+    """
+
+    def of_clusters(sums: HostArray, masses: HostArray) -> tuple[HostArray, HostArray]:
+        totals, counts = sums.sum(axis=1), np.count_nonzero(masses, axis=1)
+        outer = totals[:, :, None] * totals[:, None, :] / counts.clip(1)[:, None, None]
+        return (sums.mT @ sums - outer) * (counts / (counts - 1).clip(1))[:, None, None], counts
+
+    estimates = list(map(of_clusters, units.by_way(products), units.by_way(masses)))
+    if len(estimates) == 2:
+        (first, n_first), (second, n_second) = estimates
+        both = first + second - of_clusters(products, masses)[0]
+        estimates.append((both, np.minimum(n_first, n_second)))
+    return estimates
 
 
 @functools.cache
@@ -159,6 +201,8 @@ def _blocks(
         weights[sizes] = weights.get(sizes, 0.0) + weight
         has_kind = len(ranks) == 2 and "features" not in kinds
         labels.setdefault(sizes, name if has_kind else FAMILIES[len(ranks)])
+    if ordered == (True, True):
+        weights[1, 1] += EXTRA_WEIGHT_OF_TREND
     shares = np.array(list(weights.values()))
     return np.array(list(weights)), shares / shares.sum(), list(labels.values())
 
@@ -178,6 +222,18 @@ def _log_tails(statistics: HostArray, covariances: HostArray, dof: HostArray) ->
     mean_of_chi_square = squares**2 / cubes
     ratios = 1 + (statistics / trace - 1) / mean_of_chi_square
     return _log_f_tails(ratios.clip(0), squares**3 / cubes**2, dof / squares)
+
+
+def _log_pillai_tails(statistics: HostArray, size: HostArray, n: HostArray) -> HostArray:
+    """Return the second null's log p-values for a block of this size, on rows that are worth n.
+
+    A statistic is n times a sum of squared correlations, which is Pillai's (1955) trace. Its F
+    approximation is the t test of a correlation for one product, and a chi-square for large n.
+    """
+    largest, smallest = size.max(), size.prod() // size.max()
+    shares = (statistics / (n * smallest)).clip(0, 1 - 1e-9)
+    dof = (n - 1 - largest).clip(1)
+    return _log_f_tails(shares / (1 - shares) * dof / largest, size.prod(), dof * smallest)
 
 
 def _log_f_tails(

@@ -25,6 +25,7 @@ _CONFIRMED, _PER_SUSPICION = 2.0, 0.7
 """Otherwise `Check.z` must reach this intercept plus this slope times the suspicion."""
 _FIRM_Z, _FIRM_SHARE = 5.0, 0.25
 """What is left of a melted finding is beyond doubt if it reaches both of these."""
+_UNITS_TO_CONFIRM = 100
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,8 @@ class Check:
     """The finer fit's estimate in standard errors, positive if it has the same sign."""
     suspicion: float
     """The evidence of an artefact. For a true finding it is about standard normal, or lower."""
-    n_given: int
-    """The number of given columns."""
+    needs_confirming: bool
+    """Whether a finding that has not melted is in doubt, unless the finer fit confirms it."""
 
     @classmethod
     def of(cls, fit: FinerFit, prior: float, n_given: int, units: HostArray | None) -> "Check":
@@ -68,7 +69,13 @@ class Check:
         )
         # Adding up the three signs is a rule of thumb, set on the benchmark of rough confounders.
         suspicion = sign * shared / 2 + _WEIGHT_OF_MELTING * melting + prior
-        return cls(smooth, fine, sign * root * z_value(fine_x * fine_y), suspicion, n_given)
+        # Straight lines leave no roughness to fear, and one column's splines are fine already. In
+        # a few units the finer fit would mostly fit the units, and could confirm nothing.
+        has_many_units = units is None or len(np.unique(units)) >= _UNITS_TO_CONFIRM
+        needs_confirming = prior >= 0 and n_given > 1 and has_many_units
+        return cls(
+            smooth, fine, sign * root * z_value(fine_x * fine_y), suspicion, needs_confirming
+        )
 
     @property
     def has_melted(self) -> bool:
@@ -82,13 +89,10 @@ class Check:
 
     @property
     def is_in_doubt(self) -> bool:
-        """Say whether a rejection, if one is left, may still be an artefact.
-
-        On a single column the smooth fit is itself so fine that only evidence counts against it.
-        """
+        """Say whether a rejection, if one is left, may still be an artefact."""
         if self.has_melted:
             return self.z < _FIRM_Z or self.share_left < _FIRM_SHARE
-        return self.n_given > 1 and self.z < _CONFIRMED + _PER_SUSPICION * self.suspicion
+        return self.needs_confirming and self.z < _CONFIRMED + _PER_SUSPICION * self.suspicion
 
     def least_log_pvalue(self, weight: float) -> float:
         """Return the finer fit's log p-value if the finding has melted, and otherwise −∞.

@@ -94,7 +94,7 @@ class Checker:
         moved = sorted(zip(claim.members.tolist(), claim.delays.tolist(), strict=True))
         lasts = [delayed(adjusted.series[m].past[-1:, :], delay) for m, delay in moved]
         axes = [*self._given_columns, *((to_host(last)[0, rows], False) for last in lasts)]
-        grids = Grids([(column[is_present], kind) for column, kind in axes], adjusted.design.seed)
+        grids = Grids([(column[is_present], kind) for column, kind in axes])
         return [some[:, is_present] for some in factors], to_host(key)[rows, 0][is_present], grids
 
     @functools.cached_property
@@ -142,7 +142,7 @@ class Checker:
 
     @functools.cached_property
     def _grids(self) -> Grids:
-        return Grids(self._given_columns, self.adjusted.design.seed, keeps_cells=self._has_room)
+        return Grids(self._given_columns, keeps_cells=self._has_room)
 
 
 def _leading_functions(blocks: Sequence[HostArray]) -> list[HostArray]:

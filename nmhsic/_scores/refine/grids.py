@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from nmhsic._common.arrays import HostArray, spans
-from nmhsic._common.random import stream
+from nmhsic._common.random import FIXED_SEED, stream
 from nmhsic._common.runner import Runner
 
 _GRIDS_DRAWN, _GRIDS_USED = 120, 24
@@ -80,13 +80,11 @@ _Grid = list[tuple[_Axis, HostArray]]
 
 
 class Grids:
-    """Random grids over the given columns, which depend on those columns and the seed alone."""
+    """Random grids over the given columns, which depend on those columns alone."""
 
-    def __init__(
-        self, given: Sequence[tuple[HostArray, bool]], seed: int, keeps_cells: bool = False
-    ) -> None:
+    def __init__(self, given: Sequence[tuple[HostArray, bool]], keeps_cells: bool = False) -> None:
         """Each given column has the shape (rows,), and comes with whether it is a category."""
-        rng, n = stream(seed, "grids"), len(given[0][0])
+        rng, n = stream(FIXED_SEED, "grids"), len(given[0][0])
         self.axes = [_Axis.of(*column) for column in given]
         self._grids = [_draw_grid(rng, self.axes, n) for _ in range(_GRIDS_DRAWN)]
         self.probes = rng.choice([-1.0, 1.0], (math.ceil(_PROBE_VALUES / n), n))

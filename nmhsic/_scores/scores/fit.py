@@ -1,9 +1,11 @@
 """A variable's scores: a few uncorrelated functions with unit variance, the most telling first.
 
-An ordered column gets polynomials of its rank, or its rank and then the features of a kernel that
-the user has named. Any other variable gets its kernel's leading features.
+An ordered column gets polynomials of its rank, of which the first follows its value. With a kernel
+that the user has named, it gets its rank and then that kernel's features. Any other variable gets
+its kernel's leading features.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -59,6 +61,8 @@ class Scores:
     """This share of the rows' degrees of freedom went into adjusting them."""
     width: int = 0
     """Evaluating them takes so many temporary values for each row."""
+    polynomials: HostArray | None = None
+    """Its columns express the plain polynomials of the rank in the scores, if those differ."""
 
     @property
     def rank(self) -> int:
@@ -76,7 +80,17 @@ class Scores:
         """
         matrix = gram_schmidt(covariance, least)
         loadings = matrix @ covariance  # the old scores are loadingsᵀ times the new ones
-        return matrix, replace(self, metric=loadings @ self.metric @ loadings.T)
+        polynomials = None if self.polynomials is None else loadings @ self.polynomials
+        metric = loadings @ self.metric @ loadings.T
+        return matrix, replace(self, metric=metric, polynomials=polynomials)
+
+    @functools.cached_property
+    def by_degree(self) -> HostArray:
+        """The rotation whose columns make the rank and its higher polynomials of the scores."""
+        if self.polynomials is None:
+            return np.eye(self.rank)
+        rotation, triangle = np.linalg.qr(self.polynomials)
+        return rotation * np.where(np.diagonal(triangle) < 0, -1, 1)
 
 
 def fit_scores(
@@ -133,7 +147,13 @@ def _of_bins(
         table -= (table @ shares)[:, None] * (shares > 0)
         table /= np.sqrt(table**2 @ shares).clip(1e-300)[:, None]
         table = gram_schmidt(table * shares @ table.T, LEAST_VARIANCE)[:_MOST_OF_A_COLUMN] @ table
-    table = table[table.any(axis=1)]
+    table, polynomials = table[table.any(axis=1)], None
+    if kernel == Default() and bins.kernel is not None:
+        # Ranks hide how large a shock was, and the large ones often carry a straight line.
+        along = table * shares @ bins.values
+        directions = np.vstack([along / np.linalg.norm(along), np.eye(len(table))[1:]])
+        polynomials = gram_schmidt(directions @ directions.T, 0.0) @ directions
+        table = polynomials @ table
     on_device, cuts = backend.upload(np.vstack([shares > 0, table])), backend.upload(bins.cuts)
 
     def evaluate(block: Block) -> Array:
@@ -146,6 +166,7 @@ def _of_bins(
         loadings @ loadings.T,
         "ordered" if bins.is_ordered else "category",
         fitted.label if fitted else "discrete",
+        polynomials=polynomials,
     )
 
 

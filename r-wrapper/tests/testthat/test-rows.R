@@ -71,3 +71,20 @@ test_that("the lag is missing where nothing stands out, and a conditional test s
   expect_true(anyNA(field("lag")))
   expect_match(conditional.test(rnorm(300), rnorm(300), time = TRUE)$method, "conditional indep")
 })
+
+test_that("cycles follow the local clock", {
+  set.seed(1)
+  hours <- as.POSIXct("2021-03-01", tz = "Europe/Berlin") + 3600 * (0:1439)
+  is_open <- as.POSIXlt(hours)$hour %in% 8:17
+  test <- function() nmhsic.test(5 * is_open + rnorm(1440), 5 * is_open + rnorm(1440), time = hours)
+  expect_lte(sum(replicate(20, test()$p.value) <= 0.05), 3)
+})
+
+test_that("clusters are compared within, and crossed both ways", {
+  found <- dependence_map(sleep, clusters = "ID")
+  expect_equal(as.character(as.data.frame(found)$shape), "within")
+  set.seed(1)
+  panel <- expand.grid(firm = 1:30, year = 1:12)
+  panel[c("x", "y")] <- rnorm(720)
+  expect_equal(nmhsic.test(panel, clusters = c("firm", "year"))$n.clusters, 12)
+})

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, take, to_host
-from nmhsic._compute.array import ArrayBackend
+from nmhsic._common.arrays import Array, HostArray, take, to_host, with_nan
 from nmhsic._data.sample import Variable
-from nmhsic._data.timeline import Timeline
-from nmhsic._scores.adjust.innovations import Series, innovations
 from nmhsic._scores.adjust.residuals import is_nearly_discrete
-from nmhsic._scores.design import with_nan
+from nmhsic._scores.adjust.time.effects import Factor, Series
+from nmhsic._scores.adjust.time.innovations import Filter
 
 _PILOT_ROWS = 2000
+_FINEST_DIFFERENCE = 1e-9
+"""Values are rounded to this share of their spread, so that rounding error decides nothing."""
 _LEAST_ERROR = 1e-5
 """An error below this share of the series' range is only rounding, in a deterministic series."""
 _GAIN_OF_LOGARITHMS = 0.9
@@ -29,36 +29,48 @@ class Forecasts:
 
     Its shape is (slots, columns), and it is NaN where any of the forecasts is missing.
     """
+    levels: dict[int, Array]
+    """These are its numeric columns by position, of shape (slots,), and perhaps as logarithms.
+
+    The continuous ones have lost their fixed effects and their short seasons.
+    """
     forecasts: list[Array]
-    """There is one of shape (slots,) for each continuous column, perhaps on the log scale."""
-    n_fitted: int
-    """This counts the seasonal and other means in the forecast that has the most."""
+    """These are the forecasts of the continuous ones."""
+    factors: tuple[Factor, ...] = ()
+    """The effects of these were taken off some column."""
 
 
-def find_forecasts(
-    rows: Array, variable: Variable, timeline: Timeline, backend: ArrayBackend
-) -> Forecasts:
+def find_forecasts(rows: Array, variable: Variable, series_filter: Filter) -> Forecasts:
     """Forecast a variable whose ``rows`` have the shape (slots, columns), with NaN for gaps."""
-    xp, is_present = backend.xp, ~to_host(backend.xp.isnan(rows[:, 0]))
-    present = np.flatnonzero(is_present)
+    xp = series_filter.backend.xp
+    present = np.flatnonzero(is_present := ~to_host(xp.isnan(rows[:, 0])))
     drawn = present[:: len(present) // _PILOT_ROWS | 1]
     pilot, before = (to_host(take(rows, at.clip(0))) for at in (drawn, drawn - 1))
     columns = [rows[:, j] for j in range(rows.shape[1])]
-    forecasts, has_all, n_fitted = [], is_present, 0
-    for j, levels in enumerate(variable.levels):
-        if levels is not None or is_nearly_discrete(np.unique(pilot[:, j], return_counts=True)[1]):
-            continue
+    levels, forecasts, has_all, factors = {}, [], is_present, dict[Factor, None]()
+    for j in [j for j, labels in enumerate(variable.levels) if labels is None]:
         column, pilot_column = columns[j], pilot[:, j]
         if variable.low[j] > 0 and _is_multiplicative(before[:, j], pilot_column):
             column, pilot_column = xp.log(column), np.log(pilot_column)
         centre, unit = float(np.median(pilot_column)), float(np.ptp(pilot_column))
-        scaled = xp.where(xp.isnan(column), xp.zeros_like(column), (column - centre) / unit)
-        found = innovations(Series(scaled[None, :], is_present), timeline, backend)
+        grain = _FINEST_DIFFERENCE * float(np.quantile(np.abs(pilot_column - centre), 0.9) or unit)
+        if not grain:
+            continue
+        distinct = np.unique(np.round((pilot_column - centre) / grain), return_counts=True)
+        column = xp.round((column - centre) / grain) * (grain / unit)
+        if is_nearly_discrete(distinct[1]):
+            columns[j] = levels[j] = column * unit + centre
+            continue
+        scaled = xp.where(xp.isnan(column), xp.zeros_like(column), column)
+        of_levels = series_filter.levels(Series(scaled[None, :], is_present))
+        found = series_filter.innovations(of_levels)
         is_exact = float(xp.max(xp.abs(found.values))) < _LEAST_ERROR
         columns[j] = found.values[0, :] * (0.0 if is_exact else unit)
-        forecasts.append(column - columns[j])
-        has_all, n_fitted = has_all & found.is_present, max(n_fitted, found.n_fitted)
-    return Forecasts(with_nan(xp.stack(columns, axis=1), ~has_all), forecasts, n_fitted)
+        levels[j] = with_nan(of_levels.values.T * unit, ~is_present)[:, 0]
+        forecasts.append(levels[j] - columns[j])
+        has_all, factors = has_all & found.is_present, factors | dict.fromkeys(found.factors)
+    errors = with_nan(xp.stack(columns, axis=1), ~has_all)
+    return Forecasts(errors, levels, forecasts, tuple(factors))
 
 
 def _is_multiplicative(before: HostArray, after: HostArray) -> bool:

@@ -1,0 +1,1 @@
+"""Take from a series what its own past and its clock explain."""

@@ -1,0 +1,1 @@
+"""The only step that reads ``given``, ``groups``, ``time``, ``lags`` and ``clusters``."""
