@@ -10,7 +10,7 @@ from nmhsic._data.errors import TooFewRowsError
 from nmhsic._data.tables import Arguments
 from nmhsic._results.independence import IndependenceResult
 from nmhsic._results.report import report_verdict, with_skipped
-from nmhsic._scores.adjust.adjusted import CONSTANT, DETERMINED
+from nmhsic._scores.adjust.adjusted import ABSORBED, CONSTANT, DETERMINED
 from nmhsic._scores.adjust.diagnostics import check_groups, warn_of_function
 from nmhsic._scores.design import Design
 from nmhsic._scores.engine import Engine
@@ -34,7 +34,9 @@ def default_test(engine: Engine, question: Question, n: int) -> IndependenceResu
         if reason == DETERMINED:
             warn_of_function(variables[m].name)
         elif reason != CONSTANT:
-            warn(f"Variable {variables[m].name!r} is {reason}, so nothing is left of it to test.")
+            advice = " To compare the clusters with each other, leave out `time`."
+            subject = f"Variable {variables[m].name!r} is {reason}"
+            warn(f"{subject}, so nothing is left of it to test.{advice * (reason == ABSORBED)}")
     verdict = joint_test(engine, question)
     if verdict.pairs and not verdict.evidence and not engine.design.is_exchangeable:
         raise TooFewRowsError(_too_few_units(engine.design))

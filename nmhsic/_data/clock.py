@@ -1,6 +1,5 @@
 """Read what a column of times says beyond its instants: its local clock, or dates in digits."""
 
-import datetime
 import re
 from dataclasses import dataclass, replace
 from typing import Any
@@ -34,9 +33,13 @@ class Clock:
                 f"`time` is an index with the levels {list(value.names)}. Pass the name of the "
                 "level that holds the times as `time`, and that of the other as `clusters`."
             )
-        if library_of(value) == "pyarrow" and table_columns(value) is None:
+        if (columns := table_columns(value)) is not None:
+            return cls.of(columns[0][1]) if len(columns) == 1 else cls(value)
+        if library_of(value) == "pyarrow":
             value = value.to_pandas()
-        if getattr(dtype := getattr(value, "dtype", None), "tz", None):  # pandas or Dask
+        dtype = getattr(value, "dtype", None)
+        if getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None):  # pandas, xarray or Dask
+            value = value.to_index() if library_of(value) == "xarray" else value
             return cls(value, getattr(value, "dt", value).tz_localize(None))
         if getattr(dtype, "time_zone", None):  # Polars
             return cls(value, value.dt.replace_time_zone(None))
@@ -44,7 +47,7 @@ class Clock:
             local = cls._of_objects(value.levels).local
             return cls(value, None if local is None else replace(value, levels=local))
         is_plain = getattr(dtype, "kind", "O") in "biufmM" or library_of(value) == "dask"
-        if is_plain or table_columns(value) is not None or np.ndim(value) != 1 or not len(value):
+        if is_plain or np.ndim(value) != 1 or not len(value):
             return cls(value)
         return cls._of_objects(value)
 
@@ -54,7 +57,7 @@ class Clock:
         items = column if isinstance(column, list | tuple) else np.asarray(column).tolist()
         first = next((item for item in items if isinstance(item, str) or _is_date(item)), None)
         if hasattr(first, "calendar"):  # cftime, whose 30 February no other type can hold
-            return cls(np.array([(item - first) / datetime.timedelta(days=1) for item in items]))
+            return cls([(t - first).total_seconds() if _is_date(t) else np.nan for t in items])
         if getattr(first, "tzinfo", None) is not None:
             return cls(column, [t.replace(tzinfo=None) if _is_date(t) else t for t in items])
         if isinstance(first, str) and _ZONE.search(first):
@@ -84,7 +87,9 @@ def dates_in_digits(numbers: HostArray) -> HostArray | None:
         if crosses_years and rest.max() <= (4 if length == 5 else 12):
             return januaries + (rest - 1) * (3 if length == 5 else 1)
         is_weekly = crosses_years and length == 6 and rest.max() <= 53
-        return _first_mondays(januaries) + (rest - 1) * _WEEK if is_weekly else None
+        # Where weeks are not counted by ISO 8601, a week 53 can be the next year's first.
+        weeks = _first_mondays(januaries) + (rest - 1) * _WEEK
+        return weeks if is_weekly and len(np.unique(weeks)) == len(np.unique(numbers)) else None
     padded = rest * 10 ** (12 - length)
     month, day, hour, minute = (padded // 10**power % 100 for power in (6, 4, 2, 0))
     days = (januaries + month - 1).astype("M8[D]") + day - 1

@@ -4,11 +4,15 @@ import contextlib
 import functools
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from nmhsic._common.arrays import is_device_array, on_device_of
+from nmhsic._data.dates import read_dates
+
+_NAMES_OF_TIMES = ("year", "date", "time")
 
 
 def library_of(value: object) -> str:
@@ -51,12 +55,35 @@ def table_columns(table: Any) -> list[tuple[Hashable, Any]] | None:
     return None
 
 
+@dataclass(frozen=True)
+class _SparseColumn:
+    """One column of a compressed sparse matrix, which becomes dense only while it is read."""
+
+    matrix: Any
+    number: int
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (self.matrix.shape[0],)
+
+    def toarray(self) -> Any:
+        matrix, (start, stop) = self.matrix, self.matrix.indptr[self.number : self.number + 2]
+        if not isinstance(matrix.data, np.ndarray):  # on a GPU
+            return matrix[:, self.number].toarray()[:, 0]
+        column = np.zeros(self.shape, matrix.dtype)
+        np.add.at(column, matrix.indices[start:stop], matrix.data[start:stop])  # entries may repeat
+        return column
+
+
 def split_table(table: Any) -> list[tuple[Hashable, Any]]:
     """Make a variable of each column, labelled by name or else by position."""
     columns = table_columns(table)
     if columns is not None:
         return columns
-    if hasattr(table, "toarray"):  # sparse
+    if hasattr(table, "tocsc") and table.ndim == 2:  # sparse
+        table = table.tocsc()
+        return [(j, _SparseColumn(table, j)) for j in range(table.shape[1])]
+    if hasattr(table, "toarray"):
         table = table.toarray()
     if not (isinstance(table, np.ndarray) or is_device_array(table)):
         table = np.array(table, dtype=object)
@@ -132,6 +159,8 @@ class Arguments:
         """Return the data that an argument holds or names, as one variable."""
         if (columns := self.columns_for(argument, value)) is None:
             return value
+        if len(columns) > 1 and has_dask(columns.items()) and columns.keys() <= self.labels.keys():
+            return self._table[[self.labels[name] for name in columns]]  # type: ignore[index]
         return next(iter(columns.values())) if len(columns) == 1 else columns
 
     def dates_in_index(self) -> Any:
@@ -193,7 +222,15 @@ def _is_same(first: Any, second: Any) -> bool:
 
 
 def _holds_dates(index: Any) -> bool:
-    return index.dtype.kind == "M" or type(index).__name__ in ("PeriodIndex", "CFTimeIndex")
+    """Say whether an index holds dates: of any type, as text, or as numbers named for them."""
+    if index.dtype.kind == "M" or type(index).__name__ in ("PeriodIndex", "CFTimeIndex"):
+        return True
+    if index.dtype.kind in "iuf":
+        return str(index.name).lower() in _NAMES_OF_TIMES
+    kind = getattr(index, "inferred_type", None)
+    return kind in ("date", "datetime") or (
+        kind == "string" and read_dates(list(index)) is not None
+    )
 
 
 def _is_label(value: Any) -> bool:

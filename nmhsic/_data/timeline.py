@@ -123,6 +123,12 @@ class Timeline:
         return len(self.rows)
 
     @functools.cached_property
+    def worth_in_series(self) -> float:
+        """How many series of equal length these are worth, as Kish counts weighted rows."""
+        lengths = np.bincount(self.series, self.rows >= 0)
+        return float(lengths.sum() ** 2 / (lengths @ lengths))
+
+    @functools.cached_property
     def seasons(self) -> list[HostArray]:
         """Return the slots' places in the calendar, and in each cycle that comes round twice."""
         span = int(self.steps.max())
@@ -162,7 +168,8 @@ class _Spacing:
         later = np.flatnonzero(~starts)
         if not len(later):
             raise ValueError(
-                "Every cluster has a single row, so none is a series. Leave out `time`."
+                "Every cluster has a single row, so none is a series. Leave out `time`, or pass "
+                "only the column that names the series as `clusters`."
             )
         spacings = times.values[later] - times.values[later - 1]
         if len(repeats := later[spacings == 0]):
@@ -195,7 +202,7 @@ def _describe_repeats(times: Times, repeats: HostArray, has_clusters: bool) -> s
         remedy = "That looks like a clock change. Give the times their time zone, or use UTC."
     return (
         f"The time {times.format(repeated[0])} is repeated in {times.name!r}"
-        f"{' within a cluster' * has_clusters}, and {len(repeats):,} rows repeat a time in all. "
+        f"{' within a cluster' * has_clusters}, and the repeats number {len(repeats):,} in all. "
         f"{remedy}"
     )
 

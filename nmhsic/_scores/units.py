@@ -16,6 +16,7 @@ MOST_UNITS = 1024
 """Beyond so many, units are merged. The merged ones are still independent."""
 FEWEST_FOR_A_PANEL = 10
 """So many series can serve as the units, and show what they all do at one time."""
+_LEAST_WORTH = 7
 _FEWEST_STRETCHES, _MOST_STRETCHES = 100, 256
 """With fewer, the estimate of the variance would cost a short series much of its power."""
 _LARGEST_LEVEL_KEPT_WHOLE = 10
@@ -113,7 +114,8 @@ def units_in_time(timeline: Timeline, ways: Sequence[HostArray]) -> tuple[HostAr
 
 
 def is_panel(timeline: Timeline) -> bool:
-    return timeline.n_series >= FEWEST_FOR_A_PANEL
+    """Say whether the series are many, and not just a few long ones beside some short ones."""
+    return timeline.n_series >= FEWEST_FOR_A_PANEL and timeline.worth_in_series >= _LEAST_WORTH
 
 
 def units_of_rows(sample: Sample, categories: dict[int, Levels]) -> tuple[Sample, Units]:

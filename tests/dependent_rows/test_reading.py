@@ -135,6 +135,9 @@ def test_a_duration_is_not_written_as_a_date(table):
     [
         pd.Series,
         pl.Series,
+        lambda times: times.to_frame(index=False),
+        lambda times: pd.Series(times).astype("timestamp[ns, tz=Europe/Berlin][pyarrow]"),
+        lambda times: xr.Dataset(coords={"t": times}).t,
         lambda times: list(times.to_pydatetime()),
         lambda times: [time.isoformat() for time in times],
         lambda times: pd.Series(times).astype(str),
@@ -168,14 +171,21 @@ def test_dates_in_digits_are_dates(table, frequency, form):
 def test_an_index_of_dates_gives_the_order(rng, table):
     dated = table.set_axis(pd.date_range("2001-01-01", periods=N, name="date"))
     expected = independence_test(dated, time="date", rng=0)
-    for rows in (dated[::-1], dated.sample(frac=1, random_state=rng), dated.to_period()):
+    as_others = [
+        dated.to_period(),
+        *(dated.set_axis(i) for i in (dated.index.date, dated.index.astype(str))),
+    ]
+    for rows in (dated.sample(frac=1, random_state=rng), *(other[::-1] for other in as_others)):
         assert independence_test(rows, time=True, rng=0) == expected
         assert independence_test(rows.x, rows.y, time=True, rng=0) == expected
     for time in (True, "date"):
         for other in (dd.from_pandas(dated, npartitions=3), dated.to_xarray()):
             assert independence_test(other, time=time, rng=0).pvalue == expected.pvalue
     twice = dated.set_axis(dated.index[STEPS // 2])
-    assert independence_test(twice, time=True, rng=0) == independence_test(table, time=True, rng=0)
+    by_steps = independence_test(table, time=True, rng=0)
+    assert independence_test(table.rename_axis("Year")[::-1], time=True, rng=0) == by_steps
+    with pytest.warns(NmhsicWarning, match="index repeats some dates"):
+        assert independence_test(twice, time=True, rng=0) == by_steps
     with pytest.raises(ValueError, match="is repeated"):
         independence_test(twice[::-1], time=True)
 
@@ -205,3 +215,22 @@ def test_what_is_too_large_is_refused_before_any_work(rng):
         independence_test(
             *rng.normal(size=(2, 30_000)), time=True, clusters=labels, lags=1000, max_memory=2e8
         )
+
+
+def test_weeks_that_are_not_iso_weeks_stay_numbers(table):
+    weeks = pd.date_range("2017-01-02", periods=N, freq="7D").strftime("%Y%W").astype(int)
+    assert independence_test(table, time=weeks, rng=0).lag == 1
+
+
+@pytest.mark.parametrize("call", [conditional_test, dependence_map])
+@pytest.mark.parametrize("length", [2, 3])
+def test_series_that_are_too_short_to_condition_on(rng, call, length):
+    table = dict(zip("xyz", rng.normal(size=(3, N)), strict=True))
+    with pytest.raises(ValueError, match="series of 'x' are too short"):
+        call(table, given="z", clusters=STEPS // length, time=True)
+
+
+def test_a_column_that_is_constant_in_clusters_is_named(table):
+    table["y"] = np.sin(STEPS // 12)
+    with pytest.warns(NmhsicWarning, match=r"'y' is determined by its cluster.*leave out `time`"):
+        assert independence_test(table, clusters=STEPS // 12, time=True).pvalue == 1

@@ -3,6 +3,7 @@
 import itertools
 import warnings
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -124,3 +125,17 @@ def test_a_lead_in_a_short_panel_may_be_an_echo(rng):
     x, y, units = a.cumsum(axis=1).ravel(), (a + b).ravel(), np.arange(8000) // 8
     with pytest.warns(NmhsicWarning, match="do not read a lead"):
         conditional_test(x, y, clusters=units, time=True, refine=False, rng=0)
+
+
+def test_short_series_beside_a_long_one_make_no_panel(rng):
+    (x, noise), units = rng.normal(size=(2, 309)), np.arange(-299, 10).clip(0)
+    assert independence_test(x, x + noise, clusters=units, time=True, rng=0).pvalue < 1e-10
+
+
+def test_crossed_names_on_dask_and_a_column_that_one_way_explains(rng, guns):
+    table = guns.assign(robbery=rng.normal(size=23)[guns.year - 1977])
+    in_memory, in_dask = (
+        independence_test(some, clusters=["state", "year"], rng=0).log_pvalue
+        for some in (table, dd.from_pandas(table, npartitions=3))
+    )
+    assert in_dask == pytest.approx(in_memory)

@@ -26,6 +26,7 @@ from nmhsic._scores.sums.by_unit import Products, ScoreTable
 from nmhsic._scores.units import FEWEST_UNITS, Units
 
 DETERMINED, PREDICTABLE = "a function of the given columns", "determined by its own past"
+ABSORBED = "determined by its cluster, its time or its own past"
 CONSTANT = "constant on the complete rows"
 MODIFIERS = -1
 """This position holds a few functions of the given columns, along which a dependence may vary."""
@@ -33,6 +34,7 @@ MODIFIERS = -1
 _MOST_MODIFIERS, _MODIFIERS_PER_COLUMN = 24, {"ordered": 2, "category": 7}
 _WORK_PER_VALUE, _WORK_PER_REGRESSED_VALUE = 2000, 10_000
 """A value costs about this many table look-ups, by which the backend is chosen."""
+_VARIABLES_PER_PASS = 256
 _ROWS_WORTH_THREADS = 20_000
 _ROWS_TO_SEE_NESTING = 20_000
 _VALUES_AT_ONCE = 2**22
@@ -204,12 +206,12 @@ def _adjust_each_series(
 
     assert design.timeline is not None
     series_filter = Filter(design.timeline, Effects.of(design.timeline), backend)
+    why_empty = ABSORBED if design.timeline.n_series > 1 else PREDICTABLE
+    why_empty = DETERMINED if design.given else why_empty
 
     def of_series(m: int) -> Innovations | str | TooFewRowsError:
         try:
-            return adjust_series(design, m, series_filter) or (
-                DETERMINED if design.given else PREDICTABLE
-            )
+            return adjust_series(design, m, series_filter) or why_empty
         except TooFewRowsError as error:
             return error
 
@@ -243,8 +245,9 @@ def _regress(
         regressions = of_all_rows or Regressions(
             sample, design.seed, backend, design.fixed_effects, is_lenient=bool(design.given)
         )
-        kernels = {m: design.kernels[m] for m in some}
-        fits |= regressions.adjust(kernels, varying, effects, len(varying))
+        for run in spans(len(some), _VARIABLES_PER_PASS):
+            kernels = {m: design.kernels[m] for m in some[run]}
+            fits |= regressions.adjust(kernels, varying, effects, len(varying))
         lost |= {m: DETERMINED for m in some if m not in fits}
     return fits, lost
 

@@ -21,7 +21,7 @@ from nmhsic._data.timeline import Timeline
 from nmhsic._scores.adjust.basis import MOST_INDICATORS
 from nmhsic._scores.adjust.given import Regressions
 from nmhsic._scores.adjust.roughness import Roughness
-from nmhsic._scores.adjust.time.effects import Factor, Series, absorb, unbroken_lengths
+from nmhsic._scores.adjust.time.effects import Series, TimeFactor, absorb, unbroken_lengths
 from nmhsic._scores.adjust.time.forecasts import Forecasts, find_forecasts
 from nmhsic._scores.adjust.time.innovations import Filter
 from nmhsic._scores.design import FEWEST_STEPS, Design
@@ -81,22 +81,21 @@ def adjust_series(design: Design, m: int, series_filter: Filter) -> Innovations 
         raise TooFewRowsError(_too_many_gaps(variable))
     if variable.is_constant:
         return None
-    alone = MemorySample((variable,), sample.n, 0, [forecasts.errors])
-    roughness, factors = None, forecasts.factors
-    if not (design.is_conditional and forecasts.forecasts):
-        scores = fit_scores(alone, {0: kernel}, design.seed, backend)[0]
-        values = scores.evaluate(Block(alone.arrays))
     if design.is_conditional:
-        if design.given and not forecasts.forecasts:
-            factors = series_filter(_as_series(values)).factors
         columns = _past_of(design, m, forecasts, series_filter.timeline)
-        tested, given = (
-            _Column(variable, forecasts.errors),
-            _given(design, columns, factors, backend),
-        )
-        if (found := _regressed(design, m, tested, [*columns, *given], backend)) is None:
+        factors = forecasts.factors
+        if design.given and not forecasts.forecasts:  # only its scores can show its seasons
+            factors = series_filter(
+                _as_series(_plain_scores(design, m, variable, forecasts, backend)[1])
+            ).factors
+        regressors = [*columns, *_given(design, columns, factors, backend)]
+        found = _regressed(design, m, _Column(variable, forecasts.errors), regressors, backend)
+        if found is None:
             return None
         scores, values, roughness = found
+    else:
+        scores, values = _plain_scores(design, m, variable, forecasts, backend)
+        columns, factors, roughness = [], forecasts.factors, None
     if not (series := series_filter(replace(_as_series(values), factors=factors))).n:
         raise TooFewRowsError(_too_many_gaps(variable))
     presence = backend.upload(1.0 * series.is_present[None])
@@ -110,6 +109,15 @@ def adjust_series(design: Design, m: int, series_filter: Filter) -> Innovations 
     if len(forecasts.forecasts) < variable.width:
         shown = _rounded_scores(variable.name, scores, values, series.is_present)
     return Innovations(scores, values, shown, past, roughness)
+
+
+def _plain_scores(
+    design: Design, m: int, variable: Variable, forecasts: Forecasts, backend: ArrayBackend
+) -> tuple[Scores, Array]:
+    """Return the scores of a series' errors of forecast, and their values on the slots."""
+    alone = MemorySample((variable,), design.sample.n, 0, [forecasts.errors])
+    scores = fit_scores(alone, {0: design.kernels[m]}, design.seed, backend)[0]
+    return scores, scores.evaluate(Block(alone.arrays))
 
 
 def _orthonormal(
@@ -181,7 +189,7 @@ def _past_of(design: Design, m: int, forecasts: Forecasts, timeline: Timeline) -
 
 
 def _given(
-    design: Design, past: Sequence[_Column], factors: Sequence[Factor], backend: ArrayBackend
+    design: Design, past: Sequence[_Column], factors: Sequence[TimeFactor], backend: ArrayBackend
 ) -> list[_Column]:
     """Return the given series as far back as any lag needs, with the time and the ``factors``.
 
@@ -192,7 +200,8 @@ def _given(
     assert timeline is not None
     if not design.given:
         return []
-    # A regression absorbs one category of any size, and the others only up to a limit.
+    # The regression absorbs the largest factor, and takes the others only up to a limit. For any
+    # beyond that, it gets a copy of each given series from which their effects are already gone.
     large = sorted(factors, key=lambda factor: -factor.codes.max())[1:]
     large = [factor for factor in large if factor.codes.max() > MOST_INDICATORS]
     columns, reach = [], (design.lags or 0) + max(column.delay for column in past)
@@ -235,6 +244,13 @@ def _regressed(
             f"that the test needs, and it takes {FEWEST_STEPS}. Pass fewer `lags`, or leave out "
             "`time`."
         )
+    # With fewer rows in each, a series' last values and its mean would give its next value away.
+    lengths = np.bincount(timeline.series[slots])
+    if lengths @ lengths < (2.5 if design.given else 1.5) * len(slots):
+        raise TooFewRowsError(
+            f"The series of {tested.variable.name!r} are too short to condition on their pasts. "
+            "Leave out `time`, and pass only `clusters`."
+        )
     arrays = [take(column.values, slots - column.delay) for column in columns]
     variables = tuple(map(surveyed, (column.variable for column in columns), arrays))
     table = MemorySample(variables, len(slots), 0, arrays)
@@ -255,7 +271,10 @@ def _regressed(
 
 
 def _stacked_past(
-    innovations: Array, columns: Sequence[_Column], factors: Sequence[Factor], backend: ArrayBackend
+    innovations: Array,
+    columns: Sequence[_Column],
+    factors: Sequence[TimeFactor],
+    backend: ArrayBackend,
 ) -> Array:
     """Return `Innovations.past`, from a series' scores and the columns of its past.
 

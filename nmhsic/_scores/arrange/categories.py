@@ -44,7 +44,7 @@ def _holds_ids(sample: Sample, m: int) -> bool:
 def forms_groups(design: Design) -> bool:
     """Say whether the given columns are all categories, which is true if there are none.
 
-    Numbers with a few values count too, where that leaves enough rows in each cell. Categories
+    Numbers with a few values count too, if the cells have enough rows on average. Categories
     whose combinations single out the rows, as state and year do, get additive effects instead.
     """
     sample = design.sample

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from nmhsic._common.arrays import HostArray, as_float64, take, to_host, upload, with_nan
+from nmhsic._common.warnings import warn
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.clock import Clock, dates_in_digits
 from nmhsic._data.dates import looks_like_date
@@ -106,6 +107,10 @@ def _times(
                 local = to_host(as_float64(sample.arrays[position + 1][:, 0]))[is_kept]
                 local += sample.variables[position + 1].offset[0]
             return _as_times(time, values, local)
+        warn(
+            "The index repeats some dates, so each row counts as one step. If the rows of one date "
+            "are alike, combine them, or pass the labels of their series as `clusters`."
+        )
     steps = np.arange(sample.n, dtype=float) if series is None else numbered_within(series)
     return Times("time", steps[is_kept])
 

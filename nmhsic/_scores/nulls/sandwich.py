@@ -215,7 +215,10 @@ def _log_tails(statistics: HostArray, covariances: HostArray, dof: HostArray) ->
     is a shifted chi-square that matches the first three moments (Buckley and Eagleson 1988), and
     its denominator has dof·(tr C)²/tr C² degrees of freedom.
     """
-    trace = np.trace(covariances, axis1=1, axis2=2).clip(1e-100)
+    # No entry exceeds the trace, unless rounding or a difference of estimates has spoilt them.
+    trace = (
+        np.maximum(np.trace(covariances, 0, 1, 2), np.abs(covariances).max(axis=(1, 2))) + 1e-100
+    )
     scaled = covariances / trace[:, None, None]
     squares = np.sum(scaled**2, axis=(1, 2)).clip(1e-6)
     cubes = np.sum((scaled @ scaled) * scaled, axis=(1, 2)).clip(squares**2)

@@ -94,6 +94,7 @@ def _fit_autoregression(
 
     count, depth, n = windows.shape
     on_trend, on_last, on_lags = np.zeros((count, 2)), np.zeros((count, count)), []
+    # Order 0 takes the constant and the trend, order 1 all last values, and each further one more.
     sizes = np.append(2, 2 + count + np.arange(depth - 1))
     for j, window in enumerate(windows):
         # Differences are far less collinear than the lags of a random walk are.
@@ -101,12 +102,14 @@ def _fit_autoregression(
         design = np.vstack([np.ones(n), trend, windows[:, 1], differences, window[0]])
         gram = design @ design.T
         factor = np.linalg.cholesky(gram + np.diag(_RIDGE * np.diagonal(gram) + 1e-200))
+        # The factor's last row holds the present value's coordinates on the regressors in turn.
         unexplained = np.cumsum(factor[-1, ::-1] ** 2)[::-1][sizes]
         order = int(np.argmin(n * np.log(unexplained / n_left) + _COST_OF_A_LAG * sizes))
         size = sizes[order]
         found = solve_triangular(factor[:size, :size].T, factor[-1, :size], check_finite=False)
         on_trend[j], lags = found[:2], np.zeros(order)
         if order:
+            # A difference's coefficient adds to one lag and subtracts from the next.
             lags = np.diff(found[2 + count :], prepend=0, append=0)
             on_last[j] = found[2 : 2 + count]
             on_last[j, j] += lags[0]

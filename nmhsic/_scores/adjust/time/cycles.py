@@ -22,7 +22,7 @@ _CHANCE_OF_A_LINE = 0.1
 _SLOWEST_PER_ROOT = 0.3
 """This many times √n of the lowest frequencies are removed, since trends hide among them."""
 _N_SLOW, _LIMIT_OF_SLOW = 2, 1.5
-"""Each costs two degrees of freedom, so the highest two go only above this multiple of the mean."""
+"""The two highest of those are spared, unless their power exceeds this multiple of the mean."""
 _MOST_COSINES, _MOST_WAVES, _ROWS_PER_WAVE = 24, 8, 50
 """These bound the functions of uneven times, which no Fourier transform takes off at once."""
 _CELLS_PER_ROW, _FREQUENCIES_AROUND = 4, 201
@@ -85,8 +85,12 @@ def remove_spectral_lines(series: Series, backend: ArrayBackend) -> Series:
         np.full(power.shape[1], _limit_of_lines(power.shape[1])),
         _count_slowest(length),
     )
-    limits[:n_slowest], limits[n_slowest : n_slowest + _N_SLOW] = -1.0, _LIMIT_OF_SLOW
+    limits[n_slowest : n_slowest + _N_SLOW] = _LIMIT_OF_SLOW
+    limits += math.log(power.shape[0])  # since any of the functions may show a line
+    limits[:n_slowest] = -1.0
     is_line = power > backend.upload(limits) * xp.mean(power, axis=1, keepdims=True)
+    # All functions lose the same lines, or some mixture of them could be left with little else.
+    is_line = xp.any(is_line, axis=0, keepdims=True)
     lines = xp.fft.irfft(xp.where(is_line, spectrum, xp.zeros_like(spectrum)), n=padded, axis=1)
     values = series.values - lines[:, :length] * backend.upload(1.0 * series.is_present)
     return replace(series, values=values)

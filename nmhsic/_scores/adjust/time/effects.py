@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _MOST_SWEEPS, _SHARE_THAT_IS_SETTLED = 100, 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class TimeFactor:
     """A factor sorts the slots into levels, each of which may have a mean of its own."""
 
     codes: HostArray
@@ -35,7 +35,7 @@ class Factor:
     Among many levels with few rows, the means of a wandering series would only add noise to it.
     """
     is_charged: bool = True
-    """Whether the tests must allow for its means. The sandwich sees those of its own units."""
+    """Whether its means count in `Scores.share_fitted`. Those of the sandwich's units do not."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Series:
     """Its shape is (functions, slots), and it is 0 where the variable is absent."""
     is_present: HostArray
     """Its shape is (slots,)."""
-    factors: tuple[Factor, ...] = ()
+    factors: tuple[TimeFactor, ...] = ()
     """It has been centred within the levels of each of these."""
 
     @property
@@ -64,35 +64,40 @@ class Series:
 class Effects:
     """The factors of a timeline, which two series could share without depending on each other."""
 
-    fixed: Sequence[Factor]
+    fixed: Sequence[TimeFactor]
     """These are always taken off. What a test might miss of them would still add up over units."""
-    optional: Sequence[Factor]
+    optional: Sequence[TimeFactor]
     """These are taken off where a series shows them."""
 
     @classmethod
     def of(cls, timeline: Timeline) -> "Effects":
         is_filled, fixed = timeline.rows >= 0, []
-        optional = [Factor(c, c.max() < _LONGEST_SHORT_SEASON) for c in timeline.seasons]
+        optional = [TimeFactor(c, c.max() < _LONGEST_SHORT_SEASON) for c in timeline.seasons]
         if timeline.n_series > 1:
-            fixed.append(Factor(timeline.series, is_charged=not is_panel(timeline)))
+            is_charged = not is_panel(timeline)
+            fixed.append(TimeFactor(timeline.series, is_charged=is_charged))
             optional += [
-                replace(season, codes=timeline.series * (season.codes.max() + 1) + season.codes)
+                TimeFactor(
+                    timeline.series * (season.codes.max() + 1) + season.codes,
+                    season.is_in_levels,
+                    is_charged,
+                )
                 for season in optional
                 if _ROWS_PER_EFFECT * timeline.n_series * season.codes.max() < len(timeline)
             ]
-            optional.append(Factor(unbroken_lengths(is_filled), is_in_levels=False))
+            optional.append(TimeFactor(unbroken_lengths(is_filled), is_in_levels=False))
         if is_panel(timeline):
             times, periods = np.unique(timeline.steps, return_inverse=True)
             if not (is_dense := _ROWS_PER_TIME * len(times) <= is_filled.sum()):
                 periods = _quantiles(timeline.steps, is_filled, is_filled.sum() // _ROWS_PER_PERIOD)
-            fixed.append(Factor(periods, is_in_levels=bool(is_dense)))
+            fixed.append(TimeFactor(periods, is_in_levels=bool(is_dense)))
         if timeline.instants is not None:
             # After a longer wait, every series has changed more.
             is_first = unbroken_lengths(is_filled) <= 1
             spacings = np.where(is_first, np.inf, np.diff(timeline.instants, prepend=0).round(12))
             waits = _quantiles(spacings, is_filled, math.isqrt(is_filled.sum()) // 2)
-            fixed.append(Factor(waits, is_in_levels=False))
-            optional.append(Factor(np.roll(waits, 1), is_in_levels=False))
+            fixed.append(TimeFactor(waits, is_in_levels=False))
+            optional.append(TimeFactor(np.roll(waits, 1), is_in_levels=False))
         return cls(fixed, optional)
 
     @property
@@ -126,7 +131,7 @@ def unbroken_lengths(is_present: HostArray) -> HostArray:
     return slots - np.maximum.accumulate(np.where(is_present, -1, slots))
 
 
-def absorb(series: Series, factors: Sequence[Factor], backend: ArrayBackend) -> Series:
+def absorb(series: Series, factors: Sequence[TimeFactor], backend: ArrayBackend) -> Series:
     """Centre the functions within the levels of all these factors, by alternating projections."""
     if not factors:
         return series
@@ -144,7 +149,7 @@ def absorb(series: Series, factors: Sequence[Factor], backend: ArrayBackend) -> 
     return Series(values, series.is_present, tuple(dict.fromkeys([*series.factors, *factors])))
 
 
-def _evidence_of(series: Series, factor: Factor, backend: ArrayBackend) -> float:
+def _evidence_of(series: Series, factor: TimeFactor, backend: ArrayBackend) -> float:
     """Return about the z-value of an F test that some function's mean differs between levels."""
     sizes, n = np.bincount(factor.codes, series.is_present), series.n
     count = int(np.count_nonzero(sizes))

@@ -7,7 +7,7 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, take, to_host, with_nan
 from nmhsic._data.sample import Variable
 from nmhsic._scores.adjust.residuals import is_nearly_discrete
-from nmhsic._scores.adjust.time.effects import Factor, Series
+from nmhsic._scores.adjust.time.effects import Series, TimeFactor
 from nmhsic._scores.adjust.time.innovations import Filter
 
 _PILOT_ROWS = 2000
@@ -36,7 +36,7 @@ class Forecasts:
     """
     forecasts: list[Array]
     """These are the forecasts of the continuous ones."""
-    factors: tuple[Factor, ...] = ()
+    factors: tuple[TimeFactor, ...] = ()
     """The effects of these were taken off some column."""
 
 
@@ -47,7 +47,7 @@ def find_forecasts(rows: Array, variable: Variable, series_filter: Filter) -> Fo
     drawn = present[:: len(present) // _PILOT_ROWS | 1]
     pilot, before = (to_host(take(rows, at.clip(0))) for at in (drawn, drawn - 1))
     columns = [rows[:, j] for j in range(rows.shape[1])]
-    levels, forecasts, has_all, factors = {}, [], is_present, dict[Factor, None]()
+    levels, forecasts, has_all, factors = {}, [], is_present, dict[TimeFactor, None]()
     for j in [j for j, labels in enumerate(variable.levels) if labels is None]:
         column, pilot_column = columns[j], pilot[:, j]
         if variable.low[j] > 0 and _is_multiplicative(before[:, j], pilot_column):

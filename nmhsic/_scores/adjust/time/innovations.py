@@ -10,7 +10,7 @@ from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.timeline import Timeline
 from nmhsic._scores.adjust.time.autoregression import less_last_value, remove_autoregression
 from nmhsic._scores.adjust.time.cycles import hidden_period, remove_spectral_lines, remove_waves
-from nmhsic._scores.adjust.time.effects import Effects, Factor, Series, absorb
+from nmhsic._scores.adjust.time.effects import Effects, Series, TimeFactor, absorb
 
 
 @dataclass(frozen=True)
@@ -42,5 +42,5 @@ class Filter:
         timeline, backend = self.timeline, self.backend
         series = self.effects.remove(remove_autoregression(levels, timeline, backend), backend)
         if (period := hidden_period(series)) is not None:
-            series = Effects([], [Factor(timeline.steps % period)]).remove(series, backend)
+            series = Effects([], [TimeFactor(timeline.steps % period)]).remove(series, backend)
         return absorb(remove_spectral_lines(series, backend), self.effects.fixed, backend)
