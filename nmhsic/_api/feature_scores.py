@@ -61,10 +61,7 @@ def dependence_scores(X: Any, y: Any, *, rng: Seed = 0) -> tuple[HostArray, Host
     >>> int(scores.argmax())
     2
     """
-    columns = {
-        f"x{j}": column
-        for j, (_, column) in enumerate(split_table(X.toarray() if hasattr(X, "toarray") else X))
-    }
+    columns = {f"x{j}": column for j, (_, column) in enumerate(split_table(X))}
     # The scores themselves say which features were skipped.
     with collect_unreliable() as messages:
         table = columns | {"y": _as_target(y)}

@@ -1,16 +1,19 @@
 """The public dependence map."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
 from nmhsic._api.default import warn_of_doubt
-from nmhsic._api.map_request import MapRequest, open_map
+from nmhsic._api.map_table import MapTable
+from nmhsic._api.map_tests import Tested, all_tested, strongest_tested
 from nmhsic._api.reading import checked_question
 from nmhsic._common.checks import (
     check_choice,
+    check_count,
     check_nan_policy,
 )
 from nmhsic._common.options import NanPolicy, Seed
@@ -20,14 +23,11 @@ from nmhsic._data.skipping import warn_of_skipped
 from nmhsic._data.tables import Arguments
 from nmhsic._inference.combining import adjust
 from nmhsic._results.map import DependenceMap
-from nmhsic._scores.findings import FEWEST_ROWS, VALUES, Question
-from nmhsic._scores.order import find_suspects, name_pairs, warn_of_order
+from nmhsic._scores.describe.cells import renumbered
+from nmhsic._scores.findings import FEWEST_ROWS
+from nmhsic._scores.order import name_pairs, warn_of_order
 from nmhsic._scores.structure import Structure
-from nmhsic._scores.subsets import padded_to_triples
 from nmhsic.kernels._fitting import KernelArgument
-
-_KEPT = tuple(name for name in VALUES if name != "n_resamples")
-"""A map keeps these of the engine's findings."""
 
 
 def dependence_map(
@@ -35,6 +35,7 @@ def dependence_map(
     *,
     order: Literal[2, 3] = 2,
     target: Any = None,
+    top: int | None = None,
     correction: Literal["holm", "bh"] = "holm",
     alpha: float = 0.05,
     given: Any = None,
@@ -62,6 +63,10 @@ def dependence_map(
         3 adds the three-way interactions: dependence that the pairs do not account for.
     target : column name or array_like, optional
         Test only the subsets that hold this variable.
+    top : int, optional
+        Keep only so many pairs, those of the greatest strength. The table may then have any number
+        of columns, and a sparse matrix is read a block at a time. A quick screen picks the pairs to
+        measure, and the adjusted p-values allow for all pairs.
     correction : {"holm", "bh"}
         Holm's adjustment bounds the chance of any false finding, and Benjamini and Hochberg's
         the expected share of them.
@@ -128,6 +133,8 @@ def dependence_map(
     """
     if isinstance(order, bool) or order not in (2, 3):
         raise ValueError(f"`order` must be 2 or 3, not {order!r}.")
+    if top is not None and (top := check_count("top", top)) and order == 3:
+        raise ValueError("`top` keeps the strongest pairs, so it cannot be combined with order=3.")
     check_choice("correction", correction, ("holm", "bh"))
     check_nan_policy(nan_policy)
     question = replace(checked_question(alpha, n_resamples, refine), is_for_map=True)
@@ -136,54 +143,56 @@ def dependence_map(
     structure = Structure.of(
         arguments, given=given, groups=groups, time=time, lags=lags, clusters=clusters
     )
-    with open_map(
-        arguments, structure, target, int(order), kernel, nan_policy, seed, resources
-    ) as request:
-        found = _test_subsets(request, question, correction, checks_order=structure.is_unstated)
-    warn_of_skipped(request.skipped)
-    design = request.engine.design
+    columns = MapTable.of(arguments, structure, target, kernel, nan_policy, seed, resources)
+    if top is None:
+        tested = all_tested(columns, int(order), question, correction)
+    else:
+        tested = strongest_tested(columns, top, question, correction)
+    labels = {name: label for name, label in arguments.labels.items() if not isinstance(label, str)}
+    return _report(columns, tested, top, correction, question.alpha, labels)
+
+
+def _report(
+    table: MapTable,
+    tested: Tested,
+    top: int | None,
+    correction: str,
+    alpha: float,
+    labels: dict[str, Hashable],
+) -> DependenceMap:
+    """Adjust the p-values, mark and warn of doubtful findings, and build the map."""
+    values, all_names = dict(tested.values), [name for name, _ in table.columns]
+    n, is_bound, in_order = values.pop("n"), values.pop("is_bound"), values.pop("in_order")
+    if n.max() < FEWEST_ROWS:
+        raise ValueError(f"A pair needs at least {FEWEST_ROWS} complete rows; got {n.max():.0f}.")
+    for column in values.values():
+        column[np.isnan(values["log_pvalue"])] = np.nan
+    count = len(all_names) - len(table.skipped)
+    n_pairs = math.comb(count, 2) if table.target is None else count - 1
+    adjusted = adjust(values["log_pvalue"], correction, 0 if top is None else n_pairs - len(n))
+    is_found, pairs = adjusted <= math.log(alpha), tested.members[:, :2]
+    if (in_doubt := is_found & (values["suspect"] > 0)).any():
+        warn_of_doubt(f"the marked pairs, {name_pairs(all_names, pairs[in_doubt])}")
+    if (in_order := is_found & in_order).any():
+        consequence = "The map marks those pairs, whose p-values may be far too small"
+        warn_of_order(all_names, pairs[in_order], consequence)
+    warn_of_skipped(table.skipped)
+    values |= {"n": n.astype(np.int64), "is_bound": is_bound > 0, "suspect": in_doubt | in_order}
+    # The last entry keeps a pair's third member at −1.
+    used, positions = np.unique(pairs), np.full(len(all_names) + 1, -1)
+    positions[used] = np.arange(len(used))
+    names = tuple(all_names[j] for j in used)
     return DependenceMap._ranked(
-        **found,
-        names=tuple(design.sample.variables[m].name for m in request.columns),
-        skipped={name: skip.reason for name, skip in request.skipped.items()},
-        target=request.target,
+        positions[tested.members],
+        values | {"log_adjusted_pvalue": adjusted},
+        names=names,
+        skipped={name: skip.reason for name, skip in table.skipped.items()},
+        target=None if table.target is None else all_names[table.target],
         correction=correction,
-        alpha=question.alpha,
-        is_grouped=design.sample.is_grouped or structure.groups is not None,
-        given=tuple(name for name, _ in structure.given),
-        lags=design.lags,
-        n_clusters=design.n_clusters,
-        _crossed=design.crossed,
-        _labels={
-            name: label for name, label in arguments.labels.items() if not isinstance(label, str)
-        },
+        alpha=alpha,
+        top=top,
+        _searched=None if top is None else (count, n_pairs),
+        _labels={name: labels[name] for name in names if name in labels},
+        _cells=[renumbered(kept, positions) for kept in tested.pictures],
+        **tested.rows,
     )
-
-
-def _test_subsets(
-    request: MapRequest, question: Question, correction: str, checks_order: bool
-) -> dict[str, Any]:
-    """Test the subsets, adjust their p-values, and mark and warn of doubtful findings."""
-    engine, (pairs, *_) = request.engine, request.families
-    findings = engine.test(request.families, question)
-    values = {name: np.concatenate([getattr(found, name) for found in findings]) for name in _KEPT}
-    values["n"], values["is_bound"] = values["n"].astype(np.int64), values["is_bound"] > 0
-    if (n := values["n"].max()) < FEWEST_ROWS:
-        raise ValueError(f"A pair needs at least {FEWEST_ROWS} complete rows; got {n}.")
-    for name in set(_KEPT) - {"n", "is_bound"}:
-        values[name][np.isnan(values["log_pvalue"])] = np.nan
-    values["log_adjusted_pvalue"] = adjust(values["log_pvalue"], correction)
-    is_found = values["log_adjusted_pvalue"] <= math.log(question.alpha)
-    values["suspect"] = is_suspect = is_found & (values["suspect"] > 0)
-    numbered = [np.searchsorted(request.columns, members) for members in request.families]
-    members = np.concatenate([padded_to_triples(some) for some in numbered])
-    if is_suspect.any():
-        sample = engine.design.sample.only(request.columns)
-        warn_of_doubt(f"the marked pairs, {name_pairs(sample, members[is_suspect, :2])}")
-    if checks_order:
-        found = np.flatnonzero(is_found[: len(pairs)])
-        if len(suspects := found[find_suspects(engine, pairs[found], question.alpha)]):
-            is_suspect[suspects] = True
-            consequence = "The map marks those pairs, whose p-values may be far too small"
-            warn_of_order(engine.design.sample, pairs[suspects], consequence)
-    return {"members": members, "values": values, "_cells": findings[0].shared.get("pictures")}

@@ -19,7 +19,7 @@ from nmhsic._data.gram import with_grams, without_grams
 from nmhsic._data.levels import count_levels
 from nmhsic._data.partition import Survey, any_missing, check_aligned, survey_alone
 from nmhsic._data.sample import MemorySample, Sample, Variable
-from nmhsic._data.skipping import Skip, require_two, screen, skip_for
+from nmhsic._data.skipping import Skip, screen, skip_for
 from nmhsic._data.tables import has_dask, library_of, on_device_of_first
 from nmhsic._data.text import refuse_identifier
 
@@ -87,8 +87,6 @@ def read_table(
             skipped[names[m]] = outcome
         else:
             codings[m] = outcome
-    if n_optional:
-        require_two(n_optional - len(skipped), skipped)
     variables = tuple(
         _described(coding, [piece[m].survey for piece in surveys]) for m, coding in codings.items()
     )

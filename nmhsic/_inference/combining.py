@@ -70,17 +70,18 @@ class MinP:
         return replace(alone, pvalue=pvalue, log_pvalue=math.log(pvalue))
 
 
-def adjust(log_pvalues: HostArray, correction: str) -> HostArray:
+def adjust(log_pvalues: HostArray, correction: str, n_others: int = 0) -> HostArray:
     """Adjust log p-values after Holm (1979) or Benjamini and Hochberg (1995).
 
-    They have the shape (tests,). A NaN stays as it is, and does not count as a test.
+    They have the shape (tests,). A NaN stays as it is, and does not count as a test. So many
+    other tests were not run, and count as p = 1.
     """
     adjusted = np.full(len(log_pvalues), np.nan)
     order = np.argsort(log_pvalues)[: np.count_nonzero(~np.isnan(log_pvalues))]
     ranks = np.arange(1, len(order) + 1)
     if correction == "holm":
-        adjusted[order] = np.maximum.accumulate(log_pvalues[order] + np.log(ranks[::-1]))
+        adjusted[order] = np.maximum.accumulate(log_pvalues[order] + np.log(ranks[::-1] + n_others))
     else:
-        scaled = log_pvalues[order] + np.log(len(order) / ranks)
+        scaled = log_pvalues[order] + np.log((len(order) + n_others) / ranks)
         adjusted[order] = np.minimum.accumulate(scaled[::-1])[::-1]
     return np.minimum(adjusted, 0.0)

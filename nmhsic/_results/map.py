@@ -69,7 +69,7 @@ class DependenceMap:
     __module__ = "nmhsic"  # so that pickles name the public path
 
     names: tuple[str, ...]
-    """The variables that were tested."""
+    """The variables that were tested. With `top`, it lists only those in the pairs kept."""
     skipped: dict[str, str]
     """The columns that were not, each with the reason."""
     target: str | None
@@ -86,13 +86,17 @@ class DependenceMap:
     """With ``time``, the most steps by which one series was allowed to lead another."""
     n_clusters: int | None = None
     """With ``clusters``, their number. Of two crossed columns, it counts the one with fewer."""
+    top: int | None = None
+    """If only the strongest pairs were kept, the number that was asked for."""
     _members: HostArray = field(repr=False)
     """These are positions in `names`, of shape (subsets, 3), with −1 as a pair's third."""
     _values: dict[str, HostArray] = field(repr=False)
     """Each array has the shape (subsets,). The p-values are stored as their logarithms."""
     _crossed: tuple[int, int] | None = field(default=None, repr=False)
+    _searched: tuple[int, int] | None = field(default=None, repr=False)
+    """With `top`, these count all the variables and all their pairs."""
     _labels: dict[str, Hashable] | None = field(default=None, repr=False)
-    _cells: dict[str, Any] | None = field(default=None, repr=False)
+    _cells: list[dict[str, Any]] | dict[str, Any] | None = field(default=None, repr=False)
     """The pairs' coarse tables of counts, for `plot_pair`."""
 
     @classmethod
@@ -192,11 +196,12 @@ class DependenceMap:
         for name in names:
             if name not in self.names:
                 reason = f"it is {self.skipped[name]}" if name in self.skipped else "no such column"
+                reason += ", or none of its pairs was kept" * (self.top is not None)
                 raise ValueError(f"The map does not hold {name!r}: {reason}.")
         pair = [self.names.index(name) for name in names]
         is_pair = (np.sort(self._members, axis=1) == [-1, *sorted(pair)]).all(axis=1)
         if not is_pair.any():
-            raise ValueError(f"The map did not test {names[0]!r} against {names[1]!r}.")
+            raise ValueError(f"The map does not hold the pair of {names[0]!r} and {names[1]!r}.")
         i = int(is_pair.argmax())
         if (cells := stored_cells(self._cells, pair)) is None:
             raise ValueError(
@@ -256,12 +261,9 @@ class DependenceMap:
         n, is_significant = self._values["n"], self._is_significant()
         is_tested = ~np.isnan(self._values["log_pvalue"])
         sizes = f"{n.max():,}" if n.min() == n.max() else f"{n.min():,} to {n.max():,}"
-        subject = (
-            f"{len(self.names):,} variables"
-            if self.target is None
-            else f"{self.target} against {len(self.names) - 1:,} variables"
-        )
-        counts, shown = [], []
+        count, n_pairs = self._searched or (len(self.names), None)
+        subject = f"{count:,}" if self.target is None else f"{self.target} against {count - 1:,}"
+        counts, shown, where = [], [], ", within groups" * self.is_grouped
         for noun, order, most in [
             ("pairs", 2, _ROWS_IN_REPORT),
             ("triples", 3, _TRIPLES_IN_REPORT),
@@ -272,9 +274,11 @@ class DependenceMap:
                 )
                 shown += np.flatnonzero(is_counted)[:most].tolist()
         title = [
-            f"Dependence map of {subject} on {sizes} rows{', within groups' * self.is_grouped}",
+            f"Dependence map of {subject} variables on {sizes} rows{where}",
             f"Significant at {self._describe_level()}: {', '.join(counts) or 'nothing was tested'}",
         ]
+        if n_pairs is not None:
+            title.insert(1, f"Kept: the strongest {len(self):,} of {n_pairs:,} pairs")
         if self.lags is not None or self.n_clusters is not None:
             clusters = self._crossed or [self.n_clusters]
             claim = hypothesis(self.lags, clusters, bool(self.given), bool(self.given))

@@ -70,25 +70,24 @@ def check_rejection(engine: Engine, variables: Sequence[int], alpha: float) -> N
     pairs = tested[all_subsets(len(tested), 2, None)]
     is_at_risk, log_pvalues = _retest_pairs(engine, pairs, tests_all=True)
     if is_at_risk.any() and not np.any(log_pvalues <= np.log(alpha / len(pairs))):
-        warn_of_order(engine.design.sample, pairs[is_at_risk], "The p-value may be far too small")
+        names = [variable.name for variable in engine.design.sample.variables]
+        warn_of_order(names, pairs[is_at_risk], "The p-value may be far too small")
 
 
 def warn_of_order(
-    sample: Sample, pairs: HostArray, consequence: str, advice: str = _ADVICE
+    names: Sequence[str], pairs: HostArray, consequence: str, advice: str = _ADVICE
 ) -> None:
     """Warn that the rows' order may explain these pairs, of shape (pairs, 2)."""
     warn(
-        f"Neighbouring rows are alike in {name_pairs(sample, pairs)}, and a test that allows for "
+        f"Neighbouring rows are alike in {name_pairs(names, pairs)}, and a test that allows for "
         f"that does not confirm the dependence. {consequence}. {advice}"
     )
 
 
-def name_pairs(sample: Sample, pairs: HostArray) -> str:
+def name_pairs(names: Sequence[str], pairs: HostArray) -> str:
     """Name the first few of some pairs, of shape (pairs, 2), and count the rest."""
-    names = [
-        " & ".join(repr(sample.variables[m].name) for m in pair) for pair in pairs[:_MOST_NAMED]
-    ]
-    return ", ".join(names) + f" and {len(pairs) - len(names):,} more" * (len(pairs) > len(names))
+    named = [" & ".join(repr(names[m]) for m in pair) for pair in pairs[:_MOST_NAMED]]
+    return ", ".join(named) + f" and {len(pairs) - len(named):,} more" * (len(pairs) > len(named))
 
 
 def _retest_pairs(

@@ -18,6 +18,8 @@ def check_count_of_subsets(n_columns: int, order: int, has_target: bool) -> None
     count = math.comb(n_columns - has_target, order - has_target)
     if count > _MOST_SUBSETS[order]:
         remedy = "Pass fewer columns" + ("" if has_target else ", or screen them with `target`")
+        if order == 2:
+            remedy = "Pass `top`, as in top=1000, to keep only the strongest"
         raise ValueError(
             f"{n_columns:,} columns make {count:,} {'pairs' if order == 2 else 'triples'}, more "
             f"than the {_MOST_SUBSETS[order]:,} that a map takes. {remedy}."

@@ -173,7 +173,8 @@ def check_order_of_rows(
             "The search needs independent rows. For series use `nmhsic.adapters.tigramite`, and "
             "for clusters keep one row of each. If the rows are merely sorted, shuffle them."
         )
-        warn_of_order(table.sample, pairs[is_suspect], "Those edges may be spurious", advice)
+        names = [variable.name for variable in table.sample.variables]
+        warn_of_order(names, pairs[is_suspect], "Those edges may be spurious", advice)
 
 
 def warn_of_function(table: Table, node: int, sources: Iterable[int]) -> None:

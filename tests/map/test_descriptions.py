@@ -169,8 +169,8 @@ def test_the_picture_allows_for_groups(rng):
     [
         (("x", "z"), "does not hold 'z': no such column"),
         (("x", "one"), "does not hold 'one': it is constant"),
-        (("y", "wide"), "did not test 'y' against 'wide'"),
-        (("x", "x"), "did not test"),
+        (("y", "wide"), "pair of 'y' and 'wide'"),
+        (("x", "x"), "does not hold the pair"),
         (("x", "wide"), "no table of counts for 'x' and 'wide'"),
     ],
 )

@@ -8,7 +8,7 @@ from nmhsic._common.arrays import HostArray
 from nmhsic._data.sample import MemorySample, Sample, surveyed
 from nmhsic._scores.adjust.adjusted import Adjusted
 from nmhsic._scores.adjust.series import delayed
-from nmhsic._scores.describe.cells import Cells
+from nmhsic._scores.describe.cells import Cells, renumbered
 from nmhsic._scores.scores.bins import can_be_binned, fit_bins
 from nmhsic._scores.sums.tables import in_batches, map_tables
 
@@ -16,7 +16,7 @@ from nmhsic._scores.sums.tables import in_batches, map_tables
 def pictures_of(adjusted: Adjusted, pairs: HostArray, lags: HostArray) -> dict[str, Any] | None:
     """Count the tables of pairs, of shape (pairs, 2), at their lags, and return `Cells.kept`.
 
-    A conditional map has no pictures. Any other numbers only the variables that have scores.
+    A conditional map has no pictures.
     """
     design, backend = adjusted.design, adjusted.table.backend
     if design.is_conditional:
@@ -37,8 +37,7 @@ def pictures_of(adjusted: Adjusted, pairs: HostArray, lags: HostArray) -> dict[s
         lambda tables: cells.record(tables, backend), sample, bins, batches, backend
     ):
         pass
-    numbers = np.searchsorted(sorted(adjusted.table.scores), columns[counted, 0])
-    return cells.kept | {"counted": cells.kept["pairs"], "pairs": numbers.astype(np.int32)}
+    return renumbered(cells.kept, columns[:, 0])
 
 
 def _shown(adjusted: Adjusted, columns: HostArray) -> Sample:

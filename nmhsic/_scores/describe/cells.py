@@ -57,14 +57,22 @@ class Cells:
             self.kept[name][batch.positions] = merged
 
 
+def renumbered(kept: dict[str, Any], numbers: HostArray) -> dict[str, Any]:
+    """Give the pairs of `Cells.kept` new numbers. ``counted`` then says where their axes are."""
+    pairs = numbers[kept["pairs"]].astype(np.int32)
+    return {"counted": kept["pairs"]} | kept | {"pairs": pairs}
+
+
 def stored_cells(
-    kept: dict[str, Any] | None, pair: list[int]
+    kept: list[dict[str, Any]] | dict[str, Any] | None, pair: list[int]
 ) -> tuple[HostArray, HostArray, list[dict[str, Any]]] | None:
     """Return a pair's observed and expected counts, of shape (bands, bands), and its two axes.
 
-    ``kept`` is `Cells.kept`. A map of series adds ``counted`` to it, which names the lagged columns
-    that stand for each pair. Return None if none of the pair's rows were counted.
+    ``kept`` has a `Cells.kept` for each batch of pairs, or in a stored map may be just one. Return
+    None if none of the pair's rows were counted.
     """
+    if isinstance(kept, list):
+        return next(filter(None, (stored_cells(batch, pair) for batch in kept)), None)
     if kept is None or not (is_pair := np.isin(kept["pairs"], pair).all(axis=1)).any():
         return None
     i = int(is_pair.argmax())
