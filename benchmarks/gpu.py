@@ -34,6 +34,24 @@ def main() -> None:
             run = functools.partial(test, *map(library.asarray, data), dtype=dtype)
             time, error = seconds(run, 1), abs(run().statistic / expected - 1)
             rows.append([label, dtype, f"{time:.2f}", f"{host / time:.1f}×", f"{error:.0e}"])
+    for shape, top in [((n // 10, 100), None), ((1000, n // 200), 1000)]:
+        table = rng.normal(size=shape)
+        on_host, on_device = (
+            functools.partial(nmhsic.dependence_map, data, top=top, rng=0)
+            for data in (table, library.asarray(table))
+        )
+        host, time = seconds(on_host, 1), seconds(on_device, 1)
+        first, second = (run().to_dataframe().strength.max() for run in (on_host, on_device))
+        label = f"Map of {shape[0]:,} × {shape[1]:,}" + (f", top={top}" if top else "")
+        rows.append(
+            [
+                label,
+                "float64",
+                f"{time:.2f}",
+                f"{host / time:.1f}×",
+                f"{abs(second / first - 1):.0e}",
+            ]
+        )
     header = ["Work", "Precision", "Seconds", "Against the CPU", "Relative difference"]
     report("gpu", markdown(header, rows), publish=False)
 

@@ -1,16 +1,18 @@
 """The dependence map's error rates, and its speed beside pandas."""
 
 import functools
+import math
 import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
+from scipy.io import loadmat
 
 import nmhsic
-from benchmarks.common import hardware, interval, markdown, run_studies, seconds
-from benchmarks.datasets import real_table, shuffled
+from benchmarks.common import hardware, interval, markdown, product_seconds, run_studies, seconds
+from benchmarks.datasets import SHARED, real_table, shuffled
 
 TABLES = ("Boston", "diamonds", "flights", "Fertility")
 TRIPLES = {
@@ -109,7 +111,28 @@ def speed(draws: int) -> str:
     return markdown(header, rows) + f"\nOn {hardware()}.\n"
 
 
-STUDIES = [speed, errors]
+def top(_: int) -> str:
+    """Time the search on normal columns, and compare it with the whole map on real ones."""
+    unit, rows = product_seconds(), []
+    for name in ("madelon", "Isolet", "PCMAC", "TOX-171"):
+        table = loadmat(SHARED / f"data/wide/{name}.mat")["X"][:, :1000]
+        whole, kept = (
+            nmhsic.dependence_map(
+                table, top=count, time=False, n_resamples=99, rng=0
+            ).to_dataframe()
+            for count in (None, 1000)
+        )
+        share = kept.variables.isin(set(whole.nlargest(1000, "strength").variables)).mean()
+        rows.append([name, f"{len(table):,} × {table.shape[1]:,}", f"{share:.1%}"])
+    table = np.random.default_rng(0).normal(size=(1000, 20_000))
+    time = seconds(lambda: nmhsic.dependence_map(table, top=1000, rng=0), 1, warm_up=False)
+    return markdown(["Table", "Rows and columns", "Share found"], rows) + (
+        f"\nOn 1,000 rows of 20,000 normal columns it takes {time / unit:.0f} G, which is "
+        f"{math.comb(20_000, 2) / time / 1e6:.1f} million pairs a second on {hardware()}.\n"
+    )
+
+
+STUDIES = [speed, errors, top]
 
 
 def main() -> None:

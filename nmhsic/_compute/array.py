@@ -22,6 +22,7 @@ from nmhsic._common.arrays import (
 from nmhsic._common.checks import require_memory
 from nmhsic._common.runner import Runner
 from nmhsic.kernels._base import FittedKernel
+from nmhsic.kernels._distances import median_distance
 from nmhsic.kernels._radial import FittedRadial
 
 if TYPE_CHECKING:  # it loads Numba
@@ -233,6 +234,19 @@ class ArrayBackend:
     def sums_by_code(self, codes: Array, count: int, values: Array) -> Array:
         """Sum ``values``, of shape (features, rows), by code into the shape (count, features)."""
         return self.outer_sums(codes, count, self.xp.ones_like(values[:1, :]), values)[:, 0, :]
+
+    def median_distance(self, centred: HostArray) -> tuple[float, bool]:
+        """Return `median_distance` for one sorted column on the host, of shape (rows, 1)."""
+        return median_distance(centred)
+
+    def principal_axes(self, matrices: HostArray) -> tuple[HostArray, HostArray]:
+        """Return the eigenvalues and eigenvectors of a stack of covariance matrices, on the host.
+
+        The largest value comes first, and the vectors are rows. Those whose values are rounding
+        error may be zero.
+        """
+        values, vectors = np.linalg.eigh(matrices)
+        return values[:, ::-1], vectors.mT[:, ::-1]
 
     def assign_bins(self, values: Array, cuts: Array) -> Array:
         """Return the bin of each value, as a byte: the number of ``cuts`` that lie below it.

@@ -12,6 +12,7 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, spans
 from nmhsic._compute import (
     basis_loops,
+    column_loops,
     count_loops,
     feature_loops,
     kernel_loops,
@@ -143,6 +144,13 @@ class FusedBackend(ArrayBackend):
         sums = np.empty(len(features))
         norms = kernel_loops.centre(features, reference, sums)
         return features, sums, features @ norms, norms @ norms
+
+    def median_distance(self, centred: HostArray) -> tuple[float, bool]:
+        gap, is_tied = column_loops.median_gap(centred[:, 0] / 4)  # no difference overflows
+        return 4 * gap, is_tied
+
+    def principal_axes(self, matrices: HostArray) -> tuple[HostArray, HostArray]:
+        return column_loops.principal_axes(np.ascontiguousarray(matrices))
 
     def assign_bins(self, values: HostArray, cuts: HostArray) -> HostArray:
         codes = np.empty(len(values), np.uint8)

@@ -28,7 +28,7 @@ from nmhsic._scores.findings import (
 from nmhsic._scores.nulls.blocks import degrees_of_freedom
 from nmhsic._scores.nulls.random_tables import affordable_draws, permutation_pvalue
 from nmhsic._scores.nulls.table import TableNull
-from nmhsic._scores.scores.bin_features import BinFeatures, FeatureStacks
+from nmhsic._scores.scores.bin_features import FeatureStacks, fit_bin_features
 from nmhsic._scores.scores.bins import Bins, ByColumn, can_be_binned, fit_bins
 from nmhsic._scores.scores.margins import Margin, reciprocal
 from nmhsic._scores.sums.tables import Side, Tables, in_batches, map_tables
@@ -99,7 +99,7 @@ class _Counter:
         ]
         work = 50 * sample.n * len(columns) + n_pairs * (5 * sample.n + _WORK_OF_A_TABLE)
         backend = for_work(design.backend, work)
-        bins = fit_bins(sample, columns, design.seed, backend.runner)
+        bins = fit_bins(sample, columns, design.seed, backend)
         return cls(sample, kernels, bins, backend, design.seed, question)
 
     def run(self, pairs: HostArray) -> Findings:
@@ -169,10 +169,9 @@ class _Counter:
         return replace(found, n=n), undecided
 
     def _features(self) -> FeatureStacks:
-        variables, features = self.sample.variables, {}
-        for m, bins in self.bins.items():
-            features[m] = BinFeatures.of(bins, bins.fitted(variables[m], self.kernels[m]))
-        return FeatureStacks.of(features)
+        variables = self.sample.variables
+        kernels = {m: bins.fitted(variables[m], self.kernels[m]) for m, bins in self.bins.items()}
+        return FeatureStacks.of(fit_bin_features(self.bins, kernels, self.backend))
 
     @functools.cached_property
     def _is_default(self) -> HostArray:

@@ -17,11 +17,11 @@ from nmhsic._compute import for_work
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._scores.adjust.series import delayed
 from nmhsic._scores.engine import Engine
-from nmhsic._scores.scores.bin_features import BinFeatures
+from nmhsic._scores.scores.bin_features import fit_bin_features
 from nmhsic._scores.scores.bins import can_be_binned, fit_bins
 from nmhsic._scores.scores.fit import Block, fit_scores
 
-_SHARE_KEPT = 0.98
+_SHARE_KEPT = 0.97
 """The leading features hold this share of a column's HSIC with itself. A normal one needs three."""
 _RANKS = (1, 2, 3, 4, 6, 8, 16, 32)
 """Columns are padded to one of these numbers of features, so that many can be stacked."""
@@ -107,33 +107,36 @@ def _leading_features(
         for m in variables
         if can_be_binned(sample.variables[m]) and kernels[m]._domain in ("auto", "numbers")
     ]
-    for m, bins in fit_bins(sample, binned, design.seed, backend.runner).items():
-        table = BinFeatures.of(bins, bins.fitted(sample.variables[m], kernels[m])).values
-        centred = table - np.c_[table @ bins.shares]
-        covariance = centred * bins.shares @ centred.T
-        table = _principal(covariance, is_metric=False) @ np.vstack([bins.shares > 0, table])
-        codes = xp.astype(
-            backend.assign_bins(sample.arrays[m][:, 0], backend.upload(bins.cuts)), xp.int64
-        )
-        yield m, backend.gather_columns(backend.upload(table), codes)
+    bins = fit_bins(sample, binned, design.seed, backend)
+    fitted = {m: column.fitted(sample.variables[m], kernels[m]) for m, column in bins.items()}
+    for m, features in fit_bin_features(bins, fitted, backend).items():
+        shares, table = bins[m].shares, features.values
+        if fitted[m] is None:  # the indicators are not yet on their principal axes
+            variances, vectors = np.linalg.eigh(np.diag(shares) - np.outer(shares, shares))
+            table, variances = vectors.T[::-1] * (shares > 0), variances[::-1]
+        else:
+            variances = table**2 @ shares
+        table = np.vstack([shares > 0, _leading(table, variances)]).astype(np.float32)
+        codes = backend.assign_bins(sample.arrays[m][:, 0], backend.upload(bins[m].cuts))
+        yield m, backend.gather_columns(backend.upload(table), xp.astype(codes, xp.int64))
     others = {m: kernels[m] for m in set(variables) - set(binned)}
     for m, scores in fit_scores(sample, others, design.seed, backend).items():
         yield m, backend.upload(_principal(scores.metric)) @ scores.evaluate(Block(sample.arrays))
 
 
-def _principal(matrix: HostArray, is_metric: bool = True) -> HostArray:
-    """Return the map from the constant and some functions to it and the leading features.
+def _principal(metric: HostArray) -> HostArray:
+    """Return the map from the constant and scores with this metric to it and leading features."""
+    variances, vectors = (part[..., ::-1] for part in np.linalg.eigh(metric))
+    leading = _leading((vectors * np.sqrt(variances.clip(0))).T, variances)
+    return np.vstack([np.eye(1, 1 + len(metric)), np.pad(leading, [(0, 0), (1, 0)])])
 
-    The functions are scores with this metric, or else features with this covariance.
-    """
-    variances, vectors = (part[..., ::-1] for part in np.linalg.eigh(matrix))
-    shares = np.cumsum(variances**2)
-    needed = 1 + np.searchsorted(shares, _SHARE_KEPT * shares[-1])
+
+def _leading(features: HostArray, variances: HostArray) -> HostArray:
+    """Keep enough of some features, whose variances fall, and pad them to one of the `_RANKS`."""
+    squares = np.cumsum(variances**2)
+    needed = 1 + squares.searchsorted(_SHARE_KEPT * squares[-1])
     rank = next((rank for rank in _RANKS if rank >= needed), _RANKS[-1])
-    leading = (vectors * np.sqrt(variances.clip(0)) if is_metric else vectors).T[:rank]
-    found = np.zeros((1 + rank, 1 + len(matrix)))
-    found[0, 0], found[1 : 1 + len(leading), 1:] = 1, leading
-    return found
+    return np.eye(rank, len(features)) @ features
 
 
 def squared_strengths(first: Sketch, second: Sketch, lags: int) -> Array:

@@ -1,6 +1,7 @@
 """Kernels that decay with Euclidean distance: Gaussian, Laplace and Matérn."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -98,7 +99,12 @@ class _Radial(Kernel):
     def _smoothness(self) -> float:
         raise NotImplementedError
 
-    def _fit(self, variable: Variable, rows: Array) -> FittedRadial:
+    def _fit(
+        self,
+        variable: Variable,
+        rows: Array,
+        find_median: Callable[[Array], tuple[float, bool]] = median_distance,
+    ) -> FittedRadial:
         """Centre on the columns' medians, and choose a bandwidth unless the user has set one."""
         rows = as_float64(rows)
         centre = namespace(rows).sort(rows, axis=0)[rows.shape[0] // 2, :]
@@ -106,7 +112,7 @@ class _Radial(Kernel):
         reach = math.hypot(*np.maximum(variable.high - middle, middle - variable.low))
         scale = self.bandwidth
         if scale is None:
-            distance, is_tied = median_distance(rows - centre)
+            distance, is_tied = find_median(rows - centre)
             # Values too rare to be among the sampled rows still show in the variable's range.
             scale = self._default_bandwidth(distance or reach, is_tied)
         if not reach / scale < 1e150:

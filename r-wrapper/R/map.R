@@ -14,6 +14,9 @@
 #'   in [conditional.test()].
 #' @param order 2, or 3 to add the three-way interactions.
 #' @param target The name or position of a column. Only the subsets that hold it are tested.
+#' @param top Keep only so many pairs, those of the greatest strength. The table may then have any
+#'   number of columns. The adjusted p-values allow for all pairs, and the result's `names` are
+#'   those of the pairs kept.
 #' @param correction `"holm"` bounds the chance of any false finding, and `"bh"` (or `"BH"`) the
 #'   expected share of them.
 #' @param alpha The level, for the report and the picture. The intervals are at `1 - alpha`.
@@ -61,7 +64,8 @@
 dependence_map <- function(data, order = 2, target = NULL, correction = "holm", alpha = 0.05,
                            groups = NULL, kernel = "auto", bandwidth = NULL, B = 9999,
                            na.rm = FALSE, ..., subset = NULL, na.action = NULL, time = NULL,
-                           lags = NULL, clusters = NULL, given = NULL, refine = TRUE) {
+                           lags = NULL, clusters = NULL, given = NULL, refine = TRUE,
+                           top = NULL) {
   formula <- take_formula(environment(), formals())
   inputs <- if (takes_formula(formula, NULL, substitute(subset), na.action)) {
     keys <- substitute(list(groups = groups, time = time, clusters = clusters, given = given))
@@ -83,7 +87,7 @@ dependence_map <- function(data, order = 2, target = NULL, correction = "holm", 
   }
   options <- list(
     order = order, target = target, correction = tolower(correction), alpha = alpha, lags = lags,
-    n_resamples = B, nan_policy = nan_policy(na.rm), refine = refine, rng = draw_seed()
+    n_resamples = B, nan_policy = nan_policy(na.rm), refine = refine, top = top, rng = draw_seed()
   )
   problem <- encode_problem(variables, kernels, "auto", key_columns(keys), are_separate = FALSE)
   options <- c(options, encode_keys(keys), resources(...))

@@ -22,7 +22,8 @@ dependence_map(
   lags = NULL,
   clusters = NULL,
   given = NULL,
-  refine = TRUE
+  refine = TRUE,
+  top = NULL
 )
 }
 \arguments{
@@ -61,6 +62,10 @@ then partial ones.}
 
 \item{refine}{With \code{given}, whether to check the significant pairs against a much finer fit, as
 in \code{\link[=conditional.test]{conditional.test()}}.}
+
+\item{top}{Keep only so many pairs, those of the greatest strength. The table may then have any
+number of columns. The adjusted p-values allow for all pairs, and the result's \code{names} are
+those of the pairs kept.}
 }
 \value{
 An object with \code{print()}, \code{plot()} and \link[=nmhsic_summary]{summary()} methods, and the

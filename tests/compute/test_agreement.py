@@ -114,3 +114,20 @@ def test_sums_by_code_match_the_array_api(seed, height, width):
     np.testing.assert_allclose(
         FUSED.outer_sums(*arguments), REFERENCE.outer_sums(*arguments), atol=1e-12
     )
+
+
+@given(st.integers(0, 10**6), st.integers(2, 400), st.integers(0, 3), st.sampled_from([1, 3, 41]))
+def test_the_median_gap_is_exact(seed, n, digits, power):
+    values = np.sort(np.random.default_rng(seed).normal(size=n).round(digits) ** power)[:, None]
+    assert FUSED.median_distance(values) == pytest.approx(
+        REFERENCE.median_distance(values), abs=0, rel=1e-14
+    )
+
+
+@given(st.integers(0, 10**6), st.integers(1, 40), st.floats(0.01, 30))
+def test_principal_axes_rebuild_their_matrix(seed, width, scale):
+    points = scale * np.random.default_rng(seed).normal(size=(3, width, 1))
+    matrices = np.exp(-((points - points.mT) ** 2))
+    values, vectors = FUSED.principal_axes(matrices)
+    np.testing.assert_allclose(values, REFERENCE.principal_axes(matrices)[0], atol=1e-8)
+    np.testing.assert_allclose(vectors.mT * values[:, None] @ vectors, matrices, atol=1e-8)

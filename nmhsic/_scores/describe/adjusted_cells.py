@@ -31,7 +31,7 @@ def pictures_of(adjusted: Adjusted, pairs: HostArray, lags: HostArray) -> dict[s
     counted = positions.reshape(-1, 2)
     if not len(counted := counted[np.isin(counted, binned).all(axis=1)]):
         return None
-    bins = fit_bins(sample, binned, design.seed, backend.runner)
+    bins = fit_bins(sample, binned, design.seed, backend)
     cells, batches = Cells(sample, bins, counted), in_batches(sample, bins, counted)
     for _ in map_tables(
         lambda tables: cells.record(tables, backend), sample, bins, batches, backend

@@ -8,7 +8,7 @@ import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
 from nmhsic._common.random import random_rows, stream
-from nmhsic._common.runner import Runner
+from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.sample import Sample, Variable
 from nmhsic.kernels._base import FittedKernel, Kernel
 from nmhsic.kernels._product import Default
@@ -111,7 +111,9 @@ def can_be_binned(variable: Variable) -> bool:
     return variable.levels[0] is None or len(variable.levels[0]) <= MOST_LEVELS
 
 
-def fit_bins(sample: Sample, columns: Sequence[int], seed: int, runner: Runner) -> dict[int, Bins]:
+def fit_bins(
+    sample: Sample, columns: Sequence[int], seed: int, backend: ArrayBackend
+) -> dict[int, Bins]:
     """Fit the bins of some variables to random rows, which do not depend on their positions."""
 
     @functools.cache
@@ -135,19 +137,21 @@ def fit_bins(sample: Sample, columns: Sequence[int], seed: int, runner: Runner) 
         variable, values = column[0], np.sort(to_host(as_float64(column[1]))[:, 0])
         values = values[: np.searchsorted(values, np.nan)]
         if variable.is_numeric:
-            return _cut_numbers(variable, values, most_bins)
+            return _cut_numbers(variable, values, most_bins, backend)
         return _list_levels(variable, values)
 
+    runner = backend.runner
     if sample.n < ROWS_FOR_CUTS:  # threads would only wait for the interpreter's lock
         runner = replace(runner, workers=1)
     return dict(zip(columns, runner.map(fit, drawn(), len(columns), "columns"), strict=True))
 
 
-def _cut_numbers(variable: Variable, ordered: HostArray, most_bins: int) -> Bins:
+def _cut_numbers(
+    variable: Variable, ordered: HostArray, most_bins: int, backend: ArrayBackend
+) -> Bins:
     """Cut a column of numbers into bins, from a sorted sample of its values of shape (rows,)."""
-    count = min(len(ordered), _QUANTILES_FOR_BANDWIDTH)
-    quantiles = ordered[(2 * np.arange(count) + 1) * len(ordered) // (2 * count), None]
-    kernel = Gaussian()._fit(variable, quantiles)
+    quantiles = ordered[_places_of_quantiles(len(ordered)), None]
+    kernel = Gaussian()._fit(variable, quantiles, backend.median_distance)
 
     # The extremes stand in for values that are too rare to have been drawn.
     low, high = variable.low, variable.high
@@ -173,6 +177,21 @@ def _cut_numbers(variable: Variable, ordered: HostArray, most_bins: int) -> Bins
     return _padded(cuts, sizes, means, highest - lowest, bounded, True, kernel, quantiles)
 
 
+@functools.lru_cache(maxsize=8)
+def _places_of_quantiles(n: int) -> HostArray:
+    count = min(n, _QUANTILES_FOR_BANDWIDTH)
+    return (2 * np.arange(count) + 1) * n // (2 * count)
+
+
+@functools.lru_cache(maxsize=8)
+def _masses(bounds: bytes, count: int) -> HostArray:
+    """Return each value's length on the two scales of ranks. Columns without ties share them."""
+    ranks = np.frombuffer(bounds, np.int64) / np.frombuffer(bounds, np.int64)[-1]
+    log_odds = np.log((ranks + _NARROWEST_TAIL) / (1 - ranks + _NARROWEST_TAIL))
+    masses = 0.5 * np.diff(ranks) + 0.15 * np.diff(log_odds) / (2 * log_odds[-1])
+    return np.minimum(masses, 2 / count)  # a common value needs one bin, however common it is
+
+
 def _bin_numbers(bounds: HostArray, standardised: HostArray, count: int) -> HostArray:
     """Assign each of k distinct values to one of ``count`` bins.
 
@@ -182,16 +201,14 @@ def _bin_numbers(bounds: HostArray, standardised: HostArray, count: int) -> Host
     The bins are even on a blend of three scales. The ranks serve the test and the correlation, the
     log-odds of the ranks narrow the outermost bins, and the values serve the kernel.
     """
-    ranks = bounds / bounds[-1]
-    log_odds = np.log((ranks + _NARROWEST_TAIL) / (1 - ranks + _NARROWEST_TAIL))
-    masses = 0.5 * np.diff(ranks) + 0.15 * np.diff(log_odds) / (2 * log_odds[-1])
-    squashed = np.arctan(standardised / 4)
-    gaps = np.diff(squashed, prepend=squashed[0])
+    masses, squashed = (
+        _masses(bounds.astype(np.int64).tobytes(), count),
+        np.arctan(standardised / 4),
+    )
+    gaps = np.concatenate([[0.0], squashed[1:] - squashed[:-1]])
     gaps *= 0.35 / max(gaps.sum(), 1e-300)
-    # A common value needs one bin, however common it is, and a wide gap needs one cut.
-    masses, gaps = np.minimum(masses, 2 / count), np.minimum(gaps, 1 / count)
-    ends = np.cumsum(masses + gaps)
-    return ((ends - masses / 2) * (count / ends[-1])).astype(np.int64).clip(None, count - 1)
+    ends = np.cumsum(masses + np.minimum(gaps, 1 / count))  # a wide gap needs only one cut
+    return np.minimum(((ends - masses / 2) * (count / ends[-1])).astype(np.int64), count - 1)
 
 
 def _list_levels(variable: Variable, codes: HostArray) -> Bins:

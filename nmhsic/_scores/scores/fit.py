@@ -18,12 +18,11 @@ from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.problem import Problem, refuse_indefinite_kernels
 from nmhsic._data.sample import Sample, Variable
 from nmhsic._features.table import Ranks, fit_features
-from nmhsic._scores.scores.bin_features import BinFeatures
+from nmhsic._scores.scores.bin_features import fit_bin_features
 from nmhsic._scores.scores.bins import Bins, can_be_binned, fit_bins
-from nmhsic.kernels._base import Kernel
+from nmhsic.kernels._base import FittedKernel, Kernel
 from nmhsic.kernels._discrete import FittedDiscrete
 from nmhsic.kernels._fitting import Pilot, fit_kernels
-from nmhsic.kernels._product import Default
 
 _MOST_OF_A_COLUMN = 4
 _RANKS = Ranks(share=0.99, scalar=_MOST_OF_A_COLUMN, wide=20, contrasts=20, indicators=False)
@@ -99,9 +98,11 @@ def fit_scores(
     """Fit the scores of the variables that have these kernels. Constant ones get none."""
     varying = [m for m in kernels if not sample.variables[m].is_constant]
     ordered = [m for m in varying if _has_ranks(sample.variables[m], kernels[m])]
-    bins = fit_bins(sample, ordered, seed, backend.runner)
+    bins = fit_bins(sample, ordered, seed, backend)
+    fitted = {m: column.fitted(sample.variables[m], kernels[m]) for m, column in bins.items()}
+    features = fit_bin_features(bins, fitted, backend)
     return {
-        m: _of_bins(m, sample.variables[m], bins[m], kernels[m], backend)
+        m: _of_bins(m, bins[m], fitted[m], features[m].values, backend)
         if m in bins
         else _of_kernel(m, sample.only([m]).complete_in([0]), kernels[m], seed, backend)
         for m in varying
@@ -133,13 +134,12 @@ def _has_ranks(variable: Variable, kernel: Kernel) -> bool:
 
 
 def _of_bins(
-    m: int, variable: Variable, bins: Bins, kernel: Kernel, backend: ArrayBackend
+    m: int, bins: Bins, fitted: FittedKernel | None, features: HostArray, backend: ArrayBackend
 ) -> Scores:
     """Return the scores of an ordered column, which have one value in each of its bins."""
-    fitted = bins.fitted(variable, kernel)
-    features, shares = BinFeatures.of(bins, fitted).values[::-1], bins.shares
+    shares, is_default = bins.shares, fitted is bins.kernel
     ranks = 2 * np.cumsum(shares) - shares - 1
-    if kernel == Default():
+    if is_default:
         table = backend.orthonormal_polynomials(shares[None], ranks[None], _MOST_OF_A_COLUMN)[0]
     else:
         # The kernel's first feature is nearly the rank again, so it comes last.
@@ -148,7 +148,7 @@ def _of_bins(
         table /= np.sqrt(table**2 @ shares).clip(1e-300)[:, None]
         table = gram_schmidt(table * shares @ table.T, LEAST_VARIANCE)[:_MOST_OF_A_COLUMN] @ table
     table, polynomials = table[table.any(axis=1)], None
-    if kernel == Default() and bins.kernel is not None:
+    if is_default and bins.kernel is not None:
         # Ranks hide how large a shock was, and the large ones often carry a straight line.
         along = table * shares @ bins.values
         directions = np.vstack([along / np.linalg.norm(along), np.eye(len(table))[1:]])

@@ -94,3 +94,11 @@ test_that("the partial map takes a formula, names or values", {
   expect_output(print(test), "after a finer one: the finding stands")
   expect_null(conditional.test(b ~ c | z, table, refine = FALSE)$refinement)
 })
+
+test_that("`top` keeps the strongest pairs", {
+  whole <- as.data.frame(seeded(dependence_map(mtcars, time = FALSE)))
+  found <- seeded(dependence_map(mtcars, time = FALSE, top = 3))
+  expect_equal(as.data.frame(found)$strength, whole$strength[1:3])
+  expect_output(print(found), "the strongest 3 of 55 pairs")
+  expect_equal(dim(as.matrix(found)), rep(length(found$names), 2))
+})
