@@ -5,7 +5,7 @@ hypothesis. This one leaves little to do for the second regression, in `given.py
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,11 @@ _SPLINES_OF_AN_INDEX = 16
 """Each such index enters that regression through this many splines, as in a single-index model."""
 _LEAST_SHARE_LEFT = 1e-9
 """With no more of its variance left, a variable is a function of z but for rounding."""
+_SHARE_TO_KEEP_LEVELS = 0.6
+"""A variable with this share of its variance within its levels keeps their means, for now.
+
+Its scores can then show a curve that differences would hide. The second regression centres them.
+"""
 _STEPS_PER_DEVIATION = 1e6
 """Residuals are rounded to such steps, so that rounding error cannot move one into another bin."""
 
@@ -182,6 +187,8 @@ def _residual(
     share_left *= worth / max(regression.dof(design_effect) - fit.rank, 1)
     if share_left <= _LEAST_SHARE_LEFT:
         return None
+    if regression.given.is_all_absorbed and share_left > _SHARE_TO_KEEP_LEVELS:
+        predictor = replace(predictor, intercepts=0 * predictor.intercepts)
     fitted, scores = predictor(regressors), tested.scores
     what_is_left: Callable[[Array, Array], Array] = _as_they_are
     if scores is None:

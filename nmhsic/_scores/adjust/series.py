@@ -85,9 +85,8 @@ def adjust_series(design: Design, m: int, series_filter: Filter) -> Innovations 
         columns = _past_of(design, m, forecasts, series_filter.timeline)
         factors = forecasts.factors
         if design.given and not forecasts.forecasts:  # only its scores can show its seasons
-            factors = series_filter(
-                _as_series(_plain_scores(design, m, variable, forecasts, backend)[1])
-            ).factors
+            _, plain = _plain_scores(design, m, variable, forecasts, backend)
+            factors = series_filter(_as_series(plain)).factors
         regressors = [*columns, *_given(design, columns, factors, backend)]
         found = _regressed(design, m, _Column(variable, forecasts.errors), regressors, backend)
         if found is None:
