@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -103,7 +104,7 @@ class _Radial(Kernel):
         self,
         variable: Variable,
         rows: Array,
-        find_median: Callable[[Array], tuple[float, bool]] = median_distance,
+        find_median: Callable[[Any], tuple[float, bool]] = median_distance,
     ) -> FittedRadial:
         """Centre on the columns' medians, and choose a bandwidth unless the user has set one."""
         rows = as_float64(rows)
