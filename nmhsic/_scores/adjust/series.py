@@ -277,7 +277,7 @@ def _stacked_past(
 ) -> Array:
     """Return `Innovations.past`, from a series' scores and the columns of its past.
 
-    Each column is scaled to the range 1, and is 0 in its gaps. It loses the same ``factors`` as the
+    Each column is standardised, and is 0 in its gaps. It loses the same ``factors`` as the
     scores, or a regression on it would bring their effects back.
     """
     xp, stop = namespace(innovations), min(1 + _SCORES_OF_A_PAST, innovations.shape[0])
@@ -286,7 +286,9 @@ def _stacked_past(
         known = to_host(column.values)[:, 0]
         low, high = np.nanmin(known), np.nanmax(known)
         scaled = np.nan_to_num((known - np.nanmean(known)) / (high - low or 1.0))
-        series = Series(backend.upload(scaled[None]), known == known)
+        series = Series(
+            backend.upload(scaled[None] / (scaled[known == known].std() or 1.0)), known == known
+        )
         rows.append(delayed(absorb(series, factors, backend).values, column.delay))
     return xp.concat(rows)
 
