@@ -114,7 +114,7 @@ def speed(draws: int) -> str:
 def top(_: int) -> str:
     """Time the search on normal columns, and compare it with the whole map on real ones."""
     unit, rows = product_seconds(), []
-    for name in ("madelon", "Isolet", "PCMAC", "TOX-171"):
+    for name in ("madelon", "Isolet", "TOX-171"):
         table = loadmat(SHARED / f"data/wide/{name}.mat")["X"][:, :1000]
         whole, kept = (
             nmhsic.dependence_map(
