@@ -23,6 +23,7 @@ from nmhsic._scores.units import FEWEST_UNITS
 from nmhsic.kernels._fitting import KernelArgument
 
 _SERIES_PER_STEP = 3
+"""With more series than this for each step, false leads become common. It is a rule of thumb."""
 
 
 def default_test(engine: Engine, question: Question, n: int) -> IndependenceResult:

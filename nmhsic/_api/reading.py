@@ -35,6 +35,7 @@ from nmhsic.kernels._standardised import warn_of_units
 ENOUGH_ROWS_FOR_PAIRS = 20
 """However many variables there are. With fewer, the table is probably transposed."""
 _BYTES_PER_TEST = 400
+"""The findings of one pair at one lag take about this much."""
 
 
 def checked_question(alpha: Any, n_resamples: Any, refine: Any = True) -> Question:

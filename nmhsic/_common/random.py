@@ -32,7 +32,7 @@ def _seed_of(number: int) -> int:
 
 
 FIXED_SEED = 0
-"""The regressions draw their nodes and grids with this, so that no finding hinges on ``rng``."""
+"""The regressions' nodes and grids use this, so that on few rows no finding hinges on ``rng``."""
 
 
 def stream(seed: int, purpose: str) -> np.random.Generator:

@@ -17,6 +17,7 @@ MOST_UNITS = 1024
 FEWEST_FOR_A_PANEL = 10
 """So many series can serve as the units, and show what they all do at one time."""
 _LEAST_WORTH = 7
+"""A panel's series must be worth so many of equal length, or the sandwich has too few units."""
 _FEWEST_STRETCHES, _MOST_STRETCHES = 100, 256
 """With fewer, the estimate of the variance would cost a short series much of its power."""
 _LARGEST_LEVEL_KEPT_WHOLE = 10

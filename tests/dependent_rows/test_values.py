@@ -13,7 +13,7 @@ from nmhsic import conditional_test, dependence_map, independence_test
 from nmhsic._compute.resources import Resources
 from nmhsic._data.timeline import Timeline, Times
 from nmhsic._scores.adjust.time.autoregression import remove_autoregression
-from nmhsic._scores.adjust.time.effects import Series
+from nmhsic._scores.adjust.time.effects import Series, TimeFactor, absorb
 from nmhsic._scores.nulls.sandwich import _log_tails
 from tests import naive
 from tests.helpers import peak_bytes
@@ -85,6 +85,17 @@ def test_the_filter_is_a_least_squares_autoregression(rng):
     expected = x - design @ np.linalg.lstsq(design[26:], x[26:])[0]
     assert 2 <= order <= 4
     np.testing.assert_allclose(found.values[0, order:], expected[order:], atol=1e-6)
+
+
+def test_fixed_effects_are_least_squares_on_their_indicators(rng):
+    (units, periods), is_present = rng.integers(9, size=(2, 300)), rng.random(300) < 0.8
+    x = (units + periods**2 + rng.normal(size=300)) * is_present
+    factors = [TimeFactor(units), TimeFactor(periods)]
+    found = absorb(Series(x[None], is_present), factors, Resources().backend(x))
+    design = np.hstack([np.eye(9)[units], np.eye(9)[periods]]) * is_present[:, None]
+    np.testing.assert_allclose(
+        found.values[0], x - design @ np.linalg.lstsq(design, x)[0], atol=1e-4
+    )
 
 
 def panel(rng, n=1200):

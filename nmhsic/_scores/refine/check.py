@@ -26,6 +26,7 @@ _CONFIRMED, _PER_SUSPICION = 2.0, 0.7
 _FIRM_Z, _FIRM_SHARE = 5.0, 0.25
 """What is left of a melted finding is beyond doubt if it reaches both of these."""
 _UNITS_TO_CONFIRM = 100
+"""With fewer units, the finer fit often fails to confirm even a true finding."""
 
 
 @dataclass(frozen=True)
