@@ -65,15 +65,16 @@ def dependence_scores(X: Any, y: Any, *, rng: Seed = 0) -> tuple[HostArray, Host
     # The scores themselves say which features were skipped.
     with collect_unreliable() as messages:
         table = columns | {"y": _as_target(y)}
-        found = dependence_map(table, target="y", time=False, nan_policy="omit", rng=rng)
+        found = dependence_map(
+            table, target="y", correction="bh", time=False, nan_policy="omit", rng=rng
+        )
     for message in messages:
         if not message.startswith(SKIPPED):
             warn_unreliable(message)
     scores, pvalues = np.zeros(len(columns)), np.ones(len(columns))
-    for row in found.to_dict()["subsets"]:
-        if row["pvalue"] is not None:
-            j = int(row["variables"][1].removeprefix("x"))
-            scores[j], pvalues[j] = row["strength"], row["pvalue"]
+    positions = np.array([int(name[1:] or 0) for name in found.names])[found._members[:, 1]]
+    scores[positions] = np.nan_to_num(found._column("strength"))
+    pvalues[positions] = np.nan_to_num(found._column("pvalue"), nan=1.0)
     return scores, pvalues
 
 

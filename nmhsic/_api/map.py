@@ -167,8 +167,7 @@ def _report(
         raise ValueError(f"A pair needs at least {FEWEST_ROWS} complete rows; got {n.max():.0f}.")
     for column in values.values():
         column[np.isnan(values["log_pvalue"])] = np.nan
-    count = len(all_names) - len(table.skipped)
-    n_pairs = math.comb(count, 2) if table.target is None else count - 1
+    count, n_pairs = len(all_names) - len(table.skipped), table.count_pairs()
     adjusted = adjust(values["log_pvalue"], correction, 0 if top is None else n_pairs - len(n))
     is_found, pairs = adjusted <= math.log(alpha), tested.members[:, :2]
     if (in_doubt := is_found & (values["suspect"] > 0)).any():

@@ -1,6 +1,7 @@
 """The table of a map, of which any columns can be read and handed to the engine."""
 
 import contextlib
+import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 from nmhsic._api.reading import kernels_for
 from nmhsic._compute.problem import computing
 from nmhsic._compute.resources import Resources
-from nmhsic._data.screening import read_table
+from nmhsic._data.screening import ScreenedTable, read_table
 from nmhsic._data.skipping import Skip, require_two
 from nmhsic._data.tables import Arguments, check_distinct, display_name, name_of
 from nmhsic._scores.arrange.rows import arrange
@@ -62,12 +63,7 @@ class MapTable:
         It gets the engine, and the position in its design of each column that can be tested.
         """
         structure, resources = self.structure, self.resources
-        named = [self.columns[j] for j in numbers] + structure.conditions
-        kernels = [self.kernels[j] for j in numbers] + self.kernels[len(self.columns) :]
-        domains, max_bytes = [choice._domain for choice in kernels], resources.max_memory // 4
-        table = read_table(named, domains, self.nan_policy, structure.keys, max_bytes, len(numbers))
-        self.skipped.update(table.skipped)
-        self._check_testable()
+        table, kernels = self._read(numbers)
         if not (kept := [numbers[m] for m in table.positions if m < len(numbers)]):
             yield None, {}
             return
@@ -87,10 +83,25 @@ class MapTable:
     def count_rows(self) -> int:
         """Read columns until one can be tested, since Dask does not know its length before."""
         for number in range(len(self.columns)):
-            with self.open([number]) as (engine, _):
-                if engine is not None:
-                    return engine.design.sample.n
-        raise AssertionError("`open` refuses a table without two columns that can be tested.")
+            if len((table := self._read([number])[0]).positions) > len(self.structure.conditions):
+                return table.sample.n
+        raise AssertionError("`_read` refuses a table without two columns that can be tested.")
+
+    def _read(self, numbers: Sequence[int]) -> tuple[ScreenedTable, list[Kernel]]:
+        """Read some columns and the given ones, and return their kernels too."""
+        named = [self.columns[j] for j in numbers] + self.structure.conditions
+        kernels = [self.kernels[j] for j in numbers] + self.kernels[len(self.columns) :]
+        domains, max_bytes = [choice._domain for choice in kernels], self.resources.max_memory // 4
+        keys = self.structure.keys
+        table = read_table(named, domains, self.nan_policy, keys, max_bytes, len(numbers))
+        self.skipped.update(table.skipped)
+        self._check_testable()
+        return table, kernels
+
+    def count_pairs(self) -> int:
+        """Count the pairs of the columns that have not been skipped."""
+        count = len(self.columns) - len(self.skipped)
+        return math.comb(count, 2) if self.target is None else count - 1
 
     def _check_testable(self) -> None:
         """Refuse a map whose target was skipped, or that is left with fewer than two columns."""

@@ -1,5 +1,6 @@
 """Test the subsets of a map: all of them, or only the pairs that may be the strongest."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -150,6 +151,10 @@ def _test(
     """Test families of the open columns. With a ``correction``, check the order of the rows."""
     positions = np.zeros(len(table.columns), dtype=int)
     positions[list(places)] = list(places.values())
+    if correction:
+        n_others = max(table.count_pairs(), sum(map(len, families))) - len(families[0])
+        adjusted = functools.partial(adjust, correction=correction, n_others=n_others)
+        question = replace(question, adjust=adjusted)
     findings = engine.test([positions[members] for members in families], question)
     values = {name: np.concatenate([getattr(found, name) for found in findings]) for name in _KEPT}
     values["in_order"] = np.zeros(len(values["n"]), dtype=bool)

@@ -2,6 +2,7 @@
 
 import functools
 import sys
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,10 +17,12 @@ _BYTES_KEPT_BY_MALLOC = 32 * 10**6
 def for_work(backend: ArrayBackend, work: float) -> ArrayBackend:
     """Turn to the compiled loops if so much work repays loading Numba, or if it is loaded."""
     is_worthwhile = work > WORK_WORTH_COMPILING or sys.modules.get("numba") is not None
-    if not (backend.is_host and is_worthwhile):
+    if not is_worthwhile:
         return backend
-    kind = fastest_on_host()
-    return kind(backend.like, backend.runner, backend.max_memory, backend.single_precision)
+    host = fastest_on_host()(
+        np.empty(0), backend.runner, backend.max_memory, backend.single_precision
+    )
+    return host if backend.is_host else replace(backend, host=host)
 
 
 @functools.cache

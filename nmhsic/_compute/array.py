@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -53,6 +53,9 @@ class Indexed:
         """Return each table's functions, of shape (tables, groups, functions, bins)."""
         return self.functions[self.of_table]
 
+    def __getitem__(self, tables: HostArray | slice) -> "Indexed":
+        return Indexed(self.functions, self.of_table[tables])
+
 
 @dataclass(frozen=True)
 class ArrayBackend:
@@ -67,6 +70,12 @@ class ArrayBackend:
     runner: Runner
     max_memory: int
     single_precision: bool
+    host: "ArrayBackend | None" = None
+    """A device may have a quicker backend for the small arrays that stay on the host."""
+
+    @property
+    def on_host(self) -> "ArrayBackend":
+        return self if self.is_host else self.host or replace(self, like=np.empty(0))
 
     @property
     def xp(self) -> ModuleType:
@@ -235,9 +244,9 @@ class ArrayBackend:
         """Sum ``values``, of shape (features, rows), by code into the shape (count, features)."""
         return self.outer_sums(codes, count, self.xp.ones_like(values[:1, :]), values)[:, 0, :]
 
-    def median_distance(self, centred: HostArray) -> tuple[float, bool]:
-        """Return `median_distance` for one sorted column on the host, of shape (rows, 1)."""
-        return median_distance(centred)
+    def median_distances(self, columns: Sequence[HostArray]) -> list[tuple[float, bool]]:
+        """Return `median_distance` for each of some sorted and centred vectors, on the host."""
+        return [median_distance(column[:, None]) for column in columns]
 
     def principal_axes(self, matrices: HostArray) -> tuple[HostArray, HostArray]:
         """Return the eigenvalues and eigenvectors of a stack of covariance matrices, on the host.
@@ -259,6 +268,10 @@ class ArrayBackend:
         codes = xp.where(xp.isnan(values), xp.full_like(codes, cuts.shape[0]), codes)
         return xp.astype(codes, xp.uint8)
 
+    def bytes_per_count(self, n: int) -> int:
+        """Say how much a cell takes in the tables that `count_cells` makes of n rows."""
+        return 8
+
     def count_cells(
         self, codes: Array, groups: Array | None, pairs: HostArray, shape: tuple[int, int, int]
     ) -> Array:
@@ -270,23 +283,24 @@ class ArrayBackend:
         """
         xp, size = self.xp, len(pairs) * math.prod(shape)
         first, second = self.upload(pairs[:, 0]), self.upload(pairs[:, 1])
-        starts = self.upload(shape[0] * np.arange(len(pairs))[:, None])
+        table = math.prod(shape[1:])
+        starts = self.upload(shape[0] * table * np.arange(len(pairs))[:, None])
         total: ArrayOrNumber = 0
         for rows in spans(codes.shape[1], max(self.tile, size) // len(pairs)):
-            x, y = (
-                xp.astype(xp.take(codes[:, rows], m, axis=0), xp.int64) for m in (first, second)
-            )
-            tables = starts if groups is None else starts + groups[rows]
-            total = total + self._tally(
-                xp.reshape((tables * shape[1] + x) * shape[2] + y, (-1,)), size
-            )
-        return xp.reshape(xp.astype(total, xp.float64), (len(pairs), *shape))
+            cells = xp.astype(xp.take(codes[:, rows], first, axis=0), xp.int64)
+            cells *= shape[2]
+            cells += xp.take(codes[:, rows], second, axis=0)
+            cells += starts if groups is None else starts + table * groups[rows]
+            total = total + self._tally(xp.reshape(cells, (-1,)), size)
+        return xp.reshape(xp.astype(total, xp.float64, copy=False), (len(pairs), *shape))
 
     def _tally(self, cells: Array, size: int) -> Array:
         """Count how often each of the numbers below ``size`` occurs in the vector ``cells``."""
         xp = self.xp
         if hasattr(xp, "bincount"):  # nearly every library has it, though the standard does not
-            return xp.bincount(cells, minlength=size)
+            # Without weights, CuPy gives every block of threads a whole histogram of its own.
+            ones = None if self.is_host else xp.ones_like(cells, dtype=xp.float64)
+            return xp.bincount(cells, weights=ones, minlength=size)
         ends = xp.searchsorted(xp.sort(cells), xp.arange(size + 1, device=self.like.device))
         return ends[1:] - ends[:-1]
 
@@ -341,50 +355,57 @@ class ArrayBackend:
         """
         return np.einsum("...kb,...kb->...b", matrices @ functions, functions)
 
-    def merge_cells(
-        self, tables: HostArray, rows: HostArray, columns: HostArray, size: int
-    ) -> HostArray:
-        """Coarsen tables of shape (pairs, height, width) into the shape (pairs, size, size).
+    def merge_cells(self, tables: Array, rows: HostArray, columns: HostArray, size: int) -> Array:
+        """Coarsen and transpose tables of shape (pairs, height, width), into (pairs, size, size).
 
         ``rows`` and ``columns``, of shapes (pairs, height) and (pairs, width), give the new number
         of each old row and column.
         """
-        return np.eye(size)[rows].mT @ tables @ np.eye(size)[columns]
+        left, right = (
+            self.gather(self.upload(np.eye(size)), self.upload(n)) for n in (rows, columns)
+        )
+        return right.mT @ as_float64(tables).mT @ left  # type: ignore[attr-defined]
 
-    def project_tables(self, tables: HostArray, left: Indexed, right: Indexed) -> HostArray:
+    def project_tables(self, tables: Array, left: Indexed, right: Indexed) -> Array:
         """Return L·T·Rᵀ for every table T, where L and R are the functions of its two margins.
 
         ``tables`` has the shape (pairs, groups, rows, columns), and the result (pairs, groups, left
-        functions, right functions). All are on the host.
+        functions, right functions).
         """
-        return left.gathered() @ tables @ right.gathered().mT
+        return self._of_tables(left) @ as_float64(tables) @ self._of_tables(right).mT
 
-    def sums_by_bin(
-        self,
-        tables: HostArray,
-        functions: tuple[HostArray, HostArray],
-        weights: Sequence[HostArray],
-    ) -> tuple[HostArray, HostArray, HostArray]:
-        """Return R·Tᵀ, L·T and Σ_ab u_a·T_ab²·v_b, for every table T.
+    def decompose_tables(
+        self, tables: Array, left: Indexed, right: Indexed, depths: tuple[int, int]
+    ) -> tuple[Array, Array, Array, Array]:
+        """Project tables as `project_tables` does, and on each side's bins as well.
 
-        ``tables`` has the shape (pairs, groups, rows, columns). L and R are the ``functions``, of
-        shape (pairs, groups, functions, bins), and u and v the ``weights``, of shape
-        (pairs, groups, bins). Their first axis may have length 1, to serve all tables.
+        The last function of each side, u or v, gives the height of each bin's indicator. With the
+        other functions L and R, this returns L·T·Rᵀ, then u·(R·Tᵀ) and v·(L·T) for as many of the
+        first functions as the ``depths`` say, and then the sum of (u·T·v)² over the cells.
         """
-        tables = as_float64(tables)
-        squares = weights[0][..., None, :] @ tables**2 @ weights[1][..., None]
-        return functions[1] @ tables.mT, functions[0] @ tables, squares[..., 0, 0]
+        tables, x, y = as_float64(tables), self._of_tables(left), self._of_tables(right)
+        half, u, v = x[..., :-1, :] @ tables, x[..., -1:, :], y[..., -1:, :]
+        return (
+            half @ y[..., :-1, :].mT,
+            u * (y[..., : depths[0], :] @ tables.mT),  # type: ignore[attr-defined]
+            v * half[..., : depths[1], :],
+            (u**2 @ tables**2 @ v.mT**2)[..., 0, 0],
+        )
 
     def sums_of_squares(
-        self, tables: HostArray, left: Indexed, middle: HostArray, right: Indexed
-    ) -> HostArray:
+        self, tables: Array, left: Indexed, middle: HostArray, right: Indexed
+    ) -> Array:
         """Return the sum of T·(Lᵀ·A·R)² over each pair's groups and cells, of shape (pairs,).
 
         T, L and R are as in `project_tables`. ``middle`` holds A, in the shape of that method's
         result. The square and the product with T are taken cell by cell.
         """
-        cells = left.gathered().mT @ middle @ right.gathered()
-        return np.einsum("pgab,pgab,pgab->p", tables, cells, cells)
+        cells = self._of_tables(left).mT @ self.upload(middle) @ self._of_tables(right)
+        return self.xp.sum(as_float64(tables) * cells * cells, axis=(1, 2, 3))
+
+    def _of_tables(self, side: Indexed) -> Any:
+        """Return each table's functions, of shape (tables, groups, functions, bins)."""
+        return self.xp.take(self.upload(side.functions), self.upload(side.of_table), axis=0)
 
     def pair_sums(
         self, kernels: Sequence[FittedKernel], left: Sequence[Array], right: Sequence[Array]

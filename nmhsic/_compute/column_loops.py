@@ -1,4 +1,4 @@
-"""Numba loops that set up one column. `ArrayBackend` describes what they compute."""
+"""Numba loops that set up columns. `ArrayBackend` describes what they compute."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def _count_gaps(ordered: HostArray, limit: float) -> tuple[int, float, float]:
 
 
 @nan_aware_loop
-def median_gap(ordered: HostArray) -> tuple[float, bool]:
+def _median_gap(ordered: HostArray) -> tuple[float, bool]:
     """Narrow two gaps of a sorted vector down on the median, by guessing from their counts."""
     n = len(ordered)
     total = n * (n - 1) // 2
@@ -48,6 +48,15 @@ def median_gap(ordered: HostArray) -> tuple[float, bool]:
         is_wide = high > 16 * low  # as beside an outlier, where a line would creep
         guess = np.sqrt(low) * np.sqrt(high) if is_wide and side > 0 else low + share * (high - low)
     return low, is_tied
+
+
+@nan_aware_loop
+def median_gaps(values: HostArray, ends: HostArray) -> tuple[HostArray, HostArray]:
+    """Run `_median_gap` on vectors that lie end to end."""
+    gaps, are_tied = np.empty(len(ends)), np.empty(len(ends), np.bool_)
+    for m in range(len(ends)):
+        gaps[m], are_tied[m] = _median_gap(values[ends[m - 1] if m else 0 : ends[m]])
+    return gaps, are_tied
 
 
 @reduction

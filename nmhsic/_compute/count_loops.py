@@ -56,13 +56,13 @@ def _count_rows(
 @nan_aware_loop
 def count_cells(codes: HostArray, groups: HostArray, pairs: HostArray, tables: HostArray) -> None:
     """Fill ``tables``, of shape (pairs, groups, rows, columns). ``groups`` may be empty."""
-    _, n_groups, height, width = tables.shape
-    counts = np.empty(n_groups * height * width, np.uint32)
-    cells = np.empty(_ROWS_AT_ONCE, np.uint16)
+    _, _, height, width = tables.shape
+    flat, cells = tables.reshape(len(tables), -1), np.empty(_ROWS_AT_ONCE, np.uint16)
     row, size = np.uint64(width), np.uint64(height * width)
     for k in range(len(pairs)):
-        counts[:] = 0
-        x, y = codes[pairs[k, 0]], codes[pairs[k, 1]]
+        x, y, counts = codes[pairs[k, 0]], codes[pairs[k, 1]], flat[k]
+        for cell in range(len(counts)):
+            counts[cell] = 0
         if len(groups):
             for i in range(len(x)):
                 counts[np.uint64(groups[i]) * size + x[i] * row + y[i]] += np.uint32(1)
@@ -70,22 +70,3 @@ def count_cells(codes: HostArray, groups: HostArray, pairs: HostArray, tables: H
             for start in range(0, len(x), _ROWS_AT_ONCE):
                 rows = slice(start, start + _ROWS_AT_ONCE)
                 _count_rows(x[rows], y[rows], np.uint16(width), cells, counts)
-        table = tables[k].ravel()
-        for cell in range(len(counts)):
-            table[cell] = counts[cell]
-
-
-@nan_aware_loop
-def merge_cells(tables: HostArray, rows: HostArray, columns: HostArray, size: int) -> HostArray:
-    n_pairs, height, width = tables.shape
-    merged, half = np.zeros((n_pairs, size, size)), np.empty((size, width))
-    for p in range(n_pairs):
-        half[:] = 0
-        for a in range(height):
-            total, row = half[rows[p, a]], tables[p, a]
-            for b in range(width):
-                total[b] += row[b]
-        for b in range(width):
-            for a in range(size):
-                merged[p, a, np.uint64(columns[p, b])] += half[a, b]
-    return merged

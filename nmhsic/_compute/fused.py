@@ -145,9 +145,10 @@ class FusedBackend(ArrayBackend):
         norms = kernel_loops.centre(features, reference, sums)
         return features, sums, features @ norms, norms @ norms
 
-    def median_distance(self, centred: HostArray) -> tuple[float, bool]:
-        gap, is_tied = column_loops.median_gap(centred[:, 0] / 4)  # no difference overflows
-        return 4 * gap, is_tied
+    def median_distances(self, columns: Sequence[HostArray]) -> list[tuple[float, bool]]:
+        ends = np.cumsum([len(column) for column in columns])
+        gaps, are_tied = column_loops.median_gaps(np.concatenate(columns) / 4, ends)  # no overflow
+        return list(zip((4 * gaps).tolist(), are_tied.tolist(), strict=True))
 
     def principal_axes(self, matrices: HostArray) -> tuple[HostArray, HostArray]:
         return column_loops.principal_axes(np.ascontiguousarray(matrices))
@@ -157,6 +158,9 @@ class FusedBackend(ArrayBackend):
         count_loops.assign_bins(_read_only(values, np.float64), cuts, codes)
         return codes
 
+    def bytes_per_count(self, n: int) -> int:
+        return 2 if n < 2**16 else 8
+
     def count_cells(
         self,
         codes: HostArray,
@@ -164,11 +168,11 @@ class FusedBackend(ArrayBackend):
         pairs: HostArray,
         shape: tuple[int, int, int],
     ) -> HostArray:
-        is_exact = codes.shape[1] < 2**24  # in single precision, which halves the traffic
-        tables = np.empty((len(pairs), *shape), np.float32 if is_exact else np.float64)
+        is_short = self.bytes_per_count(codes.shape[1]) == 2
+        tables = np.empty((len(pairs), *shape), np.uint16 if is_short else np.uint32)
         groups = _read_only(np.empty(0) if groups is None else groups, np.int64)
         count_loops.count_cells(codes, groups, _read_only(pairs, np.int64), tables)
-        return tables
+        return tables if is_short else tables.astype(np.float64)
 
     def orthonormal_polynomials(
         self, shares: HostArray, scores: HostArray, degree: int
@@ -194,31 +198,29 @@ class FusedBackend(ArrayBackend):
 
     def merge_cells(
         self, tables: HostArray, rows: HostArray, columns: HostArray, size: int
-    ) -> HostArray:
+    ) -> Array:
+        if not _fills_lanes(tables):
+            return super().merge_cells(tables, rows, columns, size)
         numbers = (_read_only(array, np.int64) for array in (rows, columns))
-        return count_loops.merge_cells(np.ascontiguousarray(tables), *numbers, size)
+        return table_loops.merge_cells(np.ascontiguousarray(tables), *numbers, size)
 
-    def project_tables(self, tables: HostArray, left: Indexed, right: Indexed) -> HostArray:
+    def project_tables(self, tables: HostArray, left: Indexed, right: Indexed) -> Array:
         if not _fills_lanes(tables):
             return super().project_tables(tables, left, right)
         sides = *_indexed(left, tables), *_indexed(right, tables)
-        found = table_loops.project_tables(np.ascontiguousarray(tables), *sides)
-        return found[..., : right.functions.shape[2]]
+        return table_loops.project_tables(np.ascontiguousarray(tables), *sides)
 
-    def sums_by_bin(
-        self,
-        tables: HostArray,
-        functions: tuple[HostArray, HostArray],
-        weights: Sequence[HostArray],
-    ) -> tuple[HostArray, HostArray, HostArray]:
+    def decompose_tables(
+        self, tables: HostArray, left: Indexed, right: Indexed, depths: tuple[int, int]
+    ) -> tuple[Array, Array, Array, Array]:
         if not _fills_lanes(tables):
-            return super().sums_by_bin(tables, functions, weights)
-        arrays = (_read_only(array, np.float64) for array in (*functions, *weights))
-        return table_loops.sums_by_bin(np.ascontiguousarray(tables), *arrays)
+            return super().decompose_tables(tables, left, right, depths)
+        sides = *_indexed(left, tables), *_indexed(right, tables)
+        return table_loops.decompose_tables(np.ascontiguousarray(tables), *sides, *depths)
 
     def sums_of_squares(
         self, tables: HostArray, left: Indexed, middle: HostArray, right: Indexed
-    ) -> HostArray:
+    ) -> Array:
         if not _fills_lanes(tables):
             return super().sums_of_squares(tables, left, middle, right)
         tables, middle = np.ascontiguousarray(tables), _read_only(middle, np.float64)

@@ -41,10 +41,12 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
 
 
 def _load(typing: Any, array: Any, position: Any) -> Any:
-    """Load a vector from a flat position of a contiguous array of float32 or float64."""
+    """Load a vector from a flat position of a contiguous array of floats or of small counts."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = builder.load(_pointer(context, builder, array, *arguments), align=4)
+        values = builder.load(_pointer(context, builder, array, *arguments), align=2)
+        if isinstance(array.dtype, types.Integer):
+            return builder.uitofp(values, _VECTOR)
         return values if array.dtype == types.float64 else builder.fpext(values, _VECTOR)
 
     return (_lanes(array, types.intp), emit) if array.layout == "C" else None

@@ -3,11 +3,13 @@
 Each is described where `ArrayBackend` has the same name. A table's width is a multiple of `LANES`.
 """
 
+from typing import Any
+
 import numpy as np
 
 from nmhsic._common.arrays import HostArray
-from nmhsic._compute.compiled import loop
-from nmhsic._compute.lanes import LANES, load, repeat, store, sum_lanes
+from nmhsic._compute.compiled import inlined, loop
+from nmhsic._compute.lanes import LANES, load, repeat, store, sum_lanes, transposed
 
 
 @loop
@@ -33,58 +35,81 @@ def _multiply(left: HostArray, right: HostArray, out: HostArray) -> None:
 
 
 @loop
+def _columns_of(functions: HostArray, rank: int, multiple: int) -> HostArray:
+    """Transpose each margin's first functions, and pad their number to a ``multiple``."""
+    n_margins, n_groups, _, width = functions.shape
+    columns = np.zeros((n_margins, n_groups, width, -(-rank // multiple) * multiple))
+    for m in range(n_margins):
+        for g in range(n_groups):
+            for b in range(width):
+                for k in range(rank):
+                    columns[m, g, b, k] = functions[m, g, k, b]
+    return columns
+
+
+@inlined
+def _copy_corner(source: HostArray, target: HostArray) -> None:
+    for a in range(target.shape[0]):
+        for b in range(target.shape[1]):
+            target[a, b] = source[a, b]
+
+
+@loop
 def project_tables(
     tables: HostArray, left: HostArray, left_of: HostArray, right: HostArray, right_of: HostArray
 ) -> HostArray:
     n_pairs, n_groups, _, width = tables.shape
-    rank, padded = right.shape[2], -(-right.shape[2] // LANES) * LANES
-    half, transposed = np.empty((left.shape[2], width)), np.zeros((width, padded))
-    out = np.empty((n_pairs, n_groups, left.shape[2], padded))
-    for g in range(n_groups):
-        for p in range(n_pairs):
-            if p == 0 or right_of[p] != right_of[p - 1]:
-                functions = right[right_of[p], g]
-                for k in range(rank):
-                    for b in range(width):
-                        transposed[b, k] = functions[k, b]
+    columns = _columns_of(right, right.shape[2], LANES)
+    half, padded = np.empty((left.shape[2], width)), np.empty((left.shape[2], columns.shape[3]))
+    out = np.empty((n_pairs, n_groups, left.shape[2], right.shape[2]))
+    for p in range(n_pairs):
+        for g in range(n_groups):
             _multiply(left[left_of[p], g], tables[p, g], half)
-            _multiply(half, transposed, out[p, g])
+            _multiply(half, columns[right_of[p], g], padded)
+            _copy_corner(padded, out[p, g])
     return out
 
 
 @loop
-def sums_by_bin(
+def decompose_tables(
     tables: HostArray,
     left: HostArray,
+    left_of: HostArray,
     right: HostArray,
-    row_weights: HostArray,
-    column_weights: HostArray,
-) -> tuple[HostArray, HostArray, HostArray]:
+    right_of: HostArray,
+    row_depth: int,
+    column_depth: int,
+) -> tuple[HostArray, HostArray, HostArray, HostArray]:
     n_pairs, n_groups, height, width = tables.shape
-    rows = np.empty((n_pairs, n_groups, right.shape[2], height))
-    columns = np.empty((n_pairs, n_groups, left.shape[2], width))
-    squares = np.empty((n_pairs, n_groups))
+    rank = left.shape[2] - 1
+    of_right = _columns_of(right, rank, LANES)
+    half, padded = np.empty((rank, width)), np.empty((rank, of_right.shape[3]))
+    smooth, squares = np.empty((n_pairs, n_groups, rank, rank)), np.empty((n_pairs, n_groups))
+    rows = np.empty((n_pairs, n_groups, row_depth, height))
+    columns = np.empty((n_pairs, n_groups, column_depth, width))
     for p in range(n_pairs):
-        side = min(p, len(left) - 1)  # one pair of margins may serve all tables
         for g in range(n_groups):
-            table, weights = tables[p, g], column_weights[side, g]
-            _multiply(left[side, g], table, columns[p, g])
+            table, x, y = tables[p, g], left[left_of[p], g], right[right_of[p], g]
+            _multiply(x[:rank], table, half)
+            _multiply(half, of_right[right_of[p], g], padded)
+            _copy_corner(padded, smooth[p, g])
+            for k in range(column_depth):
+                for b in range(width):
+                    columns[p, g, k, b] = half[k, b] * y[rank, b]
             total = repeat(0.0)
             for a in range(height):
                 of_row = repeat(0.0)
                 for b in range(0, width, LANES):
-                    counts = load(table, a * width + b)
-                    of_row = of_row + counts * counts * load(weights, b)
-                total = total + of_row * repeat(row_weights[side, g, a])
-            squares[p, g] = sum_lanes(total)
-            for k in range(right.shape[2]):
-                function = right[side, g, k]
-                for a in range(height):
+                    cells = load(table, a * width + b) * load(y, rank * width + b)
+                    of_row = of_row + cells * cells
+                total = total + of_row * repeat(x[rank, a] * x[rank, a])
+                for k in range(row_depth):
                     of_row = repeat(0.0)
                     for b in range(0, width, LANES):
-                        of_row = of_row + load(table, a * width + b) * load(function, b)
-                    rows[p, g, k, a] = sum_lanes(of_row)
-    return rows, columns, squares
+                        of_row = of_row + load(table, a * width + b) * load(y, k * width + b)
+                    rows[p, g, k, a] = sum_lanes(of_row) * x[rank, a]
+            squares[p, g] = sum_lanes(total)
+    return smooth, rows, columns, squares
 
 
 @loop
@@ -98,20 +123,49 @@ def sums_of_squares(
 ) -> HostArray:
     n_pairs, n_groups, height, width = tables.shape
     half, cells = np.empty((middle.shape[2], width)), np.empty((height, width))
-    transposed, out = np.empty((height, left.shape[2])), np.empty(n_pairs)
+    of_left, out = _columns_of(left, left.shape[2], 1), np.zeros(n_pairs)
     for p in range(n_pairs):
-        total = repeat(0.0)
         for g in range(n_groups):
-            if p == 0 or n_groups > 1 or left_of[p] != left_of[p - 1]:
-                functions = left[left_of[p], g]
-                for k in range(len(functions)):
-                    for a in range(height):
-                        transposed[a, k] = functions[k, a]
             _multiply(middle[p, g], right[right_of[p], g], half)
-            _multiply(transposed, half, cells)
-            table = tables[p, g]
-            for cell in range(0, height * width, LANES):
+            _multiply(of_left[left_of[p], g], half, cells)
+            table, even, odd = tables[p, g], repeat(0.0), repeat(0.0)
+            for cell in range(0, height * width, LANES):  # two sums in turn halve the latency
                 values = load(cells, cell)
-                total = total + values * values * load(table, cell)
-        out[p] = sum_lanes(total)
+                even, odd = odd, even + values * values * load(table, cell)
+            out[p] += sum_lanes(even + odd)
     return out
+
+
+@loop
+def merge_cells(tables: HostArray, rows: HostArray, columns: HostArray, size: int) -> HostArray:
+    """Add up rows, transpose, and add up rows again, so that all the sums are of whole vectors."""
+    n_pairs, height, width = tables.shape
+    side = -(-size // LANES) * LANES
+    half, padded = np.empty((side, width)), np.empty((side, side))
+    merged = np.empty((n_pairs, size, size), tables.dtype)
+    for p in range(n_pairs):
+        table = tables[p]
+        half.fill(0)
+        padded.fill(0)
+        for a in range(height):
+            for b in range(0, width, LANES):
+                at = rows[p, a] * width + b
+                store(half, at, load(half, at) + load(table, a * width + b))
+        for a in range(0, side, LANES):
+            for b in range(0, width, LANES):
+                for k, column in enumerate(transposed(_square(half, a * width + b, width))):
+                    at = columns[p, b + k] * side + a
+                    store(padded, at, load(padded, at) + column)
+        _copy_corner(padded, merged[p])
+    return merged
+
+
+@inlined
+def _square(matrix: HostArray, at: int, width: int) -> tuple[Any, ...]:
+    """Load a vector at a flat position, and the seven below it."""
+    return (
+        load(matrix, at), load(matrix, at + width),
+        load(matrix, at + 2 * width), load(matrix, at + 3 * width),
+        load(matrix, at + 4 * width), load(matrix, at + 5 * width),
+        load(matrix, at + 6 * width), load(matrix, at + 7 * width),
+    )  # fmt: skip

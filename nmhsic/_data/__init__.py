@@ -49,7 +49,9 @@ def read_sample(
         with on_device_of(sample.like):
             sample = with_groups(sample, "`groups`")
     require_rows(sample, len(named), enough_rows)
-    return with_layout(sample, [value for _, value in named])
+    given = zip(sample.variables, named, strict=True)
+    variables = (replace(variable, **layout_of(variable, value)) for variable, (_, value) in given)
+    return replace(sample, variables=tuple(variables))
 
 
 def require_rows(sample: Sample, count: int, enough_rows: float) -> None:
@@ -64,13 +66,9 @@ def require_rows(sample: Sample, count: int, enough_rows: float) -> None:
         )
 
 
-def with_layout(sample: Sample, values: Sequence[Any]) -> Sample:
-    """Note the shape and the column names in which the user gave each variable."""
-    variables = [
-        replace(variable, is_vector=_is_vector(variable, value), labels=_labels(variable, value))
-        for variable, value in zip(sample.variables, values, strict=True)
-    ]
-    return replace(sample, variables=tuple(variables))
+def layout_of(variable: Variable, value: Any) -> dict[str, Any]:
+    """Return the fields for the shape and the column names in which the user gave a variable."""
+    return {"is_vector": _is_vector(variable, value), "labels": _labels(variable, value)}
 
 
 def _read_memory(

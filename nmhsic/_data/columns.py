@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import itertools
+import math
 import numbers
 import unicodedata
 from collections.abc import Sequence
@@ -64,6 +65,8 @@ class Factor:
 
 def read_columns(name: str, value: Any, domain: Domain) -> list[Columns]:
     """Read the values of the variable ``name`` into one part for each run of one type."""
+    if type(value) is np.ndarray and not value.dtype.names:
+        return _read_array(name, value, domain)
     if isinstance(value, Factor):
         return [_read_factor(value, domain)]
     if hasattr(value, "toarray"):  # sparse
@@ -203,7 +206,7 @@ def _read_array(name: str, array: Array, domain: Domain) -> list[Columns]:
             Columns(to_host(matrix).view(np.uint8) if xp is np else xp.astype(matrix, xp.uint8))
         ]
     # The minimum reveals a NaN without a mask as large as the data.
-    if matrix.shape[0] and bool(xp.isnan(xp.min(matrix))):
+    if matrix.shape[0] and math.isnan(xp.min(matrix)):
         is_nan = xp.isnan(matrix)
         if matrix.shape[1] == 1:
             return [Columns(matrix, is_nan[:, 0], is_marked_by_nan=True)]

@@ -137,6 +137,23 @@ class Sample:
             missing = functools.reduce(operator.or_, (xp.isnan(arrays[m][:, 0]) for m in with_gaps))
             return [xp.take(array, xp.nonzero(~missing)[0], axis=0) for array in arrays]
 
+        sample = self.transformed(complete_rows)._surveyed()
+        return replace(sample, n_dropped=self.n_dropped + self.n - sample.n)
+
+    def pairs_with_shared_gaps(self, pairs: Sequence[Sequence[int]]) -> "Sample":
+        """Return the members of some pairs in turn, each of which is missing wherever either is."""
+
+        def share(arrays: list[Array]) -> list[Array]:
+            for i in range(0, 2 * len(pairs), 2):
+                x, y = map(as_float64, arrays[i : i + 2])
+                arrays[i : i + 2] = x + 0 * y[:, :1], y + 0 * x[:, :1]  # NaN spreads
+            return arrays
+
+        members = self.only(m for pair in pairs for m in pair)
+        return members.transformed(lambda arrays: share(list(arrays)))._surveyed()
+
+    def _surveyed(self) -> "Sample":
+        """Count the rows, the gaps and the groups again, and find the variables' extremes."""
         count, n_groups, is_grouped = len(self.variables), self.n_groups, self.is_grouped
 
         def survey(arrays: list[Array]) -> Sums:
@@ -144,20 +161,18 @@ class Sample:
             sums: Sums = {m: [_limits(arrays[m])] for m in range(count)}
             return sums | {"n": [arrays[0].shape[0]], "sizes": np.bincount(codes, None, n_groups)}
 
-        sample = self.transformed(complete_rows)
-        sums = sample.sum_partitions(survey)
-        variables = []
+        sums, variables = self.sum_partitions(survey), []
         for m, variable in enumerate(self.variables):
             lows, highs, n_missing = zip(*sums[m], strict=True)
-            low, high = np.min(lows, axis=0), np.max(highs, axis=0)
+            low, high = functools.reduce(np.minimum, lows), functools.reduce(np.maximum, highs)
             variables.append(replace(variable, low=low, high=high, n_missing=sum(n_missing)))
         n, sizes = sum(sums["n"]), sums["sizes"]
-        sample = replace(sample._with_lengths(sums["n"]), variables=tuple(variables), n=n)
+        sample = replace(self._with_lengths(sums["n"]), variables=tuple(variables), n=n)
         if is_grouped:  # some may now be empty
             numbers = np.cumsum(sizes > 0) - 1
             sample = sample.transformed(lambda arrays: [*arrays[:-1], _recode(arrays[-1], numbers)])
             sample = replace(sample, group_sizes=sizes[sizes > 0])
-        return replace(sample, n_dropped=self.n_dropped + self.n - n)
+        return sample
 
     def collect(self, rows: Sequence[HostArray]) -> "MemorySample":
         """Return some rows of each variable, in one place.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, on_device_of, spans, to_host
-from nmhsic._data import with_layout
+from nmhsic._data import layout_of
 from nmhsic._data.coding import Coding, check_gaps, choose_coding
 from nmhsic._data.columns import Columns, Domain, read_columns
 from nmhsic._data.errors import UnusableColumnError
@@ -88,7 +88,8 @@ def read_table(
         else:
             codings[m] = outcome
     variables = tuple(
-        _described(coding, [piece[m].survey for piece in surveys]) for m, coding in codings.items()
+        _described(coding, values[m], [piece[m].survey for piece in surveys])
+        for m, coding in codings.items()
     )
     lengths = [first.survey.n + first.survey.n_dropped for first, *_ in surveys]
     if has_dask(columns):
@@ -101,20 +102,21 @@ def read_table(
             arrays = [coding.apply_with_gaps(pieces[m]) for m, coding in codings.items()]
         sample = MemorySample(variables, lengths[0], 0, arrays)
     positions = [m for m in codings if m < len(named)]
-    sample = with_layout(with_grams(sample, grams), [values[m] for m in codings])
+    sample = with_grams(sample, grams)
     return ScreenedTable(
         sample, positions, [tuple(piece[m].gaps for piece in surveys) for m in positions], skipped
     )
 
 
-def _described(coding: Coding, surveys: Sequence[Survey]) -> Variable:
-    """Return a coding's only variable, with its count of gaps and whether it holds times."""
+def _described(coding: Coding, value: Any, surveys: Sequence[Survey]) -> Variable:
+    """Return a coding's only variable, with its layout, its gaps, and whether it holds times."""
     first = next(survey for survey in surveys if survey.n).columns[0][0]
     return replace(
         coding.variables[0],
         n_missing=sum(survey.n_dropped for survey in surveys),
         is_in_seconds=first.seconds_per_tick is not None,
         is_duration=first.is_duration,
+        **layout_of(coding.variables[0], value),
     )
 
 
@@ -170,7 +172,7 @@ def _read(
         missing = any_missing([part.missing for part in of_column])
         gaps = b"" if missing is None else np.packbits(to_host(missing)).tobytes()
         survey = survey_alone(of_column, missing)
-        surveys.append(_Surveyed(survey, hashlib.sha256(gaps).digest(), errors.get(m)))
+        surveys.append(_Surveyed(survey, gaps and hashlib.sha256(gaps).digest(), errors.get(m)))
     return parts, surveys
 
 

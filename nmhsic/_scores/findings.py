@@ -36,6 +36,8 @@ class Question:
     """Whether to check conditional findings against a much finer fit."""
     is_for_map: bool = False
     """A map keeps a picture of each pair, and has no use for the parts of its test."""
+    adjust: Callable[[HostArray], HostArray] | None = None
+    """In a map, this adjusts the pairs' log p-values for all its tests."""
     shares: Mapping[int, float] = field(default_factory=dict)
     """In a joint test, each subset's share of the level, by its number of members."""
     of_all: Callable[[], PlainTest] | None = None
@@ -130,6 +132,8 @@ class Findings:
 
     def erase(self, is_erased: HostArray, names: Collection[str] | None = None) -> None:
         """Forget some subsets' values, or only those that have these ``names``."""
+        if not is_erased.any():
+            return
         arrays = [getattr(self, name) for name in names or VALUES]
         if names is None or "log_pvalue" in names:
             arrays += [*self.parts.values(), *self.summands.values()]
@@ -141,7 +145,10 @@ class Findings:
 
         def write(target: HostArray, values: HostArray) -> None:
             is_known = ~np.isnan(values if values.ndim == 1 else values[:, 0])
-            target[positions[is_known]] = values[is_known]
+            if is_known.all():
+                target[positions] = values
+            elif is_known.any():
+                target[positions[is_known]] = values[is_known]
 
         for name in VALUES:
             write(getattr(self, name), getattr(other, name))

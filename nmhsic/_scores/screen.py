@@ -109,8 +109,8 @@ def _leading_features(
     ]
     bins = fit_bins(sample, binned, design.seed, backend)
     fitted = {m: column.fitted(sample.variables[m], kernels[m]) for m, column in bins.items()}
-    for m, features in fit_bin_features(bins, fitted, backend).items():
-        shares, table = bins[m].shares, features.values
+    for m, table in fit_bin_features(bins, fitted, backend).items():
+        shares = bins[m].shares
         if fitted[m] is None:  # the indicators are not yet on their principal axes
             variances, vectors = np.linalg.eigh(np.diag(shares) - np.outer(shares, shares))
             table, variances = vectors.T[::-1] * (shares > 0), variances[::-1]

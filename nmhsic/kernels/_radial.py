@@ -1,9 +1,7 @@
 """Kernels that decay with Euclidean distance: Gaussian, Laplace and Matérn."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -100,20 +98,21 @@ class _Radial(Kernel):
     def _smoothness(self) -> float:
         raise NotImplementedError
 
-    def _fit(
-        self,
-        variable: Variable,
-        rows: Array,
-        find_median: Callable[[Any], tuple[float, bool]] = median_distance,
-    ) -> FittedRadial:
+    def _fit(self, variable: Variable, rows: Array) -> FittedRadial:
         """Centre on the columns' medians, and choose a bandwidth unless the user has set one."""
         rows = as_float64(rows)
         centre = namespace(rows).sort(rows, axis=0)[rows.shape[0] // 2, :]
+        median = median_distance(rows - centre) if self.bandwidth is None else (0.0, False)
+        return self._fit_at(variable, centre, *median)
+
+    def _fit_at(
+        self, variable: Variable, centre: Array, distance: float, is_tied: bool
+    ) -> FittedRadial:
+        """Finish the fit, from the columns' medians and what `median_distance` gave."""
         middle = to_host(centre)
         reach = math.hypot(*np.maximum(variable.high - middle, middle - variable.low))
         scale = self.bandwidth
         if scale is None:
-            distance, is_tied = find_median(rows - centre)
             # Values too rare to be among the sampled rows still show in the variable's range.
             scale = self._default_bandwidth(distance or reach, is_tied)
         if not reach / scale < 1e150:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from nmhsic import _compute, independence_test
 from nmhsic._common.runner import Runner
 from nmhsic._compute import kernel_loops
-from nmhsic._compute.array import ArrayBackend
+from nmhsic._compute.array import ArrayBackend, Indexed
 from nmhsic._compute.fused import FusedBackend
 from tests.helpers import ESTIMATORS, dependent, problem_of, random_orders
 
@@ -118,9 +118,10 @@ def test_sums_by_code_match_the_array_api(seed, height, width):
 
 @given(st.integers(0, 10**6), st.integers(2, 400), st.integers(0, 3), st.sampled_from([1, 3, 41]))
 def test_the_median_gap_is_exact(seed, n, digits, power):
-    values = np.sort(np.random.default_rng(seed).normal(size=n).round(digits) ** power)[:, None]
-    assert FUSED.median_distance(values) == pytest.approx(
-        REFERENCE.median_distance(values), abs=0, rel=1e-14
+    values = np.sort(np.random.default_rng(seed).normal(size=n).round(digits) ** power)
+    columns = [values, values[::2]]
+    np.testing.assert_allclose(
+        FUSED.median_distances(columns), REFERENCE.median_distances(columns), rtol=1e-14
     )
 
 
@@ -131,3 +132,26 @@ def test_principal_axes_rebuild_their_matrix(seed, width, scale):
     values, vectors = FUSED.principal_axes(matrices)
     np.testing.assert_allclose(values, REFERENCE.principal_axes(matrices)[0], atol=1e-8)
     np.testing.assert_allclose(vectors.mT * values[:, None] @ vectors, matrices, atol=1e-8)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([2, 8, 32]), st.integers(1, 3), st.integers(1, 17))
+def test_sums_over_tables_match_the_array_api(seed, width, n_groups, rank):
+    rng, shape = np.random.default_rng(seed), (n_groups, 16, width)
+    codes = np.array([rng.integers(side, size=300) for side in (16, 16, width, width)], np.uint8)
+    pairs, groups = np.array([[0, 2], [1, 3], [0, 3]]), rng.integers(n_groups, size=300)
+    x, y = (Indexed(rng.normal(size=(2, n_groups, rank + 1, k)), pairs[:, 0]) for k in shape[1:])
+    middle = rng.normal(size=(3, n_groups, rank + 1, rank + 1))
+    bands = [rng.integers(5, size=(3, k)) for k in shape[1:]]
+
+    def outputs(backend):
+        tables = backend.count_cells(codes, groups if n_groups > 1 else None, pairs, shape)
+        return [
+            tables,
+            backend.project_tables(tables, x, y),
+            *backend.decompose_tables(tables, x, y, (1, rank)),
+            backend.sums_of_squares(tables, x, middle, y),
+            backend.merge_cells(tables[:, 0], *bands, 5),
+        ]
+
+    for fused, reference in zip(outputs(FUSED), outputs(REFERENCE), strict=True):
+        np.testing.assert_allclose(fused, reference, rtol=1e-10, atol=1e-10)

@@ -16,8 +16,10 @@ from nmhsic._compute.array import ArrayBackend
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
 from nmhsic._inference.asymptotic.saddlepoint import log_tails
 from nmhsic._scores import by_kernels
+from nmhsic._scores.nulls import random_tables
+from nmhsic._scores.scores.bins import fit_bins
 from tests import naive
-from tests.helpers import dependent, grams_of, mixed_columns
+from tests.helpers import dependent, engine_of, grams_of, mixed_columns
 from tests.naive import assert_level
 
 
@@ -175,3 +177,40 @@ def test_single_precision_products_move_little(rng, on_backend, monkeypatch, max
     found = found.to_matrix("statistic")
     np.testing.assert_allclose(found, expected, rtol=1e-5)
     assert np.nanmax(np.abs(found / expected - 1)) > 1e-10
+
+
+@pytest.mark.parametrize("correction", ["holm", "bh"])
+def test_permutations_give_way_to_bounds_only_where_they_decide_nothing(
+    rng, monkeypatch, correction
+):
+    table = rng.normal(size=(20, 1)) * np.linspace(-1, 4, 16).clip(0) + rng.normal(size=(20, 16))
+
+    def with_budget(cells):
+        monkeypatch.setattr(random_tables, "_CELLS_THAT_DECIDE_NOTHING", cells)
+        rows = rows_of(table, correction=correction, n_resamples=1999)
+        return pd.DataFrame(rows.values(), index=list(map(str, rows))).sort_index()
+
+    thrifty, whole = with_budget(0), with_budget(math.inf)
+    assert thrifty.is_bound.sum() > whole.is_bound.sum() + 5
+    assert 0 < np.sum(whole.adjusted_pvalue <= 0.05) < len(whole)
+    assert list(thrifty.adjusted_pvalue <= 0.05) == list(whole.adjusted_pvalue <= 0.05)
+    assert list(thrifty.pvalue[~thrifty.is_bound]) == list(whole.pvalue[~thrifty.is_bound])
+
+
+@given(st.integers(0, 10**6), st.sampled_from([8, 70, 1500, 5000, 40_000]))
+def test_bins_do_not_depend_on_the_columns_that_are_cut_beside_them(seed, n):
+    rng = np.random.default_rng(seed)
+    columns = rng.normal(size=n), rng.poisson(3, n), rng.standard_cauchy(n).round(2) * 1e100
+    design = engine_of(np.arange(n), *columns).design
+    together = fit_bins(design.sample, design.tested, 0, design.backend)
+    for m, bins in together.items():
+        (alone,) = fit_bins(design.sample, [m], 0, design.backend).values()
+        for name in ("cuts", "shares", "means", "ranges", "values"):
+            np.testing.assert_array_equal(getattr(bins, name), getattr(alone, name))
+        if n <= 5000:
+            values = design.sample.arrays[m][:, 0]
+            codes = np.searchsorted(bins.cuts, values)
+            assert bins.shares * n == pytest.approx(np.bincount(codes, None, bins.width))
+            assert bins.means * bins.shares * n == pytest.approx(
+                np.bincount(codes, values, bins.width)
+            )

@@ -32,7 +32,7 @@ def pictures_of(adjusted: Adjusted, pairs: HostArray, lags: HostArray) -> dict[s
     if not len(counted := counted[np.isin(counted, binned).all(axis=1)]):
         return None
     bins = fit_bins(sample, binned, design.seed, backend)
-    cells, batches = Cells(sample, bins, counted), in_batches(sample, bins, counted)
+    cells, batches = Cells(sample, bins, counted), in_batches(sample, bins, counted, backend)
     for _ in map_tables(
         lambda tables: cells.record(tables, backend), sample, bins, batches, backend
     ):

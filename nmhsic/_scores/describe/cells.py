@@ -1,12 +1,13 @@
 """The coarser tables of counts that a map keeps, so that it can draw any pair without the rows."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray
+from nmhsic._common.arrays import HostArray, to_host
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.sample import Sample, Variable
 from nmhsic._scores.scores.bins import MOST_LEVELS, Bins
@@ -45,16 +46,19 @@ class Cells:
     def record(self, tables: Tables, backend: ArrayBackend) -> None:
         """Keep a batch's counts, and with groups those expected under independence."""
         batch, counts = tables.batch, tables.counts
-        found = {"observed": counts[:, 0]}
+        of_x, of_y = (self._bands[batch.pairs[:, k], : batch.shape[1 + k]] for k in (0, 1))
+        size, observed = self.kept["observed"].shape[1], counts[:, 0, :, :]
         if counts.shape[1] > 1:
             rows, columns = (side.counts[side.of_pair] for side in (tables.x, tables.y))
             expected = rows.mT @ (columns * reciprocal(columns.sum(axis=2, keepdims=True)))
-            found = {"observed": counts.sum(axis=1), "expected": expected}
-        of_x, of_y = (self._bands[batch.pairs[:, k], : batch.shape[1 + k]] for k in (0, 1))
-        for name, cells in found.items():
-            merged = backend.merge_cells(cells, of_x, of_y, self.kept[name].shape[1])
-            merged[batch.is_swapped] = merged[batch.is_swapped].mT
-            self.kept[name][batch.positions] = merged
+            self.kept["expected"][batch.positions] = backend.on_host.merge_cells(
+                expected, of_x, of_y, size
+            )
+            observed = backend.xp.sum(counts, axis=1, dtype=backend.xp.float64)
+        self.kept["observed"][batch.positions] = to_host(
+            backend.merge_cells(observed, of_x, of_y, size)
+        )
+        self.kept["pairs"][batch.positions] = batch.pairs[:, ::-1]  # merging transposes a table
 
 
 def renumbered(kept: dict[str, Any], numbers: HostArray) -> dict[str, Any]:
@@ -87,11 +91,17 @@ def stored_cells(
     return observed, expected, axes
 
 
+@functools.cache
+def _evenly(n_bins: int, count: int) -> tuple[HostArray, HostArray]:
+    """Deal bins out into so many bands. Return each bin's band, and each band's first bin."""
+    bands = np.arange(n_bins) * count // n_bins
+    return bands, np.searchsorted(bands, np.arange(count))
+
+
 def _bands(variable: Variable, bins: Bins, most: int) -> tuple[HostArray, dict[str, Any]]:
     """Return each bin's band, of shape (bins,), and the axis that says what the bands stand for."""
     count, levels = min(bins.count, most), variable.levels[0]
-    bands = np.arange(bins.count) * count // bins.count
-    starts = np.searchsorted(bands, np.arange(count))
+    bands, starts = _evenly(bins.count, count)
     if levels is None and (count < bins.count or bins.ranges.any()):
         edges = np.concatenate([variable.low, bins.cuts[starts[1:] - 1], variable.high])
         return bands, {"edges": edges + variable.offset}

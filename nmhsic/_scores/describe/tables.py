@@ -1,11 +1,11 @@
 """Describe a pair from its table of counts: its HSIC, strength, interval, correlation and shape."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from statistics import NormalDist
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray
+from nmhsic._common.arrays import HostArray, to_host
 from nmhsic._compute.array import ArrayBackend, Indexed
 from nmhsic._scores.describe.shape import Profile, find_shapes
 from nmhsic._scores.findings import Findings
@@ -24,7 +24,8 @@ _ERROR_OF_SHEPPARD = 0.15
 class KernelMargin:
     """One side's kernel features f, centred in each group.
 
-    The sums come in one or two kinds: pooled and, if there are groups, by group.
+    The sums come in one or two kinds: pooled and, if there are groups, by group. It starts with an
+    entry for each distinct margin, and `of_pairs` repeats those.
     """
 
     features: Indexed
@@ -35,9 +36,8 @@ class KernelMargin:
     In order, they are the features, the influence on each kind's log `norms`, the influence on the
     log bandwidth, and 1. The shape is (margins, groups, rank + kinds + 2, bins).
     """
-    rank: int
-    derivative: HostArray
-    """Each pair's `BinFeatures.derivative`, of shape (pairs, rank, rank)."""
+    slopes: HostArray
+    """Each pair's `FeatureStacks.slopes`, of shape (pairs, rank)."""
     traces: HostArray
     """The sums of ‖f‖² over the rows, of shape (pairs, groups)."""
     norms: HostArray
@@ -45,15 +45,14 @@ class KernelMargin:
     norm_slopes: HostArray
     """The derivatives of their logarithms by the log bandwidth."""
     share_between: HostArray
-    """Each pair's `BinFeatures.share_between`, of shape (pairs,)."""
+    """Each pair's `FeatureStacks.share_between`, of shape (pairs,)."""
     bandwidth_deviation: HostArray
     """The standard deviation of a row's influence on the log bandwidth, of shape (pairs,)."""
 
     @classmethod
     def of(cls, side: Side, features: FeatureStacks, backend: ArrayBackend) -> "KernelMargin":
         """Centre the features on each distinct margin of one side, and sum their moments."""
-        values = features.values[side.columns]
-        derivative = features.derivative.square(side.columns)
+        values, slopes = features.values[side.columns], features.slopes[side.columns]
         counts, sizes = side.counts, side.counts.sum(axis=2)
         means = counts @ values.mT * reciprocal(sizes)[..., None]
         centred = values[:, None] - means[..., None]
@@ -72,22 +71,28 @@ class KernelMargin:
         functions = np.concatenate([centred, influences, extras], axis=2)
         bandwidth_variance = np.sum(on_bandwidth**2 * counts, axis=(1, 2))
         bandwidth_variance *= reciprocal(sizes.sum(axis=1))
-        pairs = side.of_pair
+        each = np.arange(len(values))
         return cls(
-            features=Indexed(centred, pairs),
-            functions=Indexed(functions, pairs),
-            rank=values.shape[1],
-            derivative=derivative[pairs],
-            traces=np.einsum("mgkk->mg", sums)[pairs],
-            norms=np.sqrt(squares)[pairs],
-            norm_slopes=(_differentiate(kinds, derivative, backend) * reciprocal(squares))[pairs],
-            share_between=features.share_between[side.columns][pairs, 0],
-            bandwidth_deviation=np.sqrt(bandwidth_variance)[pairs],
+            features=Indexed(centred, each),
+            functions=Indexed(functions, each),
+            slopes=slopes,
+            traces=np.einsum("mgkk->mg", sums),
+            norms=np.sqrt(squares),
+            norm_slopes=_differentiate(kinds, slopes) * reciprocal(squares),
+            share_between=features.share_between[side.columns][:, 0],
+            bandwidth_deviation=np.sqrt(bandwidth_variance),
         )
+
+    @property
+    def rank(self) -> int:
+        return self.slopes.shape[1]
+
+    def of_pairs(self, chosen: HostArray) -> "KernelMargin":
+        return KernelMargin(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
 
 def describe_tables(
-    tables: Tables, features: FeatureStacks, alpha: float, backend: ArrayBackend
+    tables: Tables, x: KernelMargin, y: KernelMargin, alpha: float, backend: ArrayBackend
 ) -> Findings:
     """Return each pair's statistic, n·HSIC², and its strength with an interval at 1 − ``alpha``.
 
@@ -95,10 +100,9 @@ def describe_tables(
     independence, over HSIC(x, x) times HSIC(y, y). With groups it is the larger of the pooled one
     and the one that adds up the groups' own. Its variance comes from the delta method.
     """
-    x, y = (KernelMargin.of(side, features, backend) for side in (tables.x, tables.y))
     sizes = tables.x.counts.sum(axis=2)[tables.x.of_pair]
     n, share_between = sizes.sum(axis=1), x.share_between * y.share_between
-    kinds = _kinds(backend.project_tables(tables.counts, x.features, y.features))
+    kinds = _kinds(to_host(backend.project_tables(tables.counts, x.features, y.features)))
     squares = np.stack([_inner(kind, kind) for kind in kinds], axis=1)
     # This is the mean of the squares under permutations.
     by_chance = np.sum(x.traces * y.traces * reciprocal(sizes - 1), axis=1)
@@ -115,13 +119,13 @@ def describe_tables(
     of_bandwidths = np.zeros(len(n))
     for side, part, turned in [(x, form, kinds), (y, form.mT, [sums.mT for sums in kinds])]:
         slope = (
-            _differentiate(turned, side.derivative, backend)[pair, kind] * inverse
+            _differentiate(turned, side.slopes)[pair, kind] * inverse
             - raw * side.norm_slopes[pair, kind]
         )
         part[pair, :, side.rank + kind, -1] = -raw[:, None]
         part[:, :, -2, -1] = (slope * reciprocal(n))[:, None]
         of_bandwidths += np.abs(slope) * side.bandwidth_deviation
-    variance = backend.sums_of_squares(tables.counts, x.functions, form, y.functions)
+    variance = to_host(backend.sums_of_squares(tables.counts, x.functions, form, y.functions))
     # On many rows, the errors of a sampled bandwidth and of the bins are the larger part.
     variance += of_bandwidths**2 * (1 / ROWS_FOR_CUTS - reciprocal(n)).clip(0)
     variance += (_ERROR_OF_SHEPPARD * (1 - share_between) * squared) ** 2
@@ -156,7 +160,7 @@ def find_directions(
         profiles = [
             Profile(
                 z[shown, 0, 0],
-                side.counts[shown].sum(axis=1),
+                side.bins[shown].gathered().sum(axis=1),
                 side.dimensions[shown, :, ALL_BINS].max(axis=1),
             )
             for z, side in [(pooled.by_x_bin, x), (pooled.by_y_bin, y)]
@@ -185,16 +189,13 @@ def _kinds(sums: HostArray) -> list[HostArray]:
     return [sums] if sums.shape[1] == 1 else [sums.sum(axis=1, keepdims=True), sums]
 
 
-def _differentiate(
-    kinds: list[HostArray], derivative: HostArray, backend: ArrayBackend
-) -> HostArray:
+def _differentiate(kinds: list[HostArray], slopes: HostArray) -> HostArray:
     """Differentiate each kind's sum of squares by the log bandwidth of the side along its rows.
 
-    The sums have the shape (pairs, groups, a, b), ``derivative`` (pairs, a, a), and the result
-    (pairs, kinds).
+    The sums have the shape (pairs, groups, a, b), ``slopes`` (pairs, a), and the result (pairs,
+    kinds).
     """
-    forms = (backend.quadratic_forms(sums, derivative[:, None]) for sums in kinds)
-    return np.stack([np.einsum("pgb->p", by_column) for by_column in forms], axis=1)
+    return np.stack([np.einsum("pgab,pgab,pa->p", sums, sums, slopes) for sums in kinds], axis=1)
 
 
 def _inner(first: HostArray, second: HostArray) -> HostArray:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray
+from nmhsic._common.arrays import Array, HostArray, to_host
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._inference.asymptotic.saddlepoint import (
     chi_square_deviance,
@@ -27,6 +27,8 @@ _FEWEST_CORNERS = 3
 """A block of polynomials peaks in the table's corners, so it has several such cells."""
 _ROUNDING = 1e-6
 """A statistic with a smaller variance is constant but for rounding."""
+SLIGHT_DEPARTURE = 0.15
+"""No block that `BlockNulls.may_depart` clears has a larger departure."""
 _IN_BLOCK = np.kron(IN_BASIS, IN_BASIS).T
 """It marks the entries of Z that belong to each block of two polynomial bases."""
 
@@ -48,19 +50,14 @@ class Components:
     """The sum of squares of bins against bins, of shape (pairs, groups)."""
 
     @classmethod
-    def of(cls, tables: HostArray, x: Margin, y: Margin, backend: ArrayBackend) -> "Components":
+    def of(cls, tables: Array, x: Margin, y: Margin, backend: ArrayBackend) -> "Components":
         """Find each group's Z, from tables of shape (pairs, groups, bins of x, bins of y)."""
-        inverse, dof = reciprocal(x.sizes), np.maximum(x.sizes - 1, 0)
-        smooth = backend.project_tables(tables, x.polynomials, y.polynomials)
-        smooth *= (np.sqrt(dof) * inverse)[..., None, None]
-        weights = x.inverse_counts, y.inverse_counts
-        polynomials = x.polynomials_against(y), y.polynomials_against(x)
-        rows, columns, squares = backend.sums_by_bin(tables, polynomials, weights)
-        for sums, weight in zip((rows, columns), weights, strict=True):
-            sums *= np.sqrt((dof * inverse)[..., None] * weight)[..., None, :]
-        return cls(smooth, rows, columns, dof * (squares - 1))
+        sums = backend.decompose_tables(tables, x.functions, y.functions, (x.depth, y.depth))
+        smooth, rows, columns, squares = map(to_host, sums)
+        # The indicators also span the constant, whose entry of Z is √(n − 1).
+        return cls(smooth, rows, columns, squares - np.maximum(x.sizes - 1, 0))
 
-    def pooled(self, tables: HostArray, x: Margin, y: Margin) -> "Components":
+    def pooled(self, tables: Array, x: Margin, y: Margin) -> "Components":
         """Return what the groups have in common: a weighted sum of their Z, as one group.
 
         The tables have the shape (pairs, groups, bins of x, bins of y).
@@ -74,8 +71,8 @@ class Components:
         ]
         n = x.sizes[..., None]
         factors = weights[..., 0] * np.sqrt(np.maximum(n - 1, 0))
-        left, right = factors * np.sqrt(x.inverse_counts), np.sqrt(y.inverse_counts)
-        observed = np.einsum("...gab,...ga,...gb->...ab", tables, left, right)
+        left, right = factors * np.sqrt(reciprocal(x.counts)), np.sqrt(reciprocal(y.counts))
+        observed = np.einsum("...gab,...ga,...gb->...ab", to_host(tables), left, right)
         expected = (left * x.counts * reciprocal(n)).mT @ (right * y.counts)
         pearson = np.sum((observed - expected) ** 2, axis=(1, 2))
         return Components(sums[0], sums[1], sums[2], pearson[:, None])
@@ -83,10 +80,8 @@ class Components:
     def statistics(self) -> HostArray:
         """Return the sums of Z² over all groups, of shape (pairs, 6 bases of x, 6 bases of y)."""
         found = np.empty((len(self.pearson), ALL_BINS + 1, ALL_BINS + 1))
-        squares = np.einsum("pgab,pgab->pab", self.smooth, self.smooth)
-        found[:, :-1, :-1] = (squares.reshape(len(found), -1) @ _IN_BLOCK).reshape(
-            -1, ALL_BINS, ALL_BINS
-        )
+        by_group = np.square(self.smooth).reshape(-1, len(_IN_BLOCK)) @ _IN_BLOCK
+        found[:, :-1, :-1] = by_group.reshape(len(found), -1, ALL_BINS, ALL_BINS).sum(axis=1)
         for edge, sums in [(found[:, -1, :-1], self.by_x_bin), (found[:, :-1, -1], self.by_y_bin)]:
             edge[:] = np.einsum("pgkb,pgkb->pk", sums, sums) @ IN_BASIS.T[: sums.shape[2]]
         found[:, -1, -1] = self.pearson.sum(axis=1)
@@ -213,7 +208,7 @@ class BlockNulls:
         return np.minimum(found, 0.0)
 
     def may_depart(self) -> HostArray:
-        """Screen the blocks quickly. Where this is false, the `departures` are below 0.15."""
+        """Screen the blocks quickly. Where this is false, the `departures` are only slight."""
         usual = 2 * self.scales * self.means
         return (self.coincidences < 60) | (np.abs(self.variances - usual) >= 0.02 * usual)
 

@@ -1,15 +1,18 @@
 """The exact null distribution of a pair's surprise, from random tables with the same margins."""
 
 import math
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.random import stream
-from nmhsic._inference.resampling.sequential import sequential_counts
+from nmhsic._common.runner import Runner
+from nmhsic._inference.resampling.sequential import ENOUGH_TO_STOP, sequential_counts
 from nmhsic._scores.combine import log_sum
-from nmhsic._scores.nulls.table import TableNull
+from nmhsic._scores.findings import Findings, Question
+from nmhsic._scores.nulls.table import MARGIN_OF_BOUND, TableNull
 
 _FIRST_ROUND = 128
 """So many tables settle most p-values above 0.15 in one round."""
@@ -17,17 +20,85 @@ _CELLS_PER_ROUND = 2**18
 """A round's tables then take 2 MB."""
 _CELLS_PER_PAIR = 2**23
 """This bounds the work on one pair, so that larger tables get fewer draws."""
+_CELLS_THAT_DECIDE_NOTHING = 2**24
+"""A map spends about a tenth of a second on p-values that cannot change any of its findings."""
+_LEAST_RATIO = 0.02
+"""Even on a dozen real rows, an exact p-value is seldom further below the large-sample one."""
+_CELLS_TO_SET_UP, _CELLS_OF_A_DRAW = 2**17, 256
+"""Each pair and each of its draws cost as much as so many more cells."""
 _FEWEST_DRAWS = 199
 """However large its tables, a pair's p-value can then reach 0.005."""
+_PADDING = 8
+"""The compiled loops take rows of tables whose lengths are multiples of this."""
 _ROWS_PER_CELL_TO_SHUFFLE = 8
 """With more rows than this, drawing each cell's count is quicker than shuffling the rows."""
 
 
-def affordable_draws(null: TableNull, n_resamples: int) -> int:
-    """Say how many tables to draw for one pair, which depends on their size alone."""
-    groups, rows, columns = _occupied(null)
-    cells = len(groups) * len(rows) * len(columns)
-    return min(n_resamples, max(_CELLS_PER_PAIR // cells, _FEWEST_DRAWS))
+def choose_to_permute(
+    found: Findings, question: Question, count_cells: Callable[[HostArray], HostArray]
+) -> HostArray:
+    """Mark the pairs whose bounds are to be replaced. ``count_cells`` takes their positions.
+
+    A joint test needs none once a pair is decisive. A map needs those that could become findings,
+    and spends a budget on the others, starting just above the level.
+    """
+    is_chosen = question.is_worth_permuting(found)
+    if question.wants_strongest:
+        return is_chosen & ~question.is_beyond_permutations(found.log_pvalue).any()
+    if question.adjust is None or not len(bounds := np.flatnonzero(is_chosen)):
+        return is_chosen
+    cells, large_sample = count_cells(bounds), found.log_pvalue[bounds] - math.log(MARGIN_OF_BOUND)
+    most_draws, at_best = _affordable_draws(cells, question.n_resamples), found.log_pvalue.copy()
+    at_best[bounds] = np.maximum(
+        large_sample + math.log(_LEAST_RATIO), -math.log(question.n_resamples + 1)
+    )
+    is_found, could_be = (
+        question.adjust(some)[bounds] <= math.log(question.alpha)
+        for some in (found.log_pvalue, at_best)
+    )
+    draws = np.clip(ENOUGH_TO_STOP * np.exp(-large_sample), _FIRST_ROUND, most_draws)
+    costs = (_CELLS_TO_SET_UP + draws * (cells + _CELLS_OF_A_DRAW)) * (is_found | ~could_be)
+    is_below = found.log_pvalue[bounds] <= math.log(question.alpha)
+    order = np.lexsort((large_sample, is_below, costs > 0))
+    is_chosen[bounds[order[np.cumsum(costs[order]) > _CELLS_THAT_DECIDE_NOTHING]]] = False
+    return is_chosen
+
+
+def permute_pairs(
+    observed: Sequence[tuple[int, TableNull, HostArray]],
+    found: Findings,
+    n_resamples: int,
+    seed: int,
+    runner: Runner,
+) -> None:
+    """Replace bounds by permutation p-values, where enough draws are affordable.
+
+    Each pair comes with its position in ``found``, its null and its `TableNull.log_terms`.
+    """
+    known: dict[Hashable, tuple[float, int]] = {}  # pairs of rare events often have one table
+
+    def permute(pair: tuple[int, TableNull, HostArray]) -> None:
+        i, null, log_terms = pair
+        n_draws = int(_affordable_draws(math.prod(map(len, _occupied(null))), n_resamples))
+        if found.log_pvalue[i] <= -math.log(n_draws + 1):
+            return
+        log_surprise = float(log_sum(log_terms)[0])
+        key = (null.x.fingerprint(), null.y.fingerprint(), round(log_surprise, 9))
+        if key not in known:
+            known[key] = permutation_pvalue(null, log_surprise, n_draws, seed)
+        pvalue, found.n_resamples[i] = known[key]
+        found.log_pvalue[i], found.is_bound[i] = math.log(pvalue), 0
+        if found.parts:
+            for name, values in null.parts(log_terms, found.log_pvalue[i : i + 1]).items():
+                found.parts[name][i] = values[0]
+
+    for _ in runner.map(permute, observed, len(observed), "permutations"):
+        pass
+
+
+def _affordable_draws(cells: HostArray | int, n_resamples: int) -> HostArray:
+    """Say how many tables to draw for pairs, which depends on their sizes alone."""
+    return np.minimum(np.maximum(_CELLS_PER_PAIR // cells, _FEWEST_DRAWS), n_resamples)
 
 
 def permutation_pvalue(
@@ -39,7 +110,9 @@ def permutation_pvalue(
     """
     groups, rows, columns = _occupied(null)
     cells = len(groups) * len(rows) * len(columns)
-    null = replace(null, x=null.x.trimmed(groups, rows), y=null.y.trimmed(groups, columns))
+    null = replace(
+        null, x=null.x.trimmed(groups, rows), y=null.y.trimmed(groups, columns, _PADDING)
+    )
     x, y = (side.counts[0].astype(np.int64) for side in (null.x, null.y))
     most_at_once = max(_CELLS_PER_ROUND // cells, 1)
     rng = stream(seed, "tables")

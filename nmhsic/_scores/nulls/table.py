@@ -1,10 +1,11 @@
 """The permutation null of a table of counts: one p-value from all its blocks."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray
+from nmhsic._common.arrays import Array, HostArray
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._scores.combine import (
     IN_EACH_GROUP,
@@ -14,10 +15,15 @@ from nmhsic._scores.combine import (
     parts_of,
     weights_of_blocks,
 )
-from nmhsic._scores.findings import Parts
-from nmhsic._scores.nulls.blocks import BlockNulls, Components
+from nmhsic._scores.findings import LEAST_RATIO_TO_LARGE_SAMPLE, Findings, Parts, Question
+from nmhsic._scores.nulls.blocks import SLIGHT_DEPARTURE, BlockNulls, Components, degrees_of_freedom
 from nmhsic._scores.nulls.sum_of_pairs import SUMS, summands
 from nmhsic._scores.scores.margins import ALL_BINS, Margin, reciprocal
+
+_MOST_DEPARTURE = 0.25
+"""With more, the large-sample p-value is too conservative, and the pair is permuted."""
+MARGIN_OF_BOUND = 4
+"""A few events that all fall in one level are somewhat likelier than the large-sample null says."""
 
 
 @dataclass(frozen=True)
@@ -48,12 +54,12 @@ class TableNull:
         return cls(x, y, used, weights * reciprocal(weights.sum(1, keepdims=True)), nulls, backend)
 
     def of_pair(self, i: int) -> "TableNull":
-        """Return the null of one pair, which then takes any number of tables with its margins."""
+        """Return the null of one pair, which then takes any number of its tables on the host."""
         one = slice(i, i + 1)
         x, y = self.x.of_pairs(one), self.y.of_pairs(one)
-        return replace(self, x=x, y=y, weights=self.weights[one], nulls=self.nulls[one])
+        return TableNull(x, y, self.used, self.weights[one], self.nulls[one], self.backend.on_host)
 
-    def components(self, tables: HostArray) -> tuple[Components, HostArray]:
+    def components(self, tables: Array) -> tuple[Components, HostArray]:
         """Return the pooled Z of some tables, and their statistics of shape (tables, blocks).
 
         The tables have the shape (tables, groups, width of x, width of y).
@@ -70,6 +76,28 @@ class TableNull:
     def log_pvalues(self, log_surprises: HostArray) -> HostArray:
         """Return each pair's large-sample log p-value."""
         return log_pvalues_of(log_surprises, self._overlaps())
+
+    def large_sample_tests(self, log_surprises: HostArray, question: Question) -> Findings:
+        """Return the large-sample p-values. One that is inaccurate, and matters, is a bound."""
+        log_pvalues, count = self.log_pvalues(log_surprises), len(log_surprises)
+
+        def matters(chosen: HostArray | slice, departures: HostArray) -> HostArray:
+            # The more a null departs from its limit, the further below it the exact p can lie.
+            ratios = np.maximum(1 - departures, LEAST_RATIO_TO_LARGE_SAMPLE)
+            is_small = question.may_matter(log_pvalues[chosen], 2, ratios)
+            return is_small & (departures > _MOST_DEPARTURE)
+
+        in_doubt = np.vecdot(self.weights, self.nulls.may_depart())
+        at_most = in_doubt + SLIGHT_DEPARTURE * (1 - in_doubt)
+        small = np.flatnonzero(matters(slice(None), at_most))
+        n_groups = np.count_nonzero(degrees_of_freedom(self.x, self.y)[small], axis=1)
+        departures = np.vecdot(self.weights[small], self.nulls[small].departures(n_groups))
+        weak, is_bound = small[matters(small, departures)], np.zeros(count)
+        log_pvalues[weak] = np.minimum(log_pvalues[weak] + math.log(MARGIN_OF_BOUND), 0.0)
+        is_bound[weak] = 1
+        return Findings.of(
+            count, log_pvalue=log_pvalues, is_bound=is_bound, n_resamples=np.zeros(count)
+        )
 
     def parts(self, log_terms: HostArray, log_pvalues: HostArray) -> Parts:
         """Return the p-value that each kind of dependence would give by itself."""

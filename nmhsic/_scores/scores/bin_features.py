@@ -1,8 +1,8 @@
 """A kernel's features on a column's bins, and what an interval needs to know of their errors."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,148 +12,175 @@ from nmhsic._scores.scores.bins import Bins, ByColumn
 from nmhsic._scores.scores.margins import reciprocal
 from nmhsic.kernels._base import FittedKernel
 
+Outcome = TypeVar("Outcome")
+
 _SHARE_OF_VARIANCE = 0.9995
 """The features that are dropped then hardly change a strength."""
 _STEP = 0.1
 """This is the step in the log bandwidth, for derivatives by differences."""
-_COLUMNS_AT_ONCE = 32
-"""The Gram matrices of so many columns' bins take 1 MB."""
-
-
-@dataclass(frozen=True)
-class BinFeatures:
-    """One column's kernel features f, with a value for each of its bins."""
-
-    values: HostArray
-    """The features at the bins' means, the leading one first, of shape (features, width)."""
-    share_between: float
-    """The share of their variance that lies between the bins, and not within them."""
-    derivative: HostArray
-    """With this matrix W, the kernel's derivative by the log bandwidth is fᵀWf′.
-
-    It is square, but padded with zeros to the shape (features, width).
-    """
-    bandwidth_influence: HostArray
-    """The influence of a row in each bin on the log bandwidth, of shape (width,)."""
+_CELLS_AT_ONCE = 2**17
+"""The Gram matrices of the columns that are fitted together take 1 MB."""
 
 
 def fit_bin_features(
     bins: Mapping[int, Bins], kernels: Mapping[int, FittedKernel | None], backend: ArrayBackend
-) -> dict[int, BinFeatures]:
-    """Return the features of some columns' kernels. Without one they are the bins' indicators."""
-    found, alike = {}, dict[tuple[int, bool], list[int]]()
-    for m, column in bins.items():
-        if kernels[m] is None:
-            values, zeros = np.eye(column.count, column.width), np.zeros(column.width)
-            found[m] = BinFeatures(values, 1.0, 0 * values, zeros)
-        else:
-            alike.setdefault((column.width, kernels[m] is column.kernel), []).append(m)
-    runs = [some[run] for some in alike.values() for run in spans(len(some), _COLUMNS_AT_ONCE)]
+) -> dict[int, HostArray]:
+    """Return each column's features, of shape (features, width), with the leading one first.
 
-    def fit(run: list[int]) -> Iterator[tuple[int, BinFeatures]]:
-        return zip(
-            run, _fit([bins[m] for m in run], [kernels[m] for m in run], backend), strict=True
-        )
-
-    for fitted in backend.runner.map(fit, runs, len(runs), "columns"):
-        found.update(fitted)
-    return found
-
-
-def _fit(columns: list[Bins], kernels: list[Any], backend: ArrayBackend) -> list[BinFeatures]:
-    """Fit columns of one width, whose kernels are all the default or all named.
-
-    The arrays here start with the axes (columns, bins). An unused bin has no share of the rows.
+    Without a kernel they are the bins' indicators.
     """
-    means, shares, ranges = (
-        np.array([getattr(c, name) for c in columns]) for name in ("means", "shares", "ranges")
-    )
-    counts, is_default = np.array([c.count for c in columns]), kernels[0] is columns[0].kernel
-    means = np.where(shares > 0, means, means[:, :1])
-    points = [kernel.encode(some[:, None]) for kernel, some in zip(kernels, means, strict=True)]
-    if is_default:
-        squared = (np.array(points) - np.array(points).mT) ** 2
-        grams = np.exp(-0.5 * squared)
-    else:
-        grams = np.array(
-            [to_host(k.gram(some, some)) for k, some in zip(kernels, points, strict=True)]
-        )
-    roots, centred = np.sqrt(shares), grams - grams @ shares[:, :, None]
-    centred -= shares[:, None, :] @ centred
-    variances, vectors = backend.principal_axes(centred * roots[:, :, None] * roots[:, None, :])
-    left_over = np.cumsum(variances[:, ::-1], axis=1)[:, ::-1]
-    ranks = np.count_nonzero(left_over >= (1 - _SHARE_OF_VARIANCE) * left_over[:, :1], axis=1).clip(
-        1, counts
-    )
-    variances, vectors = variances[:, : ranks.max()].clip(1e-300), vectors[:, : ranks.max()]
-    is_kept, deviations = np.arange(ranks.max()) < ranks[:, None], np.sqrt(variances)[:, :, None]
-    variances, vectors = variances * is_kept, vectors * is_kept[:, :, None]
-    leading = vectors * deviations * reciprocal(roots)[:, None, :]
-
-    # Sheppard's correction: a feature that changes by d across a bin varies by d²/12 within it.
-    filled = np.minimum(ranges / _slopes(means[:, None], counts)[:, 0].clip(1e-300), 1)
-    within = np.vecdot(
-        variances, np.vecdot(_slopes(leading, counts) ** 2, (filled**2 * shares)[:, None])
-    )
-    shares_between = 1 / (1 + within / 12 / np.vecdot(variances, variances).clip(1e-300))
-
-    derivatives, influences = np.zeros(leading.shape), np.zeros(shares.shape)
-    if is_default:  # its bandwidth was estimated
-        duals = vectors * roots[:, None, :] / deviations
-        duals -= duals.sum(axis=2, keepdims=True) * shares[:, None, :]
-        derivatives[:, :, : ranks.max()] = duals @ (grams * squared) @ duals.mT
-        quantiles = [k.encode(c.quantiles)[:, 0] for k, c in zip(kernels, columns, strict=True)]
-        influences = _influences_on_bandwidths(np.array(points)[:, :, 0], quantiles, shares)
-    return [
-        BinFeatures(leading[i, :rank], shares_between[i], derivatives[i, :rank], influences[i])
-        for i, rank in enumerate(ranks.tolist())
-    ]
-
-
-def _slopes(values: HostArray, counts: HostArray) -> HostArray:
-    """Return `numpy.gradient` of values (columns, functions, bins), over each column's own bins."""
-    last, bins = counts[:, None, None] - 1, np.arange(values.shape[2])
-    before, after = np.minimum((bins - 1).clip(0), last), np.minimum(bins + 1, last)
-    changes = np.take_along_axis(values, after, 2) - np.take_along_axis(values, before, 2)
-    return changes / (after - before).clip(1)
+    found = _for_each(bins, kernels, backend, lambda block: block.each(block.features))
+    return {m: found[m] if m in found else np.eye(c.count, c.width) for m, c in bins.items()}
 
 
 @dataclass(frozen=True)
 class FeatureStacks:
-    """The fields of all columns' `BinFeatures`, ready to be picked for a side of a batch."""
+    """The features f of all columns, for their strengths and the intervals of those."""
 
     values: ByColumn
+    """Each column's have the shape (features, width)."""
+    slopes: ByColumn
+    """With these numbers w, the kernel's derivative by the log bandwidth is Σ w·f·f′."""
     share_between: ByColumn
-    derivative: ByColumn
+    """The share of their variance that lies between the bins, and not within them."""
     bandwidth_influence: ByColumn
+    """The influence of a row in each bin on the log bandwidth, of shape (width,)."""
 
     @classmethod
-    def of(cls, features: Mapping[int, BinFeatures]) -> "FeatureStacks":
-        """Stack the features of some columns, whose positions are the keys."""
-        widths = {m: len(column.bandwidth_influence) for m, column in features.items()}
-        arrays = (
-            {m: np.atleast_1d(getattr(column, field.name)) for m, column in features.items()}
-            for field in fields(cls)
-        )
-        return cls(*(ByColumn(by_column, widths) for by_column in arrays))
+    def of(
+        cls,
+        bins: Mapping[int, Bins],
+        kernels: Mapping[int, FittedKernel | None],
+        backend: ArrayBackend,
+    ) -> "FeatureStacks":
+        found = _for_each(bins, kernels, backend, _Block.for_intervals)
+        for m in bins.keys() - found.keys():
+            count, width = bins[m].count, bins[m].width
+            found[m] = np.eye(count, width), np.zeros(count), np.ones(1), np.zeros(width)
+        widths = {m: column.width for m, column in bins.items()}
+        return cls(*(ByColumn({m: found[m][i] for m in bins}, widths) for i in range(4)))
 
 
-def _influences_on_bandwidths(
-    points: HostArray, quantiles: list[HostArray], shares: HostArray
-) -> HostArray:
-    """Return the influence functions of the log median gap between rows, as (columns, bins).
-
-    The bins' means and each column's quantiles are in bandwidths, so the median gap is √2. A row
-    raises it if few others lie that near.
-    """
-    radii = np.array([0, *(2**0.5 * np.exp([-_STEP, 0, _STEP]))])[:, None]
-    near = [
-        (some.searchsorted(means + radii, "right") - some.searchsorted(means - radii)) / len(some)
-        for means, some in zip(points, quantiles, strict=True)
+def _for_each(
+    bins: Mapping[int, Bins],
+    kernels: Mapping[int, FittedKernel | None],
+    backend: ArrayBackend,
+    finish: Callable[["_Block"], Sequence[Outcome]],
+) -> dict[int, Outcome]:
+    """Fit the columns that have a kernel, in blocks, and return what ``finish`` makes of each."""
+    alike: dict[tuple[int, bool], list[int]] = {}
+    for m, column in bins.items():
+        if kernels[m] is not None:
+            alike.setdefault((column.width, kernels[m] is column.kernel), []).append(m)
+    runs = [
+        some[run]
+        for (width, _), some in alike.items()
+        for run in spans(len(some), _CELLS_AT_ONCE // width**2)
     ]
-    tied, narrower, within, wider = np.moveaxis(np.array(near), 1, 0)
-    # Where most gaps are zero, the median is that of the others.
-    within = within - tied / 2 * np.c_[np.vecdot(tied, shares) > 0.5]
-    densities = np.vecdot(wider - narrower, shares) / (2 * _STEP)
-    centred = (within - np.c_[np.vecdot(within, shares)]) * (shares > 0)
-    return -2 * centred / np.c_[densities.clip(0.05)]
+
+    def fit(run: list[int]) -> Sequence[Outcome]:
+        return finish(_Block([bins[m] for m in run], [kernels[m] for m in run], backend.on_host))
+
+    fitted = zip(runs, backend.runner.map(fit, runs, len(runs), "columns"), strict=True)
+    return {m: one for run, outcomes in fitted for m, one in zip(run, outcomes, strict=True)}
+
+
+class _Block:
+    """The principal axes of columns of one width, whose kernels are all the default or all named.
+
+    The arrays start with the axis of the columns. An unused bin has no share of the rows.
+    """
+
+    def __init__(self, columns: list[Bins], kernels: list[Any], backend: ArrayBackend) -> None:
+        self._columns, self._kernels = columns, kernels
+        self._is_default = kernels[0] is columns[0].kernel
+        self._counts = np.array([column.count for column in columns])
+        self._shares = shares = np.array([column.shares for column in columns])
+        means = np.array([column.means for column in columns])
+        self._means = means = np.where(shares > 0, means, means[:, :1])
+        if self._is_default:
+            centres, scales = np.array([(k.centre[0], k.scale) for k in kernels]).T[:, :, None]
+            self._points = (means - centres) / scales
+            self._squared = (self._points[:, :, None] - self._points[:, None, :]) ** 2
+            self._grams = np.exp(-0.5 * self._squared)
+        else:
+            points = (k.encode(some[:, None]) for k, some in zip(kernels, means, strict=True))
+            grams = (k.gram(some, some) for k, some in zip(kernels, points, strict=True))
+            self._grams = np.array([to_host(gram) for gram in grams])
+        roots, centred = np.sqrt(shares), self._grams - self._grams @ shares[:, :, None]
+        centred -= shares[:, None, :] @ centred
+        centred *= roots[:, :, None] * roots[:, None, :]
+        variances, vectors = backend.principal_axes(centred)
+        left_over = np.cumsum(variances[:, ::-1], axis=1)[:, ::-1]
+        is_needed = left_over >= (1 - _SHARE_OF_VARIANCE) * left_over[:, :1]
+        self._ranks = np.count_nonzero(is_needed, axis=1).clip(1, self._counts)
+        most = self._ranks.max()
+        is_kept = np.arange(most) < self._ranks[:, None]
+        self._variances = variances[:, :most].clip(0) * is_kept
+        self._vectors = vectors[:, :most] * is_kept[:, :, None]
+        deviations = np.sqrt(self._variances)[:, :, None]
+        self.features = self._vectors * deviations * reciprocal(roots)[:, None, :]
+        """They have the shape (columns, features, bins), and are 0 beyond a column's rank."""
+
+    def each(self, by_feature: HostArray) -> list[HostArray]:
+        """Split an array of shape (columns, features, …), and keep each column's own features."""
+        return [by_feature[i, :rank] for i, rank in enumerate(self._ranks.tolist())]
+
+    def for_intervals(self) -> list[tuple[HostArray, HostArray, HostArray, HostArray]]:
+        """Return each column's entries in the `FeatureStacks`."""
+        features, slopes = self.features.copy(), np.zeros(self._variances.shape)
+        influences = np.zeros(self._shares.shape)
+        if self._is_default:  # its bandwidth was estimated
+            derivatives, influences = self._derivatives(), self._influences_on_bandwidths()
+            # A rotation of the features keeps the kernel, and can make its derivative diagonal.
+            for rank in set(self._ranks.tolist()):
+                own = self._ranks == rank, slice(rank)
+                slopes[own], rotations = np.linalg.eigh(derivatives[own][:, :, :rank])
+                features[own] = rotations.mT @ features[own]
+        between = self._shares_between()[:, None]
+        return list(zip(self.each(features), self.each(slopes), between, influences, strict=True))
+
+    def _shares_between(self) -> HostArray:
+        """Apply Sheppard's correction: a change of d across a bin is a variance of d²/12 in it."""
+        ranges, variances = np.array([column.ranges for column in self._columns]), self._variances
+        steps = _gradients(self._means[:, None], self._counts)[:, 0]
+        weights = np.minimum(ranges / steps.clip(1e-300), 1) ** 2 * self._shares
+        within = np.vecdot(_gradients(self.features, self._counts) ** 2, weights[:, None]) / 12
+        return 1 / (1 + np.vecdot(variances, within) / np.vecdot(variances, variances).clip(1e-300))
+
+    def _derivatives(self) -> HostArray:
+        """Return the matrices W for which the kernels' derivatives are fᵀWf′."""
+        duals = self._vectors * np.sqrt(self._shares)[:, None, :]
+        duals /= np.sqrt(self._variances.clip(1e-300))[:, :, None]
+        duals -= duals.sum(axis=2, keepdims=True) * self._shares[:, None, :]
+        return duals @ (self._grams * self._squared) @ duals.mT
+
+    def _influences_on_bandwidths(self) -> HostArray:
+        """Return the influence functions of the log median gap between rows, as (columns, bins).
+
+        In bandwidths, the median gap is √2. A row raises it if few others lie that near.
+        """
+        radii, shares = np.array([0, *(2**0.5 * np.exp([-_STEP, 0, _STEP]))])[:, None], self._shares
+        lows, highs, near = self._points[:, None] - radii, self._points[:, None] + radii, []
+        for kernel, column, low, high in zip(
+            self._kernels, self._columns, lows, highs, strict=True
+        ):
+            rows = (column.quantiles - kernel.centre) / kernel.scale
+            near.append((rows.searchsorted(high, "right") - rows.searchsorted(low)) / len(rows))
+        tied, narrower, within, wider = np.moveaxis(np.array(near), 1, 0)
+        # Where most gaps are zero, the median is that of the others.
+        within = within - tied / 2 * (np.vecdot(tied, shares) > 0.5)[:, None]
+        densities = np.vecdot(wider - narrower, shares) / (2 * _STEP)
+        centred = (within - np.vecdot(within, shares)[:, None]) * (shares > 0)
+        return -2 * centred / densities.clip(0.05)[:, None]
+
+
+def _gradients(values: HostArray, counts: HostArray) -> HostArray:
+    """Return `numpy.gradient` of values (columns, functions, bins), over each column's own bins."""
+    is_inside = np.arange(1, values.shape[2]) < counts[:, None, None]
+    changes, sides = np.zeros(values.shape), np.zeros((len(values), 1, values.shape[2]))
+    steps = np.diff(values) * is_inside
+    for ends in (slice(1, None), slice(-1)):  # each step counts for the bins at both its ends
+        changes[..., ends] += steps
+        sides[..., ends] += is_inside
+    return changes / sides.clip(1)

@@ -102,7 +102,7 @@ def fit_scores(
     fitted = {m: column.fitted(sample.variables[m], kernels[m]) for m, column in bins.items()}
     features = fit_bin_features(bins, fitted, backend)
     return {
-        m: _of_bins(m, bins[m], fitted[m], features[m].values, backend)
+        m: _of_bins(m, bins[m], fitted[m], features[m], backend)
         if m in bins
         else _of_kernel(m, sample.only([m]).complete_in([0]), kernels[m], seed, backend)
         for m in varying
@@ -140,7 +140,9 @@ def _of_bins(
     shares, is_default = bins.shares, fitted is bins.kernel
     ranks = 2 * np.cumsum(shares) - shares - 1
     if is_default:
-        table = backend.orthonormal_polynomials(shares[None], ranks[None], _MOST_OF_A_COLUMN)[0]
+        table = backend.on_host.orthonormal_polynomials(
+            shares[None], ranks[None], _MOST_OF_A_COLUMN
+        )[0]
     else:
         # The kernel's first feature is nearly the rank again, so it comes last.
         table = np.vstack([ranks, features[1:], features[0]]) * (shares > 0)

@@ -1,7 +1,7 @@
 """One side of a table of counts: its bases of functions, orthonormal on the pair's own rows."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -27,13 +27,18 @@ class Margin:
     Below, f is the vector of a basis's functions at a row.
     """
 
-    counts: HostArray
+    bins: Indexed
     """The rows in each bin, of shape (pairs, groups, bins)."""
-    polynomials: Indexed
-    """The 14 polynomials' values in each bin, of shape (pairs, groups, 14, bins).
+    functions: Indexed
+    """The 14 polynomials and the heights of the bins' indicators: (pairs, groups, 15, bins).
 
-    Where the bins are too few for a degree, its polynomial is zero.
+    Where the bins are too few for a degree, its polynomial is zero. With n rows, all are scaled by
+    the root of √(n − 1)/n, so that the sums of two sides' products have the variance 1.
     """
+    sizes: HostArray
+    """The number of rows, of shape (pairs, groups)."""
+    rarest_bins: HostArray
+    """Roughly how many bins are as rare as the rarest, of shape (pairs, groups)."""
     dimensions: HostArray
     """The dimension of each basis, of shape (pairs, groups, 6), as the next two have."""
     fourth_moments: HostArray
@@ -50,7 +55,8 @@ class Margin:
         cls, counts: HostArray, values: HostArray, is_ordered: bool, backend: ArrayBackend
     ) -> "Margin":
         """Build the bases from counts of shape (pairs, groups, bins) and values (pairs, bins)."""
-        shares = counts / np.maximum(counts.sum(axis=-1, keepdims=True), 1)
+        n = counts.sum(axis=-1, keepdims=True)
+        shares = counts / np.maximum(n, 1)
         values = np.broadcast_to(values[:, None, :], shares.shape)
         if is_ordered:
             ranks = np.cumsum(shares, axis=-1) - shares / 2
@@ -64,64 +70,47 @@ class Margin:
             ],
             axis=-2,
         )
+        inverse, each = reciprocal(shares), np.arange(len(counts))
+        functions = np.concatenate([polynomials, np.sqrt(inverse)[..., None, :]], axis=-2)
+        functions *= np.sqrt(np.sqrt(np.maximum(n - 1, 0)) * reciprocal(n))[..., None]
         return cls(
-            counts,
-            Indexed(polynomials, np.arange(len(counts))),
+            Indexed(counts, each),
+            Indexed(functions, each),
+            n[..., 0],
+            np.vecdot(inverse, inverse) * reciprocal(inverse.max(axis=-1) ** 2),
             *_moments(shares, polynomials, backend),
             is_ordered,
         )
 
     @functools.cached_property
-    def sizes(self) -> HostArray:
-        """The number of rows, of shape (pairs, groups)."""
-        return self.counts.sum(axis=-1)
-
-    @functools.cached_property
-    def inverse_counts(self) -> HostArray:
-        """The reciprocals of `counts`, with 0 for an empty bin."""
-        return reciprocal(self.counts)
-
-    @functools.cached_property
-    def rarest_bins(self) -> HostArray:
-        """Roughly how many bins are as rare as the rarest, of shape (pairs, groups)."""
-        inverse = self.inverse_counts
-        return np.vecdot(inverse, inverse) * reciprocal(inverse.max(axis=-1) ** 2)
+    def counts(self) -> HostArray:
+        return self.bins.gathered()
 
     def of_pairs(self, chosen: HostArray | slice) -> "Margin":
-        """Select or repeat pairs, without copying their polynomials."""
-        return replace(
-            self,
-            counts=self.counts[chosen],
-            polynomials=replace(self.polynomials, of_table=self.polynomials.of_table[chosen]),
-            dimensions=self.dimensions[chosen],
-            fourth_moments=self.fourth_moments[chosen],
-            squared_skews=self.squared_skews[chosen],
-        )
+        """Select or repeat pairs, without copying what they have for each bin."""
+        arrays = (getattr(self, field.name)[chosen] for field in fields(self)[:-1])
+        return Margin(*arrays, self.is_ordered)  # type: ignore[call-arg]
 
     def fingerprint(self) -> tuple[bool, int]:
         """Return a key that is equal for margins with the same counts and bases."""
-        bases = self.polynomials.gathered().round(9) + 0.0  # adding 0 turns −0 into 0
+        bases = self.functions.gathered().round(9) + 0.0  # adding 0 turns −0 into 0
         return self.is_ordered, hash(self.counts.tobytes() + bases.tobytes())
 
-    def trimmed(self, groups: HostArray, bins: HostArray) -> "Margin":
-        """Keep only some groups and bins of a single pair, by their positions."""
-        functions = np.ascontiguousarray(self.polynomials.gathered()[:, groups][..., bins])
-        return replace(
-            self,
-            counts=self.counts[:, groups][..., bins],
-            polynomials=Indexed(functions, np.zeros(1, int)),
-            dimensions=self.dimensions[:, groups],
-            fourth_moments=self.fourth_moments[:, groups],
-            squared_skews=self.squared_skews[:, groups],
+    def trimmed(self, groups: HostArray, bins: HostArray, multiple: int = 1) -> "Margin":
+        """Keep only some groups and bins of a single pair, and empty ones up to a ``multiple``."""
+        empty = np.flatnonzero(~self.counts[0, groups].any(axis=0))
+        bins = np.append(bins, empty[: -len(bins) % multiple])
+        counts, functions = (
+            Indexed(np.ascontiguousarray(some.gathered()[:, groups][..., bins]), np.zeros(1, int))
+            for some in (self.bins, self.functions)
         )
+        others = (getattr(self, field.name)[:, groups] for field in fields(self)[2:-1])
+        return Margin(counts, functions, *others, self.is_ordered)  # type: ignore[call-arg]
 
-    def polynomials_against(self, other: "Margin") -> HostArray:
-        """Return the polynomials that some block sets against all the bins of the other side.
-
-        They have the shape (pairs, groups, polynomials, bins).
-        """
-        count = 1 if other.is_ordered else None
-        return self.polynomials.functions[self.polynomials.of_table, :, :count]
+    @property
+    def depth(self) -> int:
+        """How many of the other side's polynomials some block sets against this side's bins."""
+        return 1 if self.is_ordered else IN_BASIS.shape[1]
 
 
 def _moments(

@@ -1,13 +1,14 @@
 """Count the tables of many pairs, a batch of equal shapes at a time."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
+from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, spans, take, to_host
 from nmhsic._common.runner import Runner
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.sample import MemorySample, Sample, Sums, add_sums
@@ -15,10 +16,11 @@ from nmhsic._scores.scores.bins import Bins
 
 Outcome = TypeVar("Outcome")
 
-_CELLS_PER_BATCH = 2**21
-"""A batch's tables then take at most 16 MB."""
-_MOST_PAIRS_PER_BATCH = 2048
-"""Small tables are still cut into enough batches for threads to share."""
+_BYTES_PER_BATCH = 2**26
+"""Smaller batches spend more time in the interpreter, where threads wait for each other."""
+_BYTES_BESIDE_A_TABLE = 6000
+"""The sums and the nulls of one table take about this much."""
+_FEWEST_PAIRS_FOR_A_THREAD = 512
 _INCREMENTS_PER_BATCH = 5 * 10**7
 """On many rows, this keeps a batch short enough for Ctrl-C and the progress bar."""
 _ROWS_PER_BLOCK = 2**16
@@ -34,9 +36,7 @@ class Batch:
     positions: HostArray
     """The positions of these pairs among all that were asked for."""
     pairs: HostArray
-    """Each pair's two columns, of shape (pairs, 2)."""
-    is_swapped: HostArray
-    """This marks the pairs that were asked for the other way round, in the shape (pairs,)."""
+    """Each pair's two columns, perhaps the other way round, in the shape (pairs, 2)."""
     shape: tuple[int, int, int]
     """The shape of a pair's tables: the groups, and the widths of its two members."""
 
@@ -53,55 +53,79 @@ class Side:
     """Each pair's position among the margins, of shape (pairs,)."""
 
     @classmethod
-    def of(cls, columns: HostArray, tables: HostArray, has_gaps: bool) -> "Side":
-        """Return the side x of tables of shape (pairs, groups, width of x, width of y)."""
-        ones = np.ones(tables.shape[-1], tables.dtype)
-        if has_gaps:
-            return cls(columns, as_float64(tables @ ones), np.arange(len(columns)))
-        distinct, first, of_pair = np.unique(columns, return_index=True, return_inverse=True)
-        return cls(distinct, as_float64(tables[first] @ ones), of_pair)
+    def of(cls, columns: HostArray, tables: Array, axis: int, has_gaps: bool) -> "Side":
+        """Sum tables, of shape (pairs, groups, width of x, width of y), over the other's axis."""
+        xp, of_pair = namespace(tables), np.arange(len(columns))
+        if not has_gaps:
+            columns, first, of_pair = np.unique(columns, return_index=True, return_inverse=True)
+            tables = take(tables, first)
+        ones = xp.ones(tables.shape[axis], dtype=xp.float64, device=tables.device)
+        sums = as_float64(tables) @ ones if axis == 3 else ones @ as_float64(tables)
+        return cls(columns, to_host(sums), of_pair)
 
 
 @dataclass(frozen=True)
 class Tables:
     """A batch's tables. A row that lacks either member of a pair is not counted."""
 
-    counts: HostArray
-    """The rows in each cell, of shape (pairs, groups, width of x, width of y)."""
+    counts: Array
+    """The rows in each cell, on the device, of shape (pairs, groups, width of x, width of y)."""
     x: Side
     y: Side
     batch: Batch
 
 
-def in_batches(sample: Sample, bins: Mapping[int, Bins], pairs: HostArray) -> list[Batch]:
-    """Split pairs, of shape (pairs, 2), into batches.
+def in_batches(
+    sample: Sample, bins: Mapping[int, Bins], pairs: HostArray, backend: ArrayBackend
+) -> list[Batch]:
+    """Split pairs, of shape (pairs, 2), into batches whose members are of the same two kinds.
 
-    They are sorted by the kinds of their members, and then so that a batch has few distinct
-    columns.
+    Columns that follow each other in ``bins`` share their batches.
     """
-    kinds = np.zeros(len(sample.variables), dtype=np.int64)
+    kinds, places = np.zeros((2, len(sample.variables)), dtype=np.int64)
+    counts = Counter[int]()
     for m, column in bins.items():
         has_gaps = sample.variables[m].n_missing > 0
-        kinds[m] = 4 * column.width + 2 * column.is_ordered + has_gaps
-    is_swapped = kinds[pairs[:, 0]] > kinds[pairs[:, 1]]
-    pairs = np.where(is_swapped[:, None], pairs[:, ::-1], pairs)
-    keys = kinds[pairs[:, 0]] * (kinds.max() + 1) + kinds[pairs[:, 1]]
-    squares = pairs // math.isqrt(_MOST_PAIRS_PER_BATCH)
-    order = np.argsort(
-        (keys * len(kinds) + squares[:, 0]) * len(kinds) + squares[:, 1], kind="stable"
-    )
+        kinds[m] = kind = 4 * column.width + 2 * column.is_ordered + has_gaps
+        places[m] = counts[kind]
+        counts[kind] += 1
+    pairs = np.where(kinds[pairs[:, :1]] > kinds[pairs[:, 1:]], pairs[:, ::-1], pairs)
     batches = []
-    for alike in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+    for alike in _grouped(kinds[pairs[:, 0]] * (kinds.max() + 1) + kinds[pairs[:, 1]]):
         x, y = pairs[alike[0]]
         shape = (sample.n_groups, bins[x].width, bins[y].width)
+        n_bytes = math.prod(shape) * backend.bytes_per_count(sample.n) + _BYTES_BESIDE_A_TABLE
         size = min(
-            _CELLS_PER_BATCH // math.prod(shape),
+            min(_BYTES_PER_BATCH, backend.max_memory // _COPIES_OF_A_TABLE) // n_bytes,
             _INCREMENTS_PER_BATCH // sample.n,
-            _MOST_PAIRS_PER_BATCH,
+            max(len(alike) // backend.runner.workers, _FEWEST_PAIRS_FOR_A_THREAD),
         )
-        runs = (alike[run] for run in spans(len(alike), size))
-        batches += [Batch(run, pairs[run], is_swapped[run], shape) for run in runs]
+        runs = (alike[run] for run in _in_squares(places[pairs[alike]], max(size, 1)))
+        batches += [Batch(run, pairs[run], shape) for run in runs]
     return batches
+
+
+def _in_squares(pairs: HostArray, size: int) -> Iterator[HostArray]:
+    """Yield the positions of at most ``size`` pairs at a time, from whole squares of the map.
+
+    A batch then has few distinct columns, and many batches have the very same ones on one side.
+    """
+    rows, columns = (pairs // math.isqrt(size)).T
+    run: list[HostArray] = []
+    length = 0
+    for square in _grouped(rows * (columns.max() + 1) + columns):
+        if run and length + len(square) > size:
+            yield np.concatenate(run)
+            run, length = [], 0
+        run.append(square)
+        length += len(square)
+    yield np.concatenate(run)
+
+
+def _grouped(keys: HostArray) -> list[HostArray]:
+    """Return the positions of each distinct key."""
+    order = np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
 
 
 def map_tables(
@@ -116,15 +140,13 @@ def map_tables(
     If a byte for each value fits in memory, the columns are cut once. Otherwise, and on Dask, each
     pass over the rows adds up as many tables as fit.
     """
-    counter = _Counter(backend, {m: column.cuts for m, column in bins.items()}, sample.is_grouped)
+    counter = _Counter(backend, {m: bins[m].cuts for m in sorted(bins)}, sample.is_grouped)
     runner = backend.runner
 
     def finish(batch: Batch, tables: Array) -> Outcome:
-        tables = to_host(tables)
-        tables[:, :, -1, :] = tables[:, :, :, -1] = 0
-        has_gaps = any(sample.variables[m].n_missing for m in batch.pairs[0])
-        x = Side.of(batch.pairs[:, 0], tables, has_gaps)
-        y = Side.of(batch.pairs[:, 1], tables.mT, has_gaps)
+        if has_gaps := any(sample.variables[m].n_missing for m in batch.pairs[0]):
+            tables[:, :, -1, :] = tables[:, :, :, -1] = 0
+        x, y = (Side.of(batch.pairs[:, k], tables, 3 - k, has_gaps) for k in (0, 1))
         return analyse(Tables(tables, x, y, batch))
 
     if isinstance(sample, MemorySample) and 2 * sample.n * len(bins) <= backend.max_memory:
