@@ -17,6 +17,7 @@ CUDA ?= 12
 BENCHMARKS := beside calibrate causal cluster conditional embeddings maps overhead pairs paper \
 	pcmci power recipes rows speed tables wide
 $(foreach name,causal conditional pairs pcmci speed,$(eval NEEDS_$(name) := $(PEERS)/.has-bench))
+NEEDS_maps := $(VENV)/.has-rivals
 NEEDS_cluster := $(VENV)/.has-dask
 NEEDS_embeddings := $(VENV)/.has-embeddings
 NEEDS_overhead := r-package
