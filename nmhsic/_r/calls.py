@@ -91,17 +91,15 @@ def test_columns(key: str, positions: list[float]) -> float | None:
 
 def dependence_map(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
     found = nmhsic.dependence_map(variables, **options)
-    strengths, is_significant = (
-        found._matrix("strength"),
-        found._matrix("adjusted_pvalue") <= found.alpha,
-    )
+    drawn = found._drawn()
+    strengths, pvalues = (found._matrix(name, drawn) for name in ("strength", "adjusted_pvalue"))
     return {
         "names": found.names,
         "skipped": found.skipped or None,
         "members": found._members + 1,
         "table": {name: found._column(name) for name in COLUMNS},
         "shapes": SHAPES,
-        "order": clustered_order(np.where(is_significant, strengths, 0)) + 1,
+        "order": drawn[clustered_order(np.where(pvalues <= found.alpha, strengths, 0))] + 1,
         "report": repr(found),
     }
 

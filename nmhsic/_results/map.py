@@ -26,6 +26,7 @@ _TRIPLES_IN_REPORT = 5
 """The printed report lists at most so many pairs, and so many triples."""
 _MOST_EDGES, _MOST_TRIPLES, _MOST_BARS = 60, 6, 30
 """A picture stays legible with so many pairs, triples or bars."""
+_MOST_DRAWN_OF_TOP = 100
 _CORRECTIONS = {"holm": "Holm", "bh": "Benjamini-Hochberg"}
 COLUMNS = (
     "strength",
@@ -180,11 +181,23 @@ class DependenceMap:
                 self._is_significant()[first],
             )
             return plot_bars(ax, labels, *shown, self.target, len(self), level)
-        is_significant = self._matrix("log_adjusted_pvalue") <= math.log(self.alpha)
-        matrices = self._matrix("strength"), self._matrix("shape"), is_significant
-        lags, suspects = self._matrix("lag"), self._matrix("suspect") > 0
-        reorder = check_flag("reorder", reorder)
-        return plot_matrix(ax, self.names, *matrices, lags, suspects, level, reorder)
+        some = self._drawn()
+        if len(some) < len(self.names):
+            level += f"\nThe {len(some)} variables of the strongest pairs"
+        strengths, shapes, log_pvalues, lags, suspects = (
+            self._matrix(name, some)
+            for name in ("strength", "shape", "log_adjusted_pvalue", "lag", "suspect")
+        )
+        matrices = strengths, shapes, log_pvalues <= math.log(self.alpha), lags, suspects > 0
+        names = [self.names[m] for m in some]
+        return plot_matrix(ax, names, *matrices, level, check_flag("reorder", reorder))
+
+    def _drawn(self) -> HostArray:
+        """Choose a heat map's variables, by position. With `top`, most cells would be empty."""
+        if self.top is None:
+            return np.arange(len(self.names))
+        members, firsts = np.unique(self._members[:, :2], return_index=True)
+        return np.sort(members[np.argsort(firsts)[:_MOST_DRAWN_OF_TOP]])
 
     def plot_pair(self, a: Hashable, b: Hashable, ax: Any = None) -> Any:
         """Draw where two columns depart from independence, and return the Matplotlib axes.
@@ -375,10 +388,12 @@ class DependenceMap:
             for row in zip(self._variables(chosen), *columns, strict=True)
         ]
 
-    def _matrix(self, name: str) -> HostArray:
-        """Return one value for all the pairs, in the shape (variables, variables)."""
-        matrix, is_pair = np.full((len(self.names),) * 2, np.nan), self._has_order(2)
-        first, second, _ = self._members[is_pair].T
+    def _matrix(self, name: str, some: HostArray | None = None) -> HostArray:
+        """Return one value for the pairs among all variables, or some, as a square matrix."""
+        some = np.arange(len(self.names)) if some is None else some
+        matrix = np.full((len(some), len(some)), np.nan)
+        is_pair = self._has_order(2) & np.isin(self._members[:, :2], some).all(axis=1)
+        first, second = np.searchsorted(some, self._members[is_pair, :2].T)
         matrix[first, second] = matrix[second, first] = self._column(name)[is_pair]
         if name == "lag":
             matrix[second, first] = 0.0 - matrix[first, second]

@@ -123,7 +123,7 @@ plot.nmhsic_map <- function(x, main = paste("Grey: not significant at level", x$
   # A map that an earlier release saved lacks some columns.
   table[setdiff(c("shape", "lag", "suspect"), names(table))] <- NA
   shown <- `attr<-`(x, "table", table)
-  order <- if (reorder) attr(x, "order") else seq_along(x$names)
+  order <- if (reorder) attr(x, "order") else sort(attr(x, "order"))
   if (is.null(x$target)) {
     plot_strengths(shown, order, main, ...)
   } else {

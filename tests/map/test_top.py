@@ -120,6 +120,15 @@ def test_the_report_the_exports_and_the_pictures(rng):
     matplotlib.pyplot.close("all")
 
 
+def test_the_heat_map_of_many_pairs_shows_the_strongest(rng):
+    matplotlib.use("agg")
+    table = rng.normal(size=(200, 300))
+    table[:, 1::2] += table[:, ::2] * np.repeat([1, 9], [100, 50])
+    labels = dependence_map(table, top=150, rng=0).plot().get_xticklabels()
+    assert {label.get_text() for label in labels} == {f"x{j}" for j in range(200, 300)}
+    matplotlib.pyplot.close("all")
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [({}, "Pass `top`"), ({"top": 0}, "`top` must be"), ({"top": 5, "order": 3}, "order=3")],
