@@ -7,15 +7,16 @@ R_BUILD := $(abspath build)
 R_LIBRARY := $(R_BUILD)/r-library
 # install_nmhsic() puts its environment here, not in the developer's own R data folder.
 R_ENV := R_LIBS=$(R_LIBRARY) R_USER_DATA_DIR=$(R_BUILD)/r-data NMHSIC_SHARED=$(abspath ../shared)
-R_PACKAGES := broom haven jsonlite knitr lintr Matrix mgcv palmerpenguins remotes reticulate \
-	rmarkdown testthat zoo
+R_PACKAGES := broom dplyr haven jsonlite knitr lintr Matrix mgcv palmerpenguins remotes reticulate \
+	rmarkdown survey testthat zoo
 DEBIAN_PACKAGES := r-base-dev libtirpc-dev pandoc qpdf gcc-mingw-w64-x86-64-win32 \
 	$(subst Matrix,matrix,$(R_PACKAGES:%=r-cran-%))
 CURRENT_R := $(abspath build/current-r)
-CONDA_PACKAGES := r-base=4.5 $(addprefix r-,broom haven jsonlite matrix reticulate testthat zoo)
+CONDA_PACKAGES := r-base=4.5 $(addprefix r-,broom dplyr haven jsonlite matrix reticulate \
+	survey testthat zoo)
 CUDA ?= 12
 BENCHMARKS := beside calibrate causal cluster conditional embeddings maps overhead pairs paper \
-	pcmci power recipes rows speed tables wide
+	pcmci power recipes rows speed surveys tables wide
 $(foreach name,causal conditional pairs pcmci speed,$(eval NEEDS_$(name) := $(PEERS)/.has-bench))
 NEEDS_maps := $(VENV)/.has-rivals
 NEEDS_cluster := $(VENV)/.has-dask

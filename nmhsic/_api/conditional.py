@@ -19,6 +19,9 @@ def conditional_test(
     time: Any = None,
     lags: int | None = None,
     clusters: Any = None,
+    weights: Any = None,
+    strata: Any = None,
+    counts: Any = None,
     refine: bool = True,
     kernel: KernelArgument = None,
     n_resamples: int = 999,
@@ -44,7 +47,7 @@ def conditional_test(
         `independence_test`, and with only categories it is that test with ``groups``.
     groups : array_like or column name, optional
         A label for each row. It is one more given column, and always a category.
-    time, clusters
+    time, clusters, weights, strata, counts
         As for `independence_test`. With ``time``, the recent past of every variable is given too.
     lags : int, optional
         With ``time``, also test each variable against the later values of the others, up to this
@@ -106,5 +109,6 @@ def conditional_test(
     question = checked_question(alpha, n_resamples, refine)
     resources, arguments = Resources(workers, max_memory, progress=progress), Arguments(variables)
     rows = {"groups": groups, "time": time, "lags": lags, "clusters": clusters}
+    rows |= {"weights": weights, "strata": strata, "counts": counts}
     structure = Structure.of(arguments, given=given, is_conditional=True, **rows)
     return read_and_test(arguments, structure, question, kernel, nan_policy, rng, resources)

@@ -19,6 +19,7 @@ from nmhsic._scores.joint import joint_test
 from nmhsic._scores.order import check_rejection
 from nmhsic._scores.structure import Structure
 from nmhsic._scores.subsets import lag_of
+from nmhsic._scores.survey import sum_weights
 from nmhsic._scores.units import FEWEST_UNITS
 from nmhsic.kernels._fitting import KernelArgument
 
@@ -105,6 +106,9 @@ def read_and_test(
         result = default_test(engine, question, complete.n)
         if structure.is_unstated:
             check_order(engine, result)
+        if design.is_survey:  # the design's own number also counts the rows with one gap
+            n_effective = complete.n if structure.weights is None else sum_weights(complete)[1]
+            result = replace(result, n_effective=float(n_effective))
     given = tuple(name for name, _ in structure.given)
     return with_skipped(replace(result, n_dropped=complete.n_dropped, given=given), complete)
 

@@ -38,6 +38,9 @@ def independence_test(
     time: Any = None,
     lags: int | None = None,
     clusters: Any = None,
+    weights: Any = None,
+    strata: Any = None,
+    counts: Any = None,
     aggregate: bool | Sequence[float | Sequence[float]] = False,
     pairwise: bool = False,
     redraw_landmarks: bool = False,
@@ -104,6 +107,14 @@ def independence_test(
         A label for each row, where the clusters are independent but the rows in one need not be.
         At least 8 are needed. Two crossed columns, such as firm and year, cluster both ways. With
         ``time``, each cluster is a series of its own.
+    weights : array_like or column name, optional
+        A survey's sampling weights, on any scale. The hypothesis is then about the population that
+        they describe. A row with the weight 0 is left out, but stays in the design.
+    strata : array_like or column name, optional
+        A survey's strata. The labels in ``clusters`` then count within their stratum.
+    counts : array_like or column name, optional
+        How many identical rows each row stands for, as in a contingency table. The result is that
+        of the repeated rows, of which there may be up to 10⁹.
     aggregate : bool or sequence
         Test at several multiples of the bandwidths, with one valid p-value. True means 1/8,
         1/4, 1/2, 1 and 2. An entry of a list is one factor, or a factor for each variable.
@@ -192,15 +203,24 @@ def independence_test(
     )
     resources = Resources(workers, max_memory, dtype, progress)
     arguments = Arguments(variables)
-    structure = Structure.of(arguments, groups=groups, time=time, lags=lags, clusters=clusters)
+    structure = Structure.of(
+        arguments,
+        groups=groups,
+        time=time,
+        lags=lags,
+        clusters=clusters,
+        weights=weights,
+        strata=strata,
+        counts=counts,
+    )
     named, groups = arguments.variables(), structure.groups
     kernels = resolve_kernels(kernel, [name for name, _ in named])
-    if structure.is_dependent:
-        _refuse_named_tests(options)
+    if structure.named:
+        _refuse_named_tests(options, structure.named[0])
     # Two precomputed matrices are already all that the exact test needs.
     is_gram_pair = len(named) == 2 and any(choice._domain == "gram" for choice in kernels)
     is_plain = options.names_the_test or options.interactions is False or is_gram_pair
-    if structure.is_dependent or not is_plain:
+    if structure.named or not is_plain:
         question = Question(options.alpha, options.n_resamples)
         return read_and_test(arguments, structure, question, kernels, nan_policy, rng, resources)
     skipping = Skipping(arguments.n_optional, keeps_readable=options.names_the_test)
@@ -226,16 +246,16 @@ def independence_test(
         return with_skipped(result, problem.sample)
 
 
-def _refuse_named_tests(options: Options) -> None:
-    """Refuse the options that ask for a test of independent rows, or for the shift null."""
+def _refuse_named_tests(options: Options, argument: str) -> None:
+    """Refuse the options that ask for a test of plain rows, or for the shift null."""
     if options.null == "shift":
         raise ValueError(
-            'null="shift" cannot be combined with `time` or `clusters`. It compares whole '
-            "stationary series in their stored order, whereas `time` tests their innovations. "
-            "Choose one."
+            f'null="shift" cannot be combined with {argument}. It compares whole stationary series '
+            "in their stored order, whereas `time` tests their innovations. Choose one."
         )
     if options.names_the_test or options.interactions is False:
         raise ValueError(
-            "`time` and `clusters` have a test of their own, so they cannot be combined with "
-            "`estimator`, `null`, landmarks, `aggregate`, `pairwise` or interactions=False."
+            f"With {argument} there is a test of its own, which cannot be combined with "
+            "`estimator`, `null`, landmarks, `aggregate`, `pairwise` or interactions=False. Those "
+            "are defined for single, independent rows of equal weight."
         )

@@ -44,6 +44,9 @@ def dependence_map(
     time: Any = None,
     lags: int | None = None,
     clusters: Any = None,
+    weights: Any = None,
+    strata: Any = None,
+    counts: Any = None,
     kernel: KernelArgument = None,
     n_resamples: int = 9999,
     nan_policy: NanPolicy = "raise",
@@ -84,6 +87,9 @@ def dependence_map(
     time, lags, clusters
         As for `independence_test`. With ``time``, each pair has a ``lag``, and its strength and
         shape describe the two series' innovations at that lag.
+    weights, strata, counts
+        As for `independence_test`. With ``weights``, all the descriptions and pictures are those of
+        the population.
     groups, kernel, rng, workers, max_memory, progress
         As for `independence_test`.
 
@@ -141,7 +147,15 @@ def dependence_map(
     resources, seed = Resources(workers, max_memory, "float64", progress), draw_seed(rng)
     arguments = Arguments([table])
     structure = Structure.of(
-        arguments, given=given, groups=groups, time=time, lags=lags, clusters=clusters
+        arguments,
+        given=given,
+        groups=groups,
+        time=time,
+        lags=lags,
+        clusters=clusters,
+        weights=weights,
+        strata=strata,
+        counts=counts,
     )
     columns = MapTable.of(arguments, structure, target, kernel, nan_policy, seed, resources)
     if top is None:

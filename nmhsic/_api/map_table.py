@@ -6,10 +6,10 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from nmhsic._api.reading import kernels_for
+from nmhsic._api.reading import kernels_for, read_rows
 from nmhsic._compute.problem import computing
 from nmhsic._compute.resources import Resources
-from nmhsic._data.screening import ScreenedTable, read_table
+from nmhsic._data.screening import ScreenedTable
 from nmhsic._data.skipping import Skip, require_two
 from nmhsic._data.tables import Arguments, check_distinct, display_name, name_of
 from nmhsic._scores.arrange.rows import arrange
@@ -84,16 +84,17 @@ class MapTable:
         """Read columns until one can be tested, since Dask does not know its length before."""
         for number in range(len(self.columns)):
             if len((table := self._read([number])[0]).positions) > len(self.structure.conditions):
-                return table.sample.n
+                return table.sample.n_stored
         raise AssertionError("`_read` refuses a table without two columns that can be tested.")
 
     def _read(self, numbers: Sequence[int]) -> tuple[ScreenedTable, list[Kernel]]:
         """Read some columns and the given ones, and return their kernels too."""
         named = [self.columns[j] for j in numbers] + self.structure.conditions
         kernels = [self.kernels[j] for j in numbers] + self.kernels[len(self.columns) :]
-        domains, max_bytes = [choice._domain for choice in kernels], self.resources.max_memory // 4
-        keys = self.structure.keys
-        table = read_table(named, domains, self.nan_policy, keys, max_bytes, len(numbers))
+        domains = [choice._domain for choice in kernels]
+        table = read_rows(
+            named, domains, self.nan_policy, self.structure, self.resources, len(numbers)
+        )
         self.skipped.update(table.skipped)
         self._check_testable()
         return table, kernels

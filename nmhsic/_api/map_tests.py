@@ -56,7 +56,7 @@ def all_tested(table: MapTable, order: int, question: Question, correction: str)
         numbers = list(places)
         target = None if table.target is None else numbers.index(table.target)
         families = [np.take(numbers, all_subsets(len(numbers), size, target)) for size in sizes]
-        warn_of_misreading(engine.design)
+        warn_of_misreading(engine.design, table.structure)
         return _test(table, engine, places, families, question, correction)
 
 
@@ -119,7 +119,7 @@ def _in_batches(
         with table.open(np.unique(batch).tolist()) as (engine, places):
             assert engine is not None
             if correction and not found:
-                warn_of_misreading(engine.design)
+                warn_of_misreading(engine.design, table.structure)
             found.append(_test(table, engine, places, [batch], question, correction))
     return Tested(
         np.concatenate([some.members for some in found]),
@@ -182,4 +182,4 @@ def _describe_rows(design: Design, table: MapTable) -> dict[str, Any]:
         "lags": design.lags,
         "n_clusters": design.n_clusters,
         "_crossed": design.crossed,
-    }
+    } | design.survey_fields

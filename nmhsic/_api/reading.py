@@ -3,8 +3,10 @@
 import contextlib
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+from nmhsic._common.arrays import on_device_of
 from nmhsic._common.checks import (
     check_count,
     check_flag,
@@ -17,15 +19,18 @@ from nmhsic._common.warnings import warn
 from nmhsic._compute.problem import Problem, check_units, computing, refuse_indefinite_kernels
 from nmhsic._compute.resources import Resources
 from nmhsic._data import read_sample, require_rows
+from nmhsic._data.columns import Domain
+from nmhsic._data.counts import repeated
 from nmhsic._data.lone_table import Skipping, read_usable
 from nmhsic._data.repeats import MOST_COLUMNS_COMPARED, warn_of_repeated_rows
 from nmhsic._data.sample import Sample, Variable
-from nmhsic._data.screening import complete_rows, read_table
+from nmhsic._data.screening import Key, ScreenedTable, complete_rows, read_table
 from nmhsic._data.tables import Arguments
 from nmhsic._scores.arrange.rows import arrange
 from nmhsic._scores.design import Design
 from nmhsic._scores.findings import Question
 from nmhsic._scores.structure import Structure
+from nmhsic._scores.survey import with_positive_weights
 from nmhsic.kernels import Discrete
 from nmhsic.kernels._base import Kernel
 from nmhsic.kernels._fitting import KernelArgument, Pilot, resolve_kernels
@@ -55,8 +60,8 @@ def kernels_for(
     for name, choice in zip(given, kernels[len(names) :], strict=True):
         if choice not in (Default(), Discrete()):
             raise ValueError(f'The given column {name!r} takes no kernel but "discrete".')
-    if structure.is_dependent and any(choice._domain == "gram" for choice in kernels):
-        raise ValueError("A precomputed kernel cannot be combined with `time` or `clusters`.")
+    if structure.named and any(choice._domain == "gram" for choice in kernels):
+        raise ValueError(f"A precomputed kernel cannot be combined with {structure.named[0]}.")
     return kernels if structure.groups is None else [*kernels, Discrete()]
 
 
@@ -69,6 +74,35 @@ def _require_memory_for_pairs(n_columns: int, structure: Structure, resources: R
     subject += f" at up to {2 * lags + 1:,} lags" if n_tests > n_pairs else ""
     instead = "fewer columns, or pass a matrix as one variable"
     require_memory(_BYTES_PER_TEST * n_tests, resources.max_memory, subject, instead)
+
+
+def read_rows(
+    named: Sequence[tuple[str, Any]],
+    domains: Sequence[Domain],
+    nan_policy: str,
+    structure: Structure,
+    resources: Resources,
+    n_optional: int,
+) -> ScreenedTable:
+    """Run `read_table` with the structure's keys, and repeat the rows by any counts."""
+    keys, max_bytes = structure.keys, resources.max_memory // 4
+    if structure.counts is None and structure.weights is None:
+        return read_table(named, domains, nan_policy, keys, max_bytes, n_optional)
+    if structure.counts is not None:
+        keys.append(Key("counts", structure.counts, is_amount=True))
+    table = read_table(named, domains, "omit", keys, max_bytes, n_optional)
+    with computing(table.sample):
+        if structure.counts is not None:
+            table = replace(table, sample=repeated(table.sample, resources.max_memory))
+        if nan_policy == "raise":  # a gap does no harm in a row that does not count
+            complete_rows(_that_count(table.sample, structure), [], nan_policy)
+    return table
+
+
+def _that_count(sample: Sample, structure: Structure) -> Sample:
+    """Leave out the rows without weight, from a sample that ends with the structure's keys."""
+    with on_device_of(sample.like):
+        return sample if structure.weights is None else with_positive_weights(sample)
 
 
 @contextlib.contextmanager
@@ -92,8 +126,8 @@ def open_design(
 
     def read(some: list[int]) -> Sample:
         chosen = [named[m] for m in some], [domains[m] for m in some]
-        tables.append(read_table(*chosen, "omit", structure.keys, resources.max_memory // 4, 0))
-        complete = complete_rows(tables[-1].sample, chosen[1], nan_policy)
+        tables.append(read_rows(*chosen, "omit", structure, resources, 0))
+        complete = complete_rows(_that_count(tables[-1].sample, structure), chosen[1], nan_policy)
         count = len(some) - len(named) + len(tested) + len(structure.given)
         require_rows(complete, count, ENOUGH_ROWS_FOR_PAIRS)
         return complete
@@ -103,17 +137,17 @@ def open_design(
     warn_of_constants(complete.variables[: count + len(structure.given)])
     # Each member of a pair keeps its own rows, as it does in a map.
     keeps_gaps = count == 2 and not any(v.is_constant for v in complete.variables[:2])
-    sample = table.sample if keeps_gaps or structure.has_time else complete
+    sample = table.sample if keeps_gaps or structure.has_time or structure.is_survey else complete
     with computing(sample):
         design = Design.of(sample, [kernels[m] for m in kept], count, seed, resources, table.gaps)
         design = arrange(design, structure, keeps_gaps)
-        warn_of_misreading(design)
+        warn_of_misreading(design, structure)
         yield design, complete
 
 
-def warn_of_misreading(design: Design) -> None:
+def warn_of_misreading(design: Design, structure: Structure) -> None:
     """Warn of rows that repeat each other, and of a variable whose columns differ in units."""
-    if not design.has_dependent_rows:
+    if not design.has_dependent_rows and structure.counts is None:
         first = design.sample.only((design.tested + design.given)[:MOST_COLUMNS_COMPARED])
         warn_of_repeated_rows(first, Pilot(first, design.seed).in_any_order)
     for m in () if design.given else design.tested:  # the regressions standardise the columns

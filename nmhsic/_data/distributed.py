@@ -13,7 +13,7 @@ from nmhsic._data.coding import Coding, choose_coding
 from nmhsic._data.columns import Domain
 from nmhsic._data.graphs import aligned_partitions
 from nmhsic._data.partition import Survey, read_partition
-from nmhsic._data.sample import Sample, Sums, Variable, add_sums, row_numbers
+from nmhsic._data.sample import Sample, Sums, Variable, add_sums, heaps_of_rows
 
 _SUMS_PER_TASK = 8
 
@@ -78,12 +78,12 @@ class DaskSample(Sample):
         load = self.load
         return replace(self, load=lambda values: change(load(values)))
 
-    def with_row_numbers(self, modulus: int) -> Sample:
-        load, starts = self.load, (np.cumsum(self.lengths) - self.lengths).tolist()
+    def dealt(self, count: int) -> Sample:
+        load, n, starts = self.load, self.n, (np.cumsum(self.lengths) - self.lengths).tolist()
 
         def load_with_numbers(values: list[Any]) -> list[Array]:
             arrays = load(values[0])
-            return [*arrays, row_numbers(values[1], arrays[0].shape[0], modulus)]
+            return [*arrays, heaps_of_rows(values[1], arrays[0].shape[0], count, n)]
 
         partitions = [
             dask.delayed(list)(both) for both in zip(self.partitions, starts, strict=True)

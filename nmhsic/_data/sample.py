@@ -8,10 +8,22 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, take, to_host, upload
+from nmhsic._common.arrays import (
+    Array,
+    HostArray,
+    as_float64,
+    namespace,
+    spans,
+    take,
+    to_host,
+    upload,
+)
 
 Sums: TypeAlias = dict[Hashable, Any]
-"""These are named sums over rows, which add across blocks and machines. Lists are joined."""
+"""These are named sums over rows, which add across blocks and machines.
+
+Lists hold arrays of rows, and tuples hold a note on each piece of the sample. Both are joined.
+"""
 
 
 def add_sums(parts: Iterable[Sums]) -> Sums:
@@ -111,8 +123,8 @@ class Sample:
         """Apply ``change`` to each partition's arrays. The caller must update the other fields."""
         raise NotImplementedError
 
-    def with_row_numbers(self, modulus: int) -> "Sample":
-        """Append an array that is no variable, with the rows' numbers modulo a small number."""
+    def dealt(self, count: int) -> "Sample":
+        """Append an array that is no variable, which deals the rows out into so many heaps."""
         raise NotImplementedError
 
     def at(self, rows: HostArray) -> "MemorySample":
@@ -132,13 +144,22 @@ class Sample:
         if not (with_gaps := [m for m in positions if self.variables[m].n_missing]):
             return self
 
-        def complete_rows(arrays: list[Array]) -> list[Array]:
+        def is_complete(arrays: list[Array]) -> Array:
             xp = namespace(arrays[0])
-            missing = functools.reduce(operator.or_, (xp.isnan(arrays[m][:, 0]) for m in with_gaps))
-            return [xp.take(array, xp.nonzero(~missing)[0], axis=0) for array in arrays]
+            return ~functools.reduce(operator.or_, (xp.isnan(arrays[m][:, 0]) for m in with_gaps))
 
-        sample = self.transformed(complete_rows)._surveyed()
+        sample = self.where(is_complete)
         return replace(sample, n_dropped=self.n_dropped + self.n - sample.n)
+
+    def where(self, is_kept: Callable[[list[Array]], Array]) -> "Sample":
+        """Keep the rows that a function of the arrays marks, and survey them again."""
+
+        def keep(arrays: list[Array]) -> list[Array]:
+            xp = namespace(arrays[0])
+            rows = xp.nonzero(is_kept(arrays))[0]
+            return [xp.take(array, rows, axis=0) for array in arrays]
+
+        return self.transformed(keep)._surveyed()
 
     def pairs_with_shared_gaps(self, pairs: Sequence[Sequence[int]]) -> "Sample":
         """Return the members of some pairs in turn, each of which is missing wherever either is."""
@@ -158,16 +179,24 @@ class Sample:
 
         def survey(arrays: list[Array]) -> Sums:
             codes = to_host(arrays[-1])[:, 0] if is_grouped else np.empty(0, np.int64)
-            sums: Sums = {m: [_limits(arrays[m])] for m in range(count)}
-            return sums | {"n": [arrays[0].shape[0]], "sizes": np.bincount(codes, None, n_groups)}
+            limits = [_limits(array) for array in arrays[:count]]
+            return {
+                "n": arrays[0].shape[0],
+                "sizes": np.bincount(codes, None, n_groups),
+                "missing": np.array([n_missing for _, _, n_missing in limits]),
+                "pieces": ((arrays[0].shape[0], limits),),
+            }
 
         sums, variables = self.sum_partitions(survey), []
+        lengths, limits = zip(*sums["pieces"], strict=True)
         for m, variable in enumerate(self.variables):
-            lows, highs, n_missing = zip(*sums[m], strict=True)
+            lows, highs, _ = zip(*(piece[m] for piece in limits), strict=True)
             low, high = functools.reduce(np.minimum, lows), functools.reduce(np.maximum, highs)
-            variables.append(replace(variable, low=low, high=high, n_missing=sum(n_missing)))
-        n, sizes = sum(sums["n"]), sums["sizes"]
-        sample = replace(self._with_lengths(sums["n"]), variables=tuple(variables), n=n)
+            variables.append(
+                replace(variable, low=low, high=high, n_missing=int(sums["missing"][m]))
+            )
+        n, sizes = sums["n"], sums["sizes"]
+        sample = replace(self._with_lengths(list(lengths)), variables=tuple(variables), n=n)
         if is_grouped:  # some may now be empty
             numbers = np.cumsum(sizes > 0) - 1
             sample = sample.transformed(lambda arrays: [*arrays[:-1], _recode(arrays[-1], numbers)])
@@ -190,6 +219,15 @@ class Sample:
         return MemorySample(
             self.variables, self.n, self.n_dropped, arrays, group_sizes=self.group_sizes
         )
+
+    def distinct(self) -> tuple["MemorySample", HostArray | None]:
+        """Return the rows as they are stored, in one place, and any counts of their copies."""
+        return self.gathered(), None
+
+    @property
+    def n_stored(self) -> int:
+        """The number of rows on which a pass works, which counts no copies."""
+        return self.n
 
     def without(self, rows: HostArray) -> "Sample":
         """Return all but these distinct rows."""
@@ -246,8 +284,8 @@ class MemorySample(Sample):
     def transformed(self, change: Callable[[list[Array]], list[Array]]) -> Sample:
         return replace(self, arrays=change(self.arrays))
 
-    def with_row_numbers(self, modulus: int) -> Sample:
-        numbers = upload(row_numbers(0, self.n, modulus), self.like)
+    def dealt(self, count: int) -> Sample:
+        numbers = upload(heaps_of_rows(0, self.n, count, self.n), self.like)
         return replace(self, arrays=[*self.arrays, numbers])
 
     def _without(self, rows: HostArray) -> Sample:
@@ -255,9 +293,22 @@ class MemorySample(Sample):
         return replace(self, arrays=[take(array, kept) for array in self.arrays])
 
 
-def row_numbers(start: int, count: int, modulus: int) -> HostArray:
-    """Number ``count`` rows from ``start`` on, modulo a small number, in the shape (rows, 1)."""
-    return np.resize(np.roll(np.arange(modulus, dtype=np.int16), -start), count)[:, None]
+def heaps_of_rows(start: int, length: int, count: int, n: int) -> HostArray:
+    """Deal some of n rows out into ``count`` heaps, and return those in the shape (rows, 1).
+
+    Dealing in turn would make the heaps of a sorted table far too alike. So if there are fewer
+    heaps than rows, each row's number is scrambled first, as in Steele and others' SplitMix.
+    """
+    heaps = np.empty((length, 1), np.int16)
+    for rows in spans(length, 2**16):
+        numbers = np.arange(start + rows.start, start + rows.stop, dtype=np.uint64)
+        if count < n:
+            for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+                numbers *= np.uint64(factor)
+                numbers ^= numbers >> np.uint64(30)
+            numbers = (numbers >> np.uint64(32)) * np.uint64(count) >> np.uint64(32)
+        heaps[rows, 0] = numbers
+    return heaps
 
 
 def side_by_side(arrays: Sequence[Array]) -> Array:

@@ -44,6 +44,8 @@ class Key:
     name: str
     value: Any
     domain: Domain = "labels"
+    is_amount: bool = False
+    """Whether it says how much each row counts, and so must be a number from 0 up in every row."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,8 @@ def read_table(
         if m >= n_optional:
             domain = domains[m] if m < len(named) else "labels"  # a key's caller checks its kind
             of_rows = [found.survey for found in of_column]
+            if m >= len(named) and keys[m - len(named)].is_amount:
+                _check_amounts(names[m], of_rows)
             codings[m] = choose_coding([names[m]], [domain], of_rows, nan_policy)
         elif isinstance(outcome := _screen(names[m], domains[m], of_column, nan_policy), Skip):
             skipped[names[m]] = outcome
@@ -106,6 +110,22 @@ def read_table(
     return ScreenedTable(
         sample, positions, [tuple(piece[m].gaps for piece in surveys) for m in positions], skipped
     )
+
+
+def _check_amounts(name: str, surveys: Sequence[Survey]) -> None:
+    """Refuse weights or counts unless each is a finite number from 0 up, and some are above 0."""
+    if n_missing := sum(survey.n_dropped for survey in surveys):
+        raise ValueError(
+            f"`{name}` is missing in {n_missing:,} rows. Give a row 0 if it is not to count."
+        )
+    for part, *others in (survey.columns[0] for survey in surveys if survey.n):
+        if others or len(part.low) > 1 or part.counts is not None or part.seconds_per_tick:
+            raise ValueError(f"`{name}` must be one column of numbers.")
+        if part.n_infinite or part.low[0] < 0:
+            stray = part.low[0] if part.low[0] < 0 else part.high[0]
+            raise ValueError(f"`{name}` must be finite and not negative, but holds {stray:g}.")
+    if not any(survey.columns[0][0].high[0] for survey in surveys if survey.n):
+        raise ValueError(f"`{name}` is 0 in every row.")
 
 
 def _described(coding: Coding, value: Any, surveys: Sequence[Survey]) -> Variable:

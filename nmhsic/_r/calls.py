@@ -240,7 +240,8 @@ def _test_fields(result: nmhsic.IndependenceResult) -> dict[str, Any]:
     fields = dict(vars(result))
     mixture = fields.pop("_law")
     result = dataclasses.replace(result, parts=tuple(map(_counted_from_one, result.parts)))
-    lines = {"hypothesis": result._describe_hypothesis()} | result._describe_findings()
+    lines = {"hypothesis": result._describe_hypothesis(), "design": result._describe_design()}
+    lines |= result._describe_findings()
     lines["skipped"] = ", ".join(result.skipped or ())
     summary = [f"{key}: {text}" for key, text in lines.items() if text]
     if result.is_bound:

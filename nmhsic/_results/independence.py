@@ -12,7 +12,13 @@ from nmhsic._common.arrays import HostArray
 from nmhsic._common.text import format_pvalue, plain
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
 from nmhsic._results.plots import plot_null, plot_parts
-from nmhsic._results.wording import describe_finding, describe_method, hypothesis
+from nmhsic._results.wording import (
+    describe_design,
+    describe_finding,
+    describe_method,
+    hypothesis,
+    hypothesis_of_survey,
+)
 from nmhsic._scores.combine import ALL_VARIABLES
 
 _LANDMARK_NOUNS = {"rff": "frequencies", "nfsic": "locations", "incomplete": "off-diagonals"}
@@ -109,6 +115,12 @@ class IndependenceResult:
     """
     skipped: dict[str, str] | None = field(default=None, compare=False)
     """The columns of a lone table that could not be tested, with the reasons, if there are any."""
+    n_effective: float | None = None
+    """In a survey, the rows of equal weight that the weighted ones are worth, after Kish."""
+    n_strata: int | None = None
+    """In a survey, the number of strata, which may be 1."""
+    design_dof: int | None = None
+    """In a survey, the design's degrees of freedom: its clusters, or rows, less its strata."""
     _law: dict[str, Any] | None = field(default=None, compare=False)
     _crossed: tuple[int, int] | None = None
 
@@ -126,6 +138,7 @@ class IndependenceResult:
             "skipped": _listed(tuple(self.skipped or ())),
             "hypothesis": self._describe_hypothesis(),
             "n": f"{self.n:,}{dropped}",
+            "design": self._describe_design(),
             "statistic": self._describe_statistic(),
             "p-value": self._describe_pvalue(),
             "conclusion": f"independence is {verdict} at level {self.alpha:g}",
@@ -175,7 +188,12 @@ class IndependenceResult:
         kind = "conditional" if self.given or self.estimator == "residual features" else "joint"
         return f"{'HSIC test' if self._rests_on_statistic() else 'Test'} of {kind} independence"
 
+    def _describe_design(self) -> str:
+        return describe_design(self.n_effective, self.n_strata, self.n_clusters, self.design_dof)
+
     def _describe_hypothesis(self) -> str:
+        if self.n_effective:
+            return hypothesis_of_survey(self.estimator == "residual features")
         if self.lags is None and self.n_clusters is None:
             return ""
         is_conditional = self.estimator == "residual features"
@@ -222,6 +240,8 @@ class IndependenceResult:
             method = describe_method(
                 null, count, self.estimator in _ADJUSTED, self.lags is not None
             )
+            if self.n_effective:
+                method = "large-sample test, allowing for the survey's design"
             if self.n_groups:
                 method += f", within {self.n_groups:,} groups"
             is_usual = set(self.kernels) <= _USUAL_KERNELS and not self._rests_on_statistic()

@@ -16,7 +16,7 @@ from nmhsic._common.text import format_pvalue
 from nmhsic._data.tables import display_name
 from nmhsic._results.map_plots import plot_bars, plot_graph, plot_matrix
 from nmhsic._results.pair_plot import plot_cells
-from nmhsic._results.wording import describe_lag, hypothesis
+from nmhsic._results.wording import describe_design, describe_lag, hypothesis, hypothesis_of_survey
 from nmhsic._scores.describe.cells import stored_cells
 from nmhsic._scores.describe.shape import SHAPES
 from nmhsic._scores.scores.bins import MOST_LEVELS
@@ -89,6 +89,12 @@ class DependenceMap:
     """With ``clusters``, their number. Of two crossed columns, it counts the one with fewer."""
     top: int | None = None
     """If only the strongest pairs were kept, the number that was asked for."""
+    n_effective: float | None = None
+    """In a survey, the rows of equal weight that the weighted ones are worth, after Kish."""
+    n_strata: int | None = None
+    """In a survey, the number of strata, which may be 1."""
+    design_dof: int | None = None
+    """In a survey, the design's degrees of freedom: its clusters, or rows, less its strata."""
     _members: HostArray = field(repr=False)
     """These are positions in `names`, of shape (subsets, 3), with −1 as a pair's third."""
     _values: dict[str, HostArray] = field(repr=False)
@@ -292,7 +298,14 @@ class DependenceMap:
         ]
         if n_pairs is not None:
             title.insert(1, f"Kept: the strongest {len(self):,} of {n_pairs:,} pairs")
-        if self.lags is not None or self.n_clusters is not None:
+        if design := describe_design(
+            self.n_effective, self.n_strata, self.n_clusters, self.design_dof
+        ):
+            title[1:1] = (
+                f"Hypothesis: {hypothesis_of_survey(bool(self.given))}",
+                f"Design: {design}",
+            )
+        elif self.lags is not None or self.n_clusters is not None:
             clusters = self._crossed or [self.n_clusters]
             claim = hypothesis(self.lags, clusters, bool(self.given), bool(self.given))
             title.insert(1, f"Hypothesis: {claim}")

@@ -33,6 +33,7 @@ def report_verdict(engine: Engine, verdict: Verdict, alpha: float, n: int) -> In
         n_clusters=design.n_clusters,
         _crossed=design.crossed,
         refinement=verdict.details.get("refinement"),
+        **design.survey_fields,
         **_behind_statistic(engine, verdict),
     )
     if verdict.estimator:

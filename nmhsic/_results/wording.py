@@ -79,6 +79,25 @@ def hypothesis(
     return f"{claim}, {when}{where}"
 
 
+def hypothesis_of_survey(is_conditional: bool) -> str:
+    given = ", once the given columns are known" if is_conditional else ""
+    return f"the variables are independent in the population{given}"
+
+
+def describe_design(
+    n_effective: float | None, n_strata: int | None, n_clusters: int | None, dof: int | None
+) -> str:
+    """Describe a survey, or return nothing for other rows."""
+    if n_effective is None:
+        return ""
+    phrases = [f"{n_effective:,.0f} effective rows"]
+    if n_clusters:
+        phrases.append(f"{n_clusters:,} clusters")
+    if n_strata != 1:
+        phrases.append(f"{n_strata:,} strata")
+    return ", ".join([*phrases, f"{dof:,} degrees of freedom"])
+
+
 def _steps(count: int) -> str:
     return f"{count} step{'s' * (count > 1)}"
 

@@ -184,7 +184,9 @@ def _test(
                 tests.varying.update(positions, found)
                 continue
             n = sums.total.round() if counts is None else counts[some]
-            found = describe_products(sums, scores, n, outcome.design_effects, question.alpha)
+            found = describe_products(
+                sums, scores, table.units, n, outcome.design_effects, question.alpha
+            )
             steady.update(positions, replace(found, log_pvalue=log_pvalues, parts=outcome.parts))
             tests.leading_sizes[positions] = outcome.leading_sizes
             tests.leading_weights[positions] = outcome.leading_weights
@@ -196,7 +198,7 @@ def _test(
 def _count_rows(adjusted: Adjusted, tables: Tables) -> HostArray | None:
     """Count each subset's complete rows, unless its sums do so because the rows have no weights."""
     design, table = adjusted.design, tables.table
-    if design.n_clusters is None or design.timeline is not None:
+    if not design.is_survey and (design.n_clusters is None or design.timeline is not None):
         return None
     counts = np.full(len(tables.members), float(design.sample.n))
     if any(design.sample.variables[m].n_missing for m in design.tested):

@@ -76,7 +76,7 @@ def _recut(
     Yields some pairs' positions, a counter of their new columns, and the pairs among those.
     """
     wanted = np.flatnonzero(is_wanted)
-    size = design.resources.max_memory // (4 * _BYTES_TO_CUT_AGAIN * design.sample.n)
+    size = design.resources.max_memory // (4 * _BYTES_TO_CUT_AGAIN * design.sample.n_stored)
     for run in spans(len(wanted), size):
         chosen = pairs[wanted[run]]
         sample = design.sample.pairs_with_shared_gaps(chosen.tolist())

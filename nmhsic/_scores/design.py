@@ -7,6 +7,7 @@ permuted. Or they fall into independent units, for the sandwich.
 import functools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._compute.problem import Problem, refuse_indefinite_kernels
@@ -47,6 +48,8 @@ class Design:
     """With ``time``, the sample has a row for each of its slots."""
     lags: int | None = None
     is_conditional: bool = False
+    n_effective: float | None = None
+    """Only a survey has it. Its weighted rows are worth so many rows of equal weight."""
 
     @classmethod
     def of(
@@ -67,6 +70,18 @@ class Design:
         return self.units is None
 
     @property
+    def is_survey(self) -> bool:
+        return self.n_effective is not None
+
+    @property
+    def survey_fields(self) -> dict[str, Any]:
+        """The fields in which a result describes a survey's design."""
+        if not (self.units and (strata := self.units.strata)):
+            return {}
+        counts = {"n_strata": int(strata.of_unit[-1]) + 1, "design_dof": strata.dof}
+        return {"n_effective": self.n_effective} | counts
+
+    @property
     def has_dependent_rows(self) -> bool:
         return self.timeline is not None or self.n_clusters is not None
 
@@ -82,6 +97,13 @@ class Design:
     def complete_rows(self, columns: Sequence[int]) -> Sample:
         """Return a sample of some variables, on the rows in which all of them are present."""
         return self.sample.only(columns).complete_in(range(len(columns)))
+
+    def by_gaps(self, columns: Sequence[int]) -> list[list[int]]:
+        """Sort some variables into those that are missing in the same rows."""
+        alike: dict[Hashable, list[int]] = {}
+        for m in columns:
+            alike.setdefault(self.gaps[m], []).append(m)
+        return list(alike.values())
 
     def problem_of(self, columns: Sequence[int]) -> Problem:
         """Fit the kernels of some variables, on the rows in which all of them are present."""

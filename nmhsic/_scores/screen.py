@@ -8,18 +8,20 @@ Passing over a pair can only lose a finding, so no error rate depends on this st
 import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, namespace, to_host
 from nmhsic._compute import for_work
 from nmhsic._compute.array import ArrayBackend
+from nmhsic._data.sample import MemorySample
 from nmhsic._scores.adjust.series import delayed
 from nmhsic._scores.engine import Engine
 from nmhsic._scores.scores.bin_features import fit_bin_features
 from nmhsic._scores.scores.bins import can_be_binned, fit_bins
 from nmhsic._scores.scores.fit import Block, fit_scores
+from nmhsic._scores.survey import weights_in
 
 _SHARE_KEPT = 0.97
 """The leading features hold this share of a column's HSIC with itself. A normal one needs three."""
@@ -34,36 +36,47 @@ class Sketch:
     columns: HostArray
     """These are their numbers in the whole table, of shape (columns,)."""
     features: Array
-    """They have the shape (rank, columns, rows), and are 0 in a missing row."""
+    """They have the shape (rank, columns, rows), and are 0 in a missing row.
+
+    They and the presence are multiplied by the roots of any weights, whose mean is 1.
+    """
     presence: Array | None
     """It has the shape (columns, rows), and is None if the columns have no gaps."""
     traces: Array
-    """These are the sums of the features' variances, of shape (columns,)."""
+    """The product of two of these, of shape (columns,), is what chance adds to n·strength²."""
 
     @classmethod
     def of(
-        cls, columns: Sequence[int], values: Array, groups: Array | None, backend: ArrayBackend
+        cls,
+        columns: Sequence[int],
+        values: Array,
+        groups: Array | None,
+        weights: Array,
+        worth: float,
+        backend: ArrayBackend,
     ) -> "Sketch":
-        """Centre and scale ``values`` of shape (1 + rank, columns, rows), the constant first."""
-        xp, presence, features = backend.xp, values[0, :, :], values[1:, :, :]
-        n = xp.sum(presence, axis=1)
+        """Centre and scale ``values`` of shape (1 + rank, columns, rows), the constant first.
+
+        Each stored row is ``worth`` so many independent ones, on average.
+        """
+        xp, features, weighted = backend.xp, values[1:, :, :], values * weights
+        n = xp.sum(weighted[0, :, :], axis=1)
         if groups is None:
-            means = (xp.sum(features, axis=2) / n)[:, :, None]
+            means = (xp.sum(weighted[1:, :, :], axis=2) / n)[:, :, None]
         else:
-            flat = xp.reshape(xp.astype(values, xp.float64), (-1, values.shape[2]))
+            flat = xp.reshape(xp.astype(weighted, xp.float64), (-1, values.shape[2]))
             sums = backend.sums_by_code(groups, int(xp.max(groups)) + 1, flat).T
             sums = xp.reshape(backend.gather_columns(sums, groups), values.shape)
-            means = xp.astype(sums[1:, :, :] / xp.clip(sums[0, :, :], min=1.0), xp.float32)
+            means = xp.astype(sums[1:, :, :] / xp.clip(sums[0, :, :], min=1e-12), xp.float32)
+        presence = values[0, :, :] * xp.sqrt(weights)
         features = (features - means) * presence
         by_column = xp.permute_dims(features, (1, 0, 2))
         covariances = by_column @ by_column.mT / n[:, None, None]
         norms = xp.sqrt(xp.sum(covariances**2, axis=(1, 2))) + 1e-12
-        traces = xp.sum(xp.vecdot(features, features), axis=0) / (n * norms)
-        has_gaps = float(xp.min(n)) < values.shape[2]
+        traces = xp.sum(xp.vecdot(features, features), axis=0) / (n * norms * worth**0.5)
+        has_gaps = float(xp.min(values[0, :, :])) < 1
         scaled = features / xp.sqrt(norms)[:, None]
-        return cls(
-            np.array(columns), scaled, xp.asarray(presence, copy=True) if has_gaps else None, traces
-        )
+        return cls(np.array(columns), scaled, presence if has_gaps else None, traces)
 
     @property
     def n_bytes(self) -> int:
@@ -76,32 +89,38 @@ def sketch(engine: Engine, places: Mapping[int, int]) -> list[Sketch]:
     design = engine.design
     backend = for_work(design.backend, float("inf"))
     xp, alike = backend.xp, dict[int, dict[int, Array]]()
-    groups = (
-        design.sample.only([]).gathered().arrays[-1][:, 0] if design.sample.is_grouped else None
-    )
+    stored, counts = design.sample.distinct()
+    groups = stored.arrays[-1][:, 0] if stored.is_grouped else None
+    weights = np.ones(stored.n) if counts is None else counts
+    if design.is_survey:
+        weights = weights * to_host(weights_in(stored.arrays))
+    on_device = backend.upload((weights / weights.mean()).astype(np.float32))
+    worth = (design.n_effective or design.sample.n) / stored.n
     numbers = {m: number for number, m in places.items()}
-    for m, values in _leading_features(engine, list(numbers), backend):
+    for m, values in _leading_features(engine, stored, list(numbers), backend):
         alike.setdefault(values.shape[0], {})[numbers[m]] = xp.astype(
             values, xp.float32, copy=False
         )
     return [
-        Sketch.of(list(some), xp.stack(list(some.values()), axis=1), groups, backend)
+        Sketch.of(
+            list(some), xp.stack(list(some.values()), axis=1), groups, on_device, worth, backend
+        )
         for some in alike.values()
     ]
 
 
 def _leading_features(
-    engine: Engine, variables: list[int], backend: ArrayBackend
+    engine: Engine, stored: MemorySample, variables: list[int], backend: ArrayBackend
 ) -> Iterator[tuple[int, Array]]:
     """Yield each variable's features, of shape (1 + rank, rows), which are 0 in a missing row."""
     if (adjusted := engine.adjusted) is not None:
         series = {m: found.values for m, found in adjusted.series.items()}
-        values = series or adjusted.table.values(variables)[0]
+        values = series or replace(adjusted.table, sample=stored).values(variables)[0]
         for m in variables:
             yield m, backend.upload(_principal(adjusted.table.scores[m].metric)) @ values[m]
         return
     design, xp = engine.design, backend.xp
-    sample, kernels = design.sample.gathered(), design.kernels
+    sample, kernels = design.sample, design.kernels
     binned = [
         m
         for m in variables
@@ -117,11 +136,11 @@ def _leading_features(
         else:
             variances = table**2 @ shares
         table = np.vstack([shares > 0, _leading(table, variances)]).astype(np.float32)
-        codes = backend.assign_bins(sample.arrays[m][:, 0], backend.upload(bins[m].cuts))
+        codes = backend.assign_bins(stored.arrays[m][:, 0], backend.upload(bins[m].cuts))
         yield m, backend.gather_columns(backend.upload(table), xp.astype(codes, xp.int64))
     others = {m: kernels[m] for m in set(variables) - set(binned)}
     for m, scores in fit_scores(sample, others, design.seed, backend).items():
-        yield m, backend.upload(_principal(scores.metric)) @ scores.evaluate(Block(sample.arrays))
+        yield m, backend.upload(_principal(scores.metric)) @ scores.evaluate(Block(stored.arrays))
 
 
 def _principal(metric: HostArray) -> HostArray:
@@ -165,12 +184,10 @@ def _earlier(sketch: Sketch, delay: int) -> tuple[Array, Array | None]:
 def _count_rows(first: Array | None, second: Array | None, n: int) -> Array | float:
     """Count each pair's complete rows, but at least 1, from the two sides' presence."""
     if first is None:
-        return float(n) if second is None else namespace(second).sum(second, axis=1)
+        return float(n) if second is None else namespace(second).vecdot(second, second)
     xp = namespace(first)
     return (
-        xp.sum(first, axis=1, keepdims=True)
-        if second is None
-        else xp.clip(first @ second.T, min=1.0)
+        xp.vecdot(first, first)[:, None] if second is None else xp.clip(first @ second.T, min=1.0)
     )
 
 

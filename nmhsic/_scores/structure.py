@@ -28,6 +28,9 @@ class Structure:
     """Whether the hypothesis is conditional. With ``time``, it is then given the pasts too."""
     is_time_from_index: bool = False
     """Whether the user passed time=True, and the rows' index has supplied their dates."""
+    weights: Any = None
+    strata: Any = None
+    counts: Any = None
 
     @classmethod
     def of(
@@ -39,6 +42,9 @@ class Structure:
         clusters: Any,
         groups: Any = None,
         given: Any = None,
+        weights: Any = None,
+        strata: Any = None,
+        counts: Any = None,
         is_conditional: bool = False,
     ) -> "Structure":
         """Check the arguments, and take the columns that they name out of a table."""
@@ -46,14 +52,25 @@ class Structure:
         dates = arguments.dates_in_index() if time is True else None
         if dates is not None or not isinstance(time, bool | None):
             time = Clock.of(time if dates is None else dates)
-        if isinstance(clusters, bool | np.bool_):
-            raise ValueError(f"`clusters` must be labels or a column's name, not {clusters!r}.")
+        for name, value in {"clusters": clusters, "strata": strata, "weights": weights}.items():
+            if isinstance(value, bool | np.bool_):
+                raise ValueError(f"`{name}` must be a column or its name, not {value!r}.")
         clusters = arguments.column_for("clusters", clusters)
         groups = arguments.column_for("groups", groups)
+        amounts = {"weights": weights, "strata": strata, "counts": counts}
+        amounts = {name: arguments.column_for(name, value) for name, value in amounts.items()}
         columns = tuple(name_columns(arguments.columns_for("given", given) or given, "z"))
         is_conditional = is_conditional or bool(columns) or groups is not None
         lags = _checked_lags(lags)
-        structure = cls(columns, groups, time, lags, clusters, is_conditional, dates is not None)
+        structure = cls(
+            columns, groups, time, lags, clusters, is_conditional, dates is not None, **amounts
+        )
+        for name, value in amounts.items():
+            if value is not None and structure.has_time:
+                raise ValueError(
+                    f"`{name}` cannot be combined with `time`, since a series has one row for each "
+                    "step, and its steps are not sampled. For a panel, pass only `clusters`."
+                )
         if lags is not None and not structure.has_time:
             raise ValueError("`lags` needs `time`. Pass time=True if the rows are in time order.")
         return structure
@@ -63,13 +80,20 @@ class Structure:
         return self.time is not None and self.time is not False
 
     @property
-    def is_dependent(self) -> bool:
-        return self.has_time or self.clusters is not None
+    def is_survey(self) -> bool:
+        return self.weights is not None or self.strata is not None
+
+    @property
+    def named(self) -> list[str]:
+        """The arguments in use that only the default test can honour."""
+        values = {name: getattr(self, name) for name in ("clusters", "weights", "strata", "counts")}
+        values = {"time": self.time or None} | values
+        return [f"`{name}`" for name, value in values.items() if value is not None]
 
     @property
     def is_unstated(self) -> bool:
         """Whether the rows are only taken to be independent, and should be checked."""
-        return self.time is None and self.clusters is None
+        return self.time is None and not self.named
 
     @property
     def default_lags(self) -> int:
@@ -82,7 +106,7 @@ class Structure:
 
     @property
     def keys(self) -> list[Key]:
-        """The columns to read after all the others: any times, their local clock, and clusters."""
+        """The columns to read after all the others: times, clusters, strata and weights."""
         keys = []
         if isinstance(self.time, Clock):
             keys.append(Key("time", self.time.instants, "numbers"))
@@ -90,6 +114,10 @@ class Structure:
                 keys.append(Key("time", self.time.local, "numbers"))
         if self.clusters is not None:
             keys.append(Key("clusters", self.clusters))
+        if self.strata is not None:
+            keys.append(Key("strata", self.strata))
+        if self.weights is not None:
+            keys.append(Key("weights", self.weights, is_amount=True))
         return keys
 
 

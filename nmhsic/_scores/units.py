@@ -10,12 +10,14 @@ from nmhsic._common.arrays import Array, HostArray, namespace, upload
 from nmhsic._data.levels import Levels
 from nmhsic._data.sample import Sample
 from nmhsic._data.timeline import Timeline
+from nmhsic._scores.survey import Strata
 
 FEWEST_UNITS = 8
 MOST_UNITS = 1024
 """Beyond so many, units are merged. The merged ones are still independent."""
 FEWEST_FOR_A_PANEL = 10
 """So many series can serve as the units, and show what they all do at one time."""
+_MOST_SPLIT_COUNTS = 2**19
 _LEAST_WORTH = 7
 """A panel's series must be worth so many of equal length, or the sandwich has too few units."""
 _FEWEST_STRETCHES, _MOST_STRETCHES = 100, 256
@@ -44,6 +46,8 @@ class Units:
     """This is Σw² / Σw."""
     assign: Callable[[Array], tuple[Array, Array | None]] = _as_numbered
     """It maps a block of the sample's last array, its key, to the rows' units and any weights."""
+    strata: Strata | None = None
+    """Every survey has them, though it may have only one."""
 
     @property
     def count(self) -> int:
@@ -119,15 +123,23 @@ def is_panel(timeline: Timeline) -> bool:
     return timeline.n_series >= FEWEST_FOR_A_PANEL and timeline.worth_in_series >= _LEAST_WORTH
 
 
+def count_heaps(sample: Sample) -> int:
+    """Say into how many units independent rows are dealt. Counts are split among all of them."""
+    affordable = (
+        MOST_UNITS if sample.n_stored == sample.n else _MOST_SPLIT_COUNTS // sample.n_stored
+    )
+    return min(sample.n, MOST_UNITS, max(affordable, _FEWEST_STRETCHES))
+
+
 def units_of_rows(sample: Sample, categories: dict[int, Levels]) -> tuple[Sample, Units]:
-    """Deal independent rows out into units in turn, and give the sample their numbers as its key.
+    """Deal independent rows out into units, and give the sample their numbers as its key.
 
     The rows of a small level of the largest given category stay together, since the adjustment ties
     them to each other, unless that could leave too few units. ``categories`` has the levels of each
     given one, by its position.
     """
-    count = min(sample.n, MOST_UNITS)
-    dealt, units = sample.with_row_numbers(count), Units((count,), (sample.n / count - 1,))
+    count = count_heaps(sample)
+    dealt, units = sample.dealt(count), Units((count,), (sample.n / count - 1,))
     largest = max(categories, key=lambda m: len(categories[m].counts), default=None)
     if largest is None or len(categories[largest].counts) < FEWEST_UNITS:
         return dealt, units

@@ -15,6 +15,7 @@
 #'   columns of `x`.
 #' @param data,subset,na.action,time,clusters As for [nmhsic.test()]. With `time`, the recent past
 #'   of every variable is given too.
+#' @param weights,strata,counts As for [nmhsic.test()].
 #' @param groups A label for each row, or the name of such a column. It is one more given column,
 #'   and always a category.
 #' @param lags With `time`, each variable is also tested against the later values of the others, up
@@ -49,16 +50,22 @@
 conditional.test <- function(x, y, given = NULL, data = NULL, alpha = 0.05, kernel = "auto",
                              bandwidth = NULL, B = 999, na.rm = FALSE, ..., subset = NULL,
                              na.action = NULL, time = NULL, lags = NULL, clusters = NULL,
-                             refine = TRUE, groups = NULL) {
+                             refine = TRUE, groups = NULL, weights = NULL, strata = NULL,
+                             counts = NULL) {
   spelled <- vapply(list(substitute(x), substitute(y), substitute(given)), deparse, "", nlines = 1)
+  if (!missing(y) && inherits(y, "formula")) list2env(list(x = y, y = x), environment()) # a pipe
   inputs <- if (takes_formula(x, data, substitute(subset), na.action)) {
     if (!is.null(given)) fail("With a formula, name the given variables after `|`.")
     if (!missing(y)) data <- y
-    keys <- as.list(substitute(list(groups = groups, time = time, clusters = clusters)))[-1]
+    keys <- spelled_keys()
     read_formula(x, data, keys, substitute(subset), na.action, parent.frame())
   } else {
-    keys <- list(given = given, groups = groups, time = time, clusters = clusters)
-    read_keys(tested_variables(x, y, spelled), keys)
+    keys <- mget(c("given", key_names))
+    if (missing(y)) {
+      read_keys(listed_variables, keys, x)
+    } else {
+      read_keys(function(table) with_names(stats::setNames(list(x, y), spelled[1:2]), ""), keys)
+    }
   }
   keys <- with_given_columns(inputs$keys, spelled[3])
   variables <- with_names(inputs$variables, "x%d")
@@ -70,11 +77,10 @@ conditional.test <- function(x, y, given = NULL, data = NULL, alpha = 0.05, kern
   problem <- encode_problem(variables, kernels, "features", key_columns(keys), are_separate(x, y))
   result <- call_python("conditional_test", c(problem, encode_keys(keys), options, resources(...)))
   result$n_dropped <- sum(result$n_dropped, inputs$n_dropped)
-  as_htest(result)
+  check_response(x, as_htest(result))
 }
 
-tested_variables <- function(x, y, spelled) {
-  if (!missing(y)) return(with_names(stats::setNames(list(x, y), spelled[1:2]), ""))
+listed_variables <- function(x) {
   if (!is.list(x)) fail("Give `y` too, or make `x` a list, a data frame or a formula.")
   with_names(as.list(x), "x[[%d]]")
 }

@@ -11,17 +11,20 @@ takes_formula <- function(X, data, subset, na.action = NULL) {
 # Returns the `variables` before any bar and the `keys`, among which are the variables after it.
 # `keys` and `subset` come as expressions, to be looked up in the data and then in `caller`.
 read_formula <- function(formula, data, keys, subset, na.action, caller) {
+  unpacked <- unpack(data)
+  data <- unpacked$data
   series <- if (is_series(data)) list(data)
   if (is.matrix(data) || length(series)) data <- as.data.frame(data)
   symbols <- vapply(Filter(is.name, keys), as.character, "")
   found <- take_named(as.list(data), lapply(keys, eval, data, caller))
-  sides <- formula_sides(formula, data, c(symbols, setdiff(names(data), names(found$variables))))
+  taken <- c(symbols, unpacked$taken, setdiff(names(data), names(found$variables)))
+  sides <- formula_sides(formula, data, taken)
   keys <- found$keys
   if (!is.null(sides$given)) {
     if (!is.null(keys$given)) fail("With a formula, name the given variables after `|`.")
     keys$given <- sides$given
   }
-  inputs <- with_times(list(variables = sides$tested, keys = keys), series)
+  inputs <- with_times(list(variables = sides$tested, keys = with_own_keys(keys, unpacked)), series)
   rows <- eval(subset, data, caller)
   if (is.character(rows)) rows <- match(rows, row.names(data))
   if (!is.null(rows)) inputs <- keep_rows(inputs, if (is.logical(rows)) which(rows) else rows)
@@ -30,7 +33,7 @@ read_formula <- function(formula, data, keys, subset, na.action, caller) {
 
 # Says whether the variables came as a whole table, and not one by one.
 is_whole_table <- function(X) {
-  if (inherits(X, "formula")) "." %in% all.vars(X) else length(dim(X)) == 2
+  if (inherits(X, "formula")) "." %in% all.vars(X) else length(dim(X)) == 2 || is.table(X)
 }
 
 is_bar <- function(x) is.call(x) && identical(x[[1]], as.name("|"))
@@ -65,6 +68,13 @@ formula_terms <- function(formula, data, taken) {
 
 keep_rows <- function(inputs, rows) {
   check_times(c(inputs$variables, inputs$keys))
+  # A survey's rows must stay in its design.
+  if (any(c("weights", "strata") %in% names(inputs$keys))) {
+    steps <- seq_len(NROW(inputs$variables[[1]]))
+    weights <- if (is.null(inputs$keys$weights)) 1 else inputs$keys$weights
+    inputs$keys$weights <- ifelse(steps %in% steps[rows], weights, 0)
+    return(inputs)
+  }
   # Rows that are left out must break a series.
   if (isTRUE(inputs$keys$time)) {
     steps <- seq_len(NROW(inputs$variables[[1]]))
@@ -88,5 +98,22 @@ after_na_action <- function(inputs, na.action) {
     class = "data.frame", row.names = seq_len(n)
   )
   rows <- as.integer(row.names(na.action(frame)))
-  c(keep_rows(inputs, rows), n_dropped = n - length(rows))
+  copies <- if (is.null(inputs$keys$counts)) rep(1, n) else inputs$keys$counts
+  c(keep_rows(inputs, rows), n_dropped = sum(copies[!seq_len(n) %in% rows], na.rm = TRUE))
+}
+
+# In lm(), y ~ a + b asks about y. Here it asks about all three, which a user may not expect.
+check_response <- function(formula, test) {
+  if (!inherits(formula, "formula") || length(formula) < 3 || is.null(test[["parts"]])) return(test)
+  response <- deparse(formula[[2]], nlines = 1)
+  found <- test$parts$variables[[1]]
+  if (test$p.value <= test$alpha && !response %in% found) {
+    caution(
+      "The dependence is between ", paste0("'", found, "'", collapse = " and "), ", and does not ",
+      "involve '", response, "', since all the variables of a formula are tested together. To test '",
+      response, "' against the rest, join those as in ", response, " ~ cbind(", toString(found),
+      "), or pass the formula to dependence_map()."
+    )
+  }
+  test
 }

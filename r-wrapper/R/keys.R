@@ -1,29 +1,49 @@
-# The arguments that say how the rows belong together: `groups`, `time`, `clusters` and `given`.
+# The arguments that say how the rows belong together, which are called keys here.
 
-# Returns the `variables` and the `keys` of a call without a formula. `table` is the argument that
-# the variables came from.
-read_keys <- function(variables, keys, table = NULL) {
-  with_times(take_named(variables, keys), if (is_series(table)) list(table))
+key_names <- c("groups", "time", "clusters", "weights", "strata", "counts")
+
+# Returns the keys of the calling function, as its user spelled them.
+spelled_keys <- function(names = key_names, frame = parent.frame()) {
+  lapply(stats::setNames(nm = names), function(name) do.call(substitute, list(as.name(name), frame)))
 }
 
-# A key that names columns gets their values, and those columns are then not tested.
+# Returns the `variables` and the `keys` of a call without a formula. `collect` makes variables of
+# the `table`, which may be NULL if they came one by one.
+read_keys <- function(collect, keys, table = NULL) {
+  unpacked <- unpack(table)
+  variables <- collect(unpacked$data)
+  inputs <- take_named(variables, with_own_keys(keys, unpacked))
+  inputs$variables <- inputs$variables[!names(inputs$variables) %in% unpacked$taken]
+  with_times(inputs, if (is_series(table)) list(table))
+}
+
+# A key that names columns, in text or in a formula, gets their values. They are then not tested.
 take_named <- function(variables, keys) {
   keys <- Filter(Negate(is.null), keys)
   n <- if (length(variables)) NROW(variables[[1]]) else 0
-  names_columns <- function(x) is.character(x) && length(x) <= length(variables) && length(x) != n
-  taken <- Filter(names_columns, keys)
-  for (argument in names(taken)) {
-    if (length(unknown <- setdiff(taken[[argument]], names(variables)))) {
-      fail(
-        "`", argument, "` '", unknown[1], "' is not among the columns: ",
-        first_names(variables), "."
-      )
+  taken <- character()
+  for (argument in names(keys)) {
+    key <- keys[[argument]]
+    if (inherits(key, "formula")) {
+      columns <- as.list(stats::model.frame(key, variables, na.action = stats::na.pass))
+      taken <- c(taken, all.vars(key))
+    } else if (is.character(key) && length(key) <= length(variables) && length(key) != n) {
+      columns <- named_columns(variables, key, argument)
+      taken <- c(taken, key)
+    } else {
+      next
     }
-    columns <- variables[taken[[argument]]]
     if (argument != "given") columns <- if (length(columns) > 1) list2DF(columns) else columns[[1]]
     keys[[argument]] <- columns
   }
-  list(variables = variables[!names(variables) %in% unlist(taken)], keys = keys)
+  list(variables = variables[!names(variables) %in% taken], keys = keys)
+}
+
+named_columns <- function(variables, names, argument) {
+  if (length(unknown <- setdiff(names, names(variables)))) {
+    fail("`", argument, "` '", unknown[1], "' is not among the columns: ", first_names(variables), ".")
+  }
+  variables[names]
 }
 
 # With `time = TRUE`, a ts or zoo object supplies its own times.

@@ -5,6 +5,7 @@
 #' listed.
 #'
 #' @param data A data frame, a matrix, or a list whose elements may have several columns each.
+#'   A `table`, or a design from `survey::svydesign()`, brings its own counts or weights.
 #'   A formula may come before it, as in `dependence_map(~ . - id, data = table)`. A variable on the
 #'   formula's left is the `target`, and those after a `|` are `given`.
 #' @param given Covariates for which every pair is adjusted, as in [conditional.test()]. Pass the
@@ -29,6 +30,8 @@
 #' @param time,lags,clusters As for [nmhsic.test()]. With `time`, each pair is tested at every lag
 #'   up to `lags`, and its strength and shape describe the two series' innovations at the strongest
 #'   lag. With `given` too, the default for `lags` is 2.
+#' @param weights,strata,counts As for [nmhsic.test()]. With `weights`, the strengths and the
+#'   correlations are those of the population.
 #' @param ... `workers`, `max.memory` and `progress`, as for [dhsic()].
 #' @return An object with `print()`, `plot()` and [summary()][nmhsic_summary] methods, and the
 #'   fields `names`, `skipped`, `target` and `alpha`.
@@ -65,17 +68,16 @@ dependence_map <- function(data, order = 2, target = NULL, correction = "holm", 
                            groups = NULL, kernel = "auto", bandwidth = NULL, B = 9999,
                            na.rm = FALSE, ..., subset = NULL, na.action = NULL, time = NULL,
                            lags = NULL, clusters = NULL, given = NULL, refine = TRUE,
-                           top = NULL) {
+                           top = NULL, weights = NULL, strata = NULL, counts = NULL) {
   formula <- take_formula(environment(), formals())
   inputs <- if (takes_formula(formula, NULL, substitute(subset), na.action)) {
-    keys <- substitute(list(groups = groups, time = time, clusters = clusters, given = given))
-    read_formula(formula, data, as.list(keys)[-1], substitute(subset), na.action, parent.frame())
+    keys <- spelled_keys(c(key_names, "given"))
+    read_formula(formula, data, keys, substitute(subset), na.action, parent.frame())
   } else {
     if (!is_table(data)) fail("`data` must be a data frame, a matrix, a list or a formula.")
-    variables <- collect_variables(data, matrix.input = TRUE)
-    target <- target_name(target, variables)
-    keys <- list(groups = groups, time = time, clusters = clusters, given = given)
-    read_keys(variables, keys, data)
+    collect <- function(table) collect_variables(table, matrix.input = TRUE)
+    if (is.numeric(target)) target <- target_name(target, collect(unpack(data)$data))
+    read_keys(collect, mget(c(key_names, "given")), data)
   }
   variables <- inputs$variables
   keys <- with_given_columns(inputs$keys, deparse(substitute(given), nlines = 1))

@@ -36,9 +36,11 @@
 #' @param X The variables: a list or data frame; the first of two; or a formula such as
 #'   `~ x + y + z`, whose every term is a variable. A dot and `-` work as in `lm()`.
 #'   A data frame's columns that cannot be tested, such as names and constants, are skipped with a
-#'   warning, and listed in the result's `skipped`.
-#' @param data With a formula, the data frame in which its terms, `subset`, `groups`, `time` and
-#'   `clusters` are looked up.
+#'   warning, and listed in the result's `skipped`. A test also takes a `table` or `xtabs`, and a
+#'   design from `survey::svydesign()`.
+#' @param data With a formula, the data frame, table or design in which its terms, `subset`,
+#'   `groups` and the like are looked up. It may come first, as in a pipe. Columns can also be named
+#'   as in `clusters = ~psu`.
 #' @param subset With a formula, the rows to use, as a condition such as `Month > 6` or by their
 #'   positions or names. With `time`, a row that is left out breaks the series.
 #' @param na.action With a formula, a function such as `na.omit` that deals with incomplete rows.
@@ -65,6 +67,11 @@
 #'   as firm and year, cluster both ways. With `time`, each cluster is a series of its own. `time`
 #'   and `clusters` have a test of their own, so they cannot be combined with an `estimator` or a
 #'   `method`.
+#' @param weights,strata A survey's sampling weights and its strata, or the names of those columns.
+#'   The hypothesis is then about the population. The labels in `clusters` count within their
+#'   stratum, and rows outside the `subset` stay in the design.
+#' @param counts How many identical rows each row stands for, or the name of that column. The result
+#'   is that of the repeated rows.
 #' @param aggregate Whether to test at several bandwidths, with one valid p-value; or the factors
 #'   by which to multiply the bandwidths, as a vector or a list with one factor per variable in
 #'   each element.
@@ -95,6 +102,7 @@
 #'     the first variable of the strongest pair leads the second, and is negative if it trails.
 #'     It is `NA` if no pair stands out.
 #'   * `n.clusters` is the number of clusters.
+#'   * `n.effective` and `design.df` are a survey's effective rows and its degrees of freedom.
 #'   * `skipped` names the columns that could not be tested, with the reasons.
 #'   * `is.bound` is `TRUE` where the p-value is an upper bound.
 #' @references Kalinke, F. and Szabo, Z. (2023). Nystroem M-Hilbert-Schmidt independence
@@ -119,10 +127,13 @@
 #'
 #' # Each chick was weighed many times, so only whole chicks are independent.
 #' nmhsic.test(~ weight + Diet, data = ChickWeight, clusters = Chick)
+#'
+#' nmhsic.test(~ Hair + Eye, data = HairEyeColor)
 #' @export
 nmhsic <- function(X, Y, K, kernel = "auto", bandwidth = NULL, matrix.input = FALSE,
                    estimator = "auto", n.landmarks = NULL, device = "cpu", na.rm = FALSE,
                    landmarks = NULL, ..., data = NULL, subset = NULL, na.action = NULL) {
+  if (!missing(Y) && inherits(Y, "formula")) list2env(list(X = Y, Y = X), environment()) # a pipe
   variables <- if (takes_formula(X, data, substitute(subset), na.action)) {
     if (!missing(Y)) data <- Y
     read_formula(without_bar(X), data, list(), substitute(subset), na.action, parent.frame())[[1]]
@@ -149,15 +160,21 @@ nmhsic.test <- function(X, Y, K, alpha = 0.05, method = "auto", kernel = "auto",
                         landmarks = NULL, groups = NULL, aggregate = FALSE,
                         redraw.landmarks = FALSE, interactions = NULL, ..., data = NULL,
                         subset = NULL, na.action = NULL, time = NULL, lags = NULL,
-                        clusters = NULL) {
+                        clusters = NULL, weights = NULL, strata = NULL, counts = NULL) {
+  if (!missing(Y) && inherits(Y, "formula")) list2env(list(X = Y, Y = X), environment()) # a pipe
   is_formula <- takes_formula(X, data, substitute(subset), na.action)
   inputs <- if (is_formula) {
     if (!missing(Y)) data <- Y
-    keys <- as.list(substitute(list(groups = groups, time = time, clusters = clusters)))[-1]
+    keys <- spelled_keys()
     read_formula(without_bar(X), data, keys, substitute(subset), na.action, parent.frame())
   } else {
-    keys <- list(groups = groups, time = time, clusters = clusters)
-    read_keys(collect_variables(X, Y, K, matrix.input), keys, if (!missing(X)) X)
+    is_alone <- missing(Y) && missing(K) && !missing(X) && !isTRUE(as_flag(matrix.input))
+    if (is_alone) {
+      read_keys(function(x) collect_variables(x, matrix.input = FALSE), mget(key_names), X)
+    } else {
+      collected <- collect_variables(X, Y, K, matrix.input)
+      read_keys(function(x) collected, mget(key_names), if (!missing(X) && is_series(X)) X)
+    }
   }
   variables <- inputs$variables
   kernels <- kernels_for(
@@ -177,7 +194,8 @@ nmhsic.test <- function(X, Y, K, alpha = 0.05, method = "auto", kernel = "auto",
   )
   if (is.null(result)) result <- trivial_test(variables, alpha)
   result$n_dropped <- sum(result$n_dropped, inputs$n_dropped)
-  if (missing(Y) || !missing(K) || is_formula) return(as_htest(result))
+  if (is_formula) return(check_response(X, as_htest(result)))
+  if (missing(Y) || !missing(K)) return(as_htest(result))
   spelled <- vapply(list(substitute(X), substitute(Y)), deparse, "", nlines = 1)
   as_htest(result, paste(spelled, collapse = " and "))
 }
@@ -239,6 +257,8 @@ as_htest <- function(result, data.name = paste(result$names, collapse = ", ")) {
   # An absent `lag` would be read as `lags`, by partial matching.
   if (!is.null(result[["lags"]])) test[["lag"]] <- c(result[["lag"]], NA)[1]
   test$n.clusters <- result[["n_clusters"]]
+  test$n.effective <- result[["n_effective"]]
+  test$design.df <- result[["design_dof"]]
   if (isTRUE(result$is_bound)) test$is.bound <- TRUE
   # Or print() would take `estimator` for `estimate`, by partial matching.
   test["estimate"] <- list(NULL)

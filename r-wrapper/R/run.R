@@ -6,7 +6,7 @@ run_hsic <- function(name, variables, kernels, estimator, na.rm, options, is_ran
   if (!is.character(estimator) || length(estimator) != 1) fail("`estimator` must be one name.")
   if (length(variables) == 0) fail("Independence needs at least two variables; got none.")
   enough <- if (name == "test" && tests_pairs(estimator, options)) 20 else Inf
-  if (has_too_few_rows(variables, enough)) return(NULL)
+  if (is.null(keys$counts) && has_too_few_rows(variables, enough)) return(NULL)
   started <- now()
   problem <- encode_problem(variables, kernels, estimator, keys, are_separate)
   if (!is.null(options$landmarks)) options$landmarks <- encode_landmarks(options$landmarks)

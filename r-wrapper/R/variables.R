@@ -20,7 +20,7 @@ collect_variables <- function(X, Y, K, matrix.input) {
   with_names(stats::setNames(columns, colnames(X)), "X[, %d]")
 }
 
-is_table <- function(x) is.list(x) || length(dim(x)) == 2
+is_table <- function(x) is.list(x) || is.table(x) || length(dim(x)) == 2
 
 # Reads a number as `if` would.
 as_flag <- function(x) if (is.numeric(x)) x != 0 else x

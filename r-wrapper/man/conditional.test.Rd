@@ -21,7 +21,10 @@ conditional.test(
   lags = NULL,
   clusters = NULL,
   refine = TRUE,
-  groups = NULL
+  groups = NULL,
+  weights = NULL,
+  strata = NULL,
+  counts = NULL
 )
 }
 \arguments{
@@ -55,6 +58,8 @@ is then reported. \code{FALSE} is quicker, but can be fooled by rough effects of
 
 \item{groups}{A label for each row, or the name of such a column. It is one more given column,
 and always a category.}
+
+\item{weights, strata, counts}{As for \code{\link[=nmhsic.test]{nmhsic.test()}}.}
 }
 \value{
 An \code{htest} as from \code{\link[=nmhsic.test]{nmhsic.test()}}, whose further field \code{given} names the given columns.

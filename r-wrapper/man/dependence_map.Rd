@@ -23,11 +23,15 @@ dependence_map(
   clusters = NULL,
   given = NULL,
   refine = TRUE,
-  top = NULL
+  top = NULL,
+  weights = NULL,
+  strata = NULL,
+  counts = NULL
 )
 }
 \arguments{
 \item{data}{A data frame, a matrix, or a list whose elements may have several columns each.
+A \code{table}, or a design from \code{survey::svydesign()}, brings its own counts or weights.
 A formula may come before it, as in \code{dependence_map(~ . - id, data = table)}. A variable on the
 formula's left is the \code{target}, and those after a \code{|} are \code{given}.}
 
@@ -66,6 +70,9 @@ in \code{\link[=conditional.test]{conditional.test()}}.}
 \item{top}{Keep only so many pairs, those of the greatest strength. The table may then have any
 number of columns. The adjusted p-values allow for all pairs, and the result's \code{names} are
 those of the pairs kept.}
+
+\item{weights, strata, counts}{As for \code{\link[=nmhsic.test]{nmhsic.test()}}. With \code{weights}, the strengths and the
+correlations are those of the population.}
 }
 \value{
 An object with \code{print()}, \code{plot()} and \link[=nmhsic_summary]{summary()} methods, and the

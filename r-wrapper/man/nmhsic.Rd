@@ -49,14 +49,18 @@ nmhsic.test(
   na.action = NULL,
   time = NULL,
   lags = NULL,
-  clusters = NULL
+  clusters = NULL,
+  weights = NULL,
+  strata = NULL,
+  counts = NULL
 )
 }
 \arguments{
 \item{X}{The variables: a list or data frame; the first of two; or a formula such as
 \code{~ x + y + z}, whose every term is a variable. A dot and \code{-} work as in \code{lm()}.
 A data frame's columns that cannot be tested, such as names and constants, are skipped with a
-warning, and listed in the result's \code{skipped}.}
+warning, and listed in the result's \code{skipped}. A test also takes a \code{table} or \code{xtabs}, and a
+design from \code{survey::svydesign()}.}
 
 \item{Y}{The second variable, if \code{X} is the first.}
 
@@ -86,8 +90,9 @@ durations it is in seconds.}
 \item{...}{\code{workers} (the most threads), \code{max.memory} (a budget in bytes), \code{dtype}
 (\code{"float64"} or \code{"float32"}) and \code{progress} (whether to show a bar).}
 
-\item{data}{With a formula, the data frame in which its terms, \code{subset}, \code{groups}, \code{time} and
-\code{clusters} are looked up.}
+\item{data}{With a formula, the data frame, table or design in which its terms, \code{subset},
+\code{groups} and the like are looked up. It may come first, as in a pipe. Columns can also be named
+as in \code{clusters = ~psu}.}
 
 \item{subset}{With a formula, the rows to use, as a condition such as \code{Month > 6} or by their
 positions or names. With \code{time}, a row that is left out breaks the series.}
@@ -134,6 +139,13 @@ independent but the rows in one need not be. At least 8 are needed. Two crossed 
 as firm and year, cluster both ways. With \code{time}, each cluster is a series of its own. \code{time}
 and \code{clusters} have a test of their own, so they cannot be combined with an \code{estimator} or a
 \code{method}.}
+
+\item{weights, strata}{A survey's sampling weights and its strata, or the names of those columns.
+The hypothesis is then about the population. The labels in \code{clusters} count within their
+stratum, and rows outside the \code{subset} stay in the design.}
+
+\item{counts}{How many identical rows each row stands for, or the name of that column. The result
+is that of the repeated rows.}
 }
 \value{
 \code{nmhsic()} returns a number. \code{nmhsic.test()} returns an \code{htest}, which has \code{print()},
@@ -157,6 +169,7 @@ rejects, they also have a \code{shape}, as in \code{\link[=dependence_map]{depen
 the first variable of the strongest pair leads the second, and is negative if it trails.
 It is \code{NA} if no pair stands out.
 \item \code{n.clusters} is the number of clusters.
+\item \code{n.effective} and \code{design.df} are a survey's effective rows and its degrees of freedom.
 \item \code{skipped} names the columns that could not be tested, with the reasons.
 \item \code{is.bound} is \code{TRUE} where the p-value is an upper bound.
 }
@@ -218,6 +231,8 @@ nmhsic.test(BJsales.lead, BJsales, time = TRUE, lags = 4)$lag
 
 # Each chick was weighed many times, so only whole chicks are independent.
 nmhsic.test(~ weight + Diet, data = ChickWeight, clusters = Chick)
+
+nmhsic.test(~ Hair + Eye, data = HairEyeColor)
 \dontshow{\}) # examplesIf}
 }
 \references{

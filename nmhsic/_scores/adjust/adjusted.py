@@ -1,7 +1,7 @@
 """The adjusted scores of all the tested variables of a design, ready to be summed."""
 
 import functools
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -23,6 +23,7 @@ from nmhsic._scores.design import Design
 from nmhsic._scores.nulls.sandwich import UnitSums, sandwich_tests
 from nmhsic._scores.scores.fit import Block, Scores, fit_scores
 from nmhsic._scores.sums.by_unit import Products, ScoreTable
+from nmhsic._scores.survey import population_of
 from nmhsic._scores.units import FEWEST_UNITS, Units
 
 DETERMINED, PREDICTABLE = "a function of the given columns", "determined by its own past"
@@ -179,12 +180,13 @@ def _adjust(design: Design, regressions: Regressions | None) -> Adjusted:
         # With an effect for each cluster, or for finer levels, nothing is left between them.
         is_clustered = design.n_clusters is not None and not (is_nested or design.fixed_effects)
         effects = _design_effects(design, tested, units, backend) if is_clustered else {}
+        if design.n_effective:
+            effects = {m: effects.get(m, 1.0) * sample.n / design.n_effective for m in tested}
         fits, lost = _regress(design, tested, effects, backend, regressions)
         scores = {m: fit[0] for m, fit in fits.items()}
         roughness = {m: fit[1] for m, fit in fits.items() if design.given}
     else:
-        kernels = {m: design.kernels[m] for m in tested}
-        scores, roughness = fit_scores(sample, kernels, design.seed, backend), {}
+        scores, roughness = _plain_scores(design, tested, backend), {}
     for m, found in scores.items():
         scores[m] = replace(found, share_fitted=found.share_fitted + share_absorbed)
     series = {m: replace(found, scores=scores[m]) for m, found in series.items()}
@@ -193,6 +195,21 @@ def _adjust(design: Design, regressions: Regressions | None) -> Adjusted:
     lost |= {m: CONSTANT for m in design.tested if m not in tested}
     table = ScoreTable(scores, sample, units, backend)
     return Adjusted(design, table, lost, roughness, series, is_nested)
+
+
+def _plain_scores(
+    design: Design, columns: Sequence[int], backend: ArrayBackend
+) -> dict[int, Scores]:
+    """Fit some variables' scores, which in a survey are orthonormal in its population."""
+    sample, kernels = design.sample, {m: design.kernels[m] for m in columns}
+    if not design.is_survey:
+        return fit_scores(sample, kernels, design.seed, backend)
+    scores: dict[int, Scores] = {}
+    for alike in design.by_gaps([m for m in columns if sample.variables[m].n_missing < sample.n]):
+        for some in (alike[run] for run in spans(len(alike), _VARIABLES_PER_PASS)):
+            population = population_of(sample, some, complete_in=some[:1])
+            scores |= fit_scores(population, {m: kernels[m] for m in some}, design.seed, backend)
+    return {m: scores[m] for m in columns if m in scores}
 
 
 def _adjust_each_series(
@@ -228,12 +245,9 @@ def _regress(
     of_all_rows: Regressions | None,
 ) -> tuple[dict[int, tuple[Scores, Roughness]], dict[int, str | TooFewRowsError]]:
     """Adjust each variable on the rows where it is present, with any that have the same gaps."""
-    alike: dict[Hashable, list[int]] = {}
-    for m in tested:
-        alike.setdefault(design.gaps[m], []).append(m)
     fits: dict[int, tuple[Scores, Roughness]] = {}
     lost: dict[int, str | TooFewRowsError] = {}
-    for some in alike.values():
+    for some in design.by_gaps(tested):
         sample = design.sample.complete_in(some[:1])
         given = {j: design.is_category(j) for j in (*design.given, *design.fixed_effects)}
         varying = {j: kind for j, kind in given.items() if not sample.variables[j].is_constant}
@@ -243,7 +257,7 @@ def _regress(
             lost |= dict.fromkeys(some, TooFewRowsError(message, count))
             continue
         regressions = of_all_rows or Regressions(
-            sample, design.seed, backend, design.fixed_effects, is_lenient=bool(design.given)
+            sample, design.seed, backend, design.fixed_effects, bool(design.given), design.is_survey
         )
         for run in spans(len(some), _VARIABLES_PER_PASS):
             kernels = {m: design.kernels[m] for m in some[run]}
@@ -288,8 +302,7 @@ def _design_effects(
 
     The regressions must know, or they would fit each cluster's mean.
     """
-    kernels = {m: design.kernels[m] for m in (*tested, *design.given)}
-    scores = fit_scores(design.sample, kernels, design.seed, backend)
+    scores = _plain_scores(design, [*tested, *design.given], backend)
     pairs = np.array([(m, j) for m in tested for j in design.given], dtype=int).reshape(-1, 2)
     effects = np.ones(len(pairs))
     for _, some, sums in ScoreTable(scores, design.sample, units, backend).sums(
@@ -302,8 +315,7 @@ def _design_effects(
 
 def _fit_modifiers(design: Design, backend: ArrayBackend) -> Scores:
     """Return the given columns' leading scores: all their first ones, then all their second."""
-    kernels = {j: design.kernels[j] for j in design.given[:_MOST_MODIFIERS]}
-    scores = fit_scores(design.sample, kernels, design.seed, backend)
+    scores = _plain_scores(design, design.given[:_MOST_MODIFIERS], backend)
     chosen = sorted(
         (k, j)
         for j, found in scores.items()

@@ -27,6 +27,7 @@ from nmhsic._scores.adjust.roughness import Roughness
 from nmhsic._scores.adjust.selection import LeastSquares
 from nmhsic._scores.adjust.splines import SMALLEST_SPAN, Distribution
 from nmhsic._scores.scores.fit import LEAST_VARIANCE, Block, Scores, on_present_rows
+from nmhsic._scores.survey import population_of
 from nmhsic.kernels._base import Kernel
 
 LEVELS_TO_ABSORB = 32
@@ -66,6 +67,7 @@ class Regressions:
         backend: ArrayBackend,
         fixed_effects: Sequence[int] = (),
         is_lenient: bool = True,
+        is_survey: bool = False,
     ) -> None:
         """The first of any ``fixed_effects`` is the category to absorb, however few its levels.
 
@@ -73,6 +75,7 @@ class Regressions:
         """
         self.sample, self.seed, self.backend = sample, seed, backend
         self._fixed_effects, self._is_lenient = fixed_effects, is_lenient
+        self._is_survey = is_survey
         self._tested: dict[int, Tested] = {}
         self._term = functools.cache(self._fit_term)
         self._levels = functools.cache(lambda m: count_levels(sample, [m])[m])
@@ -117,8 +120,14 @@ class Regressions:
     @functools.cached_property
     def _rows(self) -> list[Array]:
         """The same random rows of every variable, each in the shape (rows, width)."""
-        rows = random_rows(stream(FIXED_SEED, "nodes"), self.sample.n, _ROWS_FOR_NODES)
-        return list(map(as_float64, self.sample.take([rows] * len(self.sample.variables))))
+        sample = self._population
+        rows = random_rows(stream(FIXED_SEED, "nodes"), sample.n, _ROWS_FOR_NODES)
+        return list(map(as_float64, sample.take([rows] * len(sample.variables))))
+
+    @functools.cached_property
+    def _population(self) -> Sample:
+        every = range(len(self.sample.variables))
+        return population_of(self.sample, every) if self._is_survey else self.sample
 
     def _few_rows(self) -> list[Array]:
         return [array[: min(_ROWS_FOR_SCORES, array.shape[0]), :] for array in self._rows]
@@ -126,7 +135,9 @@ class Regressions:
     def _describe(self, m: int, kernel: Kernel) -> Tested:
         if m not in self._tested:
             rows = to_host(self._rows[m])
-            self._tested[m] = Tested.of(self.sample, m, kernel, rows, self.seed, self.backend)
+            self._tested[m] = Tested.of(
+                self._population, m, kernel, rows, self.sample.n, self.seed, self.backend
+            )
         return self._tested[m]
 
     def _prepare(
@@ -150,7 +161,9 @@ class Regressions:
                 positions, terms = [absorbed], [Term.of_category(self.backend, levels[absorbed], 1)]
         basis = Basis.of(self.backend, terms, [rows[m][:, 0] for m in positions], self.sample.n)
         columns = Given(basis, positions, code, sizes, is_all_absorbed)
-        return Regression(self.sample, columns, self.backend, self.seed, self._is_lenient), {}
+        return Regression(
+            self.sample, columns, self.backend, self.seed, self._is_lenient, self._is_survey
+        ), {}
 
     def _fit_term(self, m: int, is_category: bool, count: int) -> Term:
         """Return the indicators of given column m, or up to ``count`` splines of it."""

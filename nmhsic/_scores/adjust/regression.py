@@ -13,6 +13,7 @@ from nmhsic._data.sample import Sample, Sums, add_sums
 from nmhsic._features.accumulator import sum_products
 from nmhsic._scores.adjust.basis import Basis, Candidates
 from nmhsic._scores.adjust.selection import LeastSquares, fit_selected
+from nmhsic._scores.survey import weights_in
 
 _ROWS_PER_BLOCK = 1000
 """Blocks have at least this many rows where memory allows, so that matrix products are efficient.
@@ -103,9 +104,15 @@ class Regression:
     """
 
     def __init__(
-        self, sample: Sample, given: Given, backend: ArrayBackend, seed: int, is_lenient: bool
+        self,
+        sample: Sample,
+        given: Given,
+        backend: ArrayBackend,
+        seed: int,
+        is_lenient: bool,
+        is_survey: bool,
     ) -> None:
-        self._is_lenient = is_lenient
+        self._is_lenient, self._is_survey = is_lenient, is_survey
         self.sample, self.given, self.backend, self.seed = sample, given, backend, seed
         self.candidates = given.basis.candidates
         wanted = int(_ROWS_PER_ROOT * sample.n**0.5)
@@ -113,6 +120,7 @@ class Regression:
         """This many rows are fitted."""
         self._sizes = given.sizes if given.code else np.array([self.n])
         self._of_basis: CrossProducts | None = None
+        self._scale = 1.0
 
     def dof(self, design_effect: float) -> int:
         """Return the degrees of freedom after the intercepts, if so many rows are worth one."""
@@ -128,6 +136,7 @@ class Regression:
         rows). One pass over the rows serves them all.
         """
         given, backend, is_first = self.given, self.backend, self._of_basis is None
+        is_survey = self._is_survey
         size, n_levels = self.candidates.size, len(self._sizes)
         needed = 8 * (size + sum(widths)) * (8 * (size + max(widths)) + 6 * n_levels)
         subject = f"Fitting the regressions on {self.sample.n:,} rows"
@@ -136,19 +145,30 @@ class Regression:
         def summarise(arrays: list[Array]) -> Sums:
             regressors = given.evaluate(arrays)
             basis, sets = regressors.functions, evaluate(arrays, regressors)
-            joined, levels = namespace(basis).concat(sets), [(regressors.levels, n_levels)]
-            sums: Sums = {i: sum_products(backend, [some], [some]) for i, some in enumerate(sets)}
-            sums["cross"] = sum_products(backend, [basis], [joined])
-            sums["totals"] = sum_products(backend, [], [joined], levels)
+            weights = weights_in(arrays)[None, :] if is_survey else None
+
+            def weighed(functions: Array) -> list[Array]:
+                return [functions if weights is None else functions * weights]
+
+            joined, levels = weighed(namespace(basis).concat(sets)), [(regressors.levels, n_levels)]
+            sums: Sums = {i: sum_products(backend, [f], weighed(f)) for i, f in enumerate(sets)}
+            sums["cross"] = sum_products(backend, [basis], joined)
+            sums["totals"] = sum_products(backend, [], joined, levels)
             if is_first:
-                sums["basis"] = sum_products(backend, [basis], [basis])
-                sums["basis totals"] = sum_products(backend, [], [basis], levels)
+                sums["basis"] = sum_products(backend, [basis], weighed(basis))
+                sums["basis totals"] = sum_products(backend, [], weighed(basis), levels)
+                if weights is not None:
+                    sums["masses"] = sum_products(backend, [], [weights], levels)
             return sums
 
         width = size + sum(widths)
         sums = add_sums(
             sum_blocks(rows, backend, summarise, width, _ROWS_PER_BLOCK) for rows in self._pieces()
         )
+        if "masses" in sums:  # the weights are scaled to add up to the number of rows
+            masses = sums["masses"].whole()[:, 0, 0]
+            self._scale = self.n / masses.sum()
+            self._sizes = self._scale * masses
         if self._of_basis is None:
             self._of_basis = CrossProducts(
                 sums["basis"].total(), sums["basis totals"].whole()[:, 0]
@@ -158,7 +178,9 @@ class Regression:
         totals = np.split(sums["totals"].whole()[:, 0], ends, axis=1)
         for i, cross in enumerate(crosses):
             gram = np.block([[self._of_basis.gram, cross], [cross.T, sums[i].total()]])
-            yield CrossProducts(gram, np.hstack([self._of_basis.totals, totals[i]]))
+            yield CrossProducts(
+                self._scale * gram, self._scale * np.hstack([self._of_basis.totals, totals[i]])
+            )
 
     def fit(
         self, products: CrossProducts, candidates: Candidates, design_effect: float

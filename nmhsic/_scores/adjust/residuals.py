@@ -83,16 +83,17 @@ class Tested:
         m: int,
         kernel: Kernel,
         rows: HostArray,
+        n: int,
         seed: int,
         backend: ArrayBackend,
     ) -> "Tested":
-        """Describe variable m from some random ``rows``, of shape (rows, width).
+        """Describe variable m from some random ``rows`` out of n, of shape (rows, width).
 
         A mean is subtracted only under the default kernel.
         """
         variable = sample.variables[m]
         columns = {
-            j: Distribution(rows[:, j], sample.n, variable.low[j], variable.high[j])
+            j: Distribution(rows[:, j], n, variable.low[j], variable.high[j])
             for j, levels in enumerate(variable.levels)
             if levels is None and kernel == Default() and variable.low[j] < variable.high[j]
         }

@@ -10,6 +10,7 @@ from nmhsic._scores.arrange.categories import (
     with_single_columns,
 )
 from nmhsic._scores.arrange.clusters import in_clusters
+from nmhsic._scores.arrange.survey import in_survey
 from nmhsic._scores.arrange.time import in_time
 from nmhsic._scores.design import Design
 from nmhsic._scores.structure import Structure
@@ -30,6 +31,8 @@ def arrange(design: Design, structure: Structure, keeps_gaps: bool) -> Design:
     design = replace(design, is_conditional=structure.is_conditional)
     if structure.has_time:
         return in_time(design, structure, required)
+    if structure.is_survey:
+        return with_single_columns(with_categories(in_survey(design, structure, required)))
     design = with_categories(replace(design, sample=design.sample.complete_in(required)))
     if structure.clusters is not None:
         return in_clusters(with_single_columns(design))

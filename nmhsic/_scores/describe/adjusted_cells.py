@@ -11,6 +11,7 @@ from nmhsic._scores.adjust.series import delayed
 from nmhsic._scores.describe.cells import Cells, renumbered
 from nmhsic._scores.scores.bins import can_be_binned, fit_bins
 from nmhsic._scores.sums.tables import in_batches, map_tables
+from nmhsic._scores.survey import population_of
 
 
 def pictures_of(adjusted: Adjusted, pairs: HostArray, lags: HostArray) -> dict[str, Any] | None:
@@ -26,8 +27,11 @@ def pictures_of(adjusted: Adjusted, pairs: HostArray, lags: HostArray) -> dict[s
     columns, positions = np.unique(
         np.c_[pairs.ravel(), delays.ravel()], axis=0, return_inverse=True
     )
-    sample = _shown(adjusted, columns) if adjusted.series else design.sample.only(columns[:, 0])
-    binned = [m for m, variable in enumerate(sample.variables) if can_be_binned(variable)]
+    sample = population_of(design.sample, set(columns[:, 0])) if design.is_survey else design.sample
+    sample = _shown(adjusted, columns) if adjusted.series else sample.only(columns[:, 0])
+    binned = [
+        m for m, v in enumerate(sample.variables) if can_be_binned(v) and v.n_missing < sample.n
+    ]
     counted = positions.reshape(-1, 2)
     if not len(counted := counted[np.isin(counted, binned).all(axis=1)]):
         return None
@@ -37,6 +41,8 @@ def pictures_of(adjusted: Adjusted, pairs: HostArray, lags: HostArray) -> dict[s
         lambda tables: cells.record(tables, backend), sample, bins, batches, backend
     ):
         pass
+    if design.n_effective:
+        cells.kept["worth"] = design.n_effective / sample.n
     return renumbered(cells.kept, columns[:, 0])
 
 

@@ -40,7 +40,7 @@ class Cells:
         """The result stores this, so it holds only plain types that any release can unpickle.
 
         The counts have the shape (pairs, bands, bands). Each column's axis has ``labels``,
-        ``values`` or ``edges``.
+        ``values`` or ``edges``. In a survey, each counted row is ``worth`` so many effective ones.
         """
 
     def record(self, tables: Tables, backend: ArrayBackend) -> None:
@@ -80,7 +80,7 @@ def stored_cells(
     if kept is None or not (is_pair := np.isin(kept["pairs"], pair).all(axis=1)).any():
         return None
     i = int(is_pair.argmax())
-    if not (observed := kept["observed"][i].astype(np.float64)).any():
+    if not (observed := kept["observed"][i] * kept.get("worth", 1.0)).any():
         return None
     expected = np.outer(observed.sum(axis=1), observed.sum(axis=0)) / observed.sum()
     if kept["expected"] is not None:

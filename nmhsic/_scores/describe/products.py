@@ -10,11 +10,21 @@ from nmhsic._scores.describe.tables import strength_interval
 from nmhsic._scores.findings import Findings
 from nmhsic._scores.nulls.sandwich import UnitSums
 from nmhsic._scores.scores.fit import Scores
+from nmhsic._scores.units import Units
+
+_WITH_NORMS = 1.2
+"""The variables' own norms add about this to the variance of a strength."""
+_ERROR_OF_FEW_SCORES = 0.06
+"""A strength s from a few scores errs by about this times s·(1 − s), however many the rows.
+
+Both numbers are rules of thumb, set on the benchmark of surveys' intervals.
+"""
 
 
 def describe_products(
     sums: UnitSums,
     members: Sequence[Sequence[Scores]],
+    units: Units,
     n: HostArray,
     design_effects: HostArray,
     alpha: float,
@@ -32,7 +42,8 @@ def describe_products(
         weighted = np.einsum("sa...,sab->s...b", weighted, metrics)  # the axes come full circle
         norms = norms * np.linalg.norm(metrics, axis=(1, 2)).clip(1e-100)
         traces = traces * np.trace(metrics, axis1=1, axis2=2)
-    weighted, worth = weighted.reshape(len(n), -1), n.clip(1) / design_effects
+    weighted = weighted.reshape(len(n), -1)
+    worth = (sums.total / units.mean_weight).clip(1) / design_effects
     squared_hsic = np.vecdot(weighted, means)
     squared = ((squared_hsic - traces / worth) / norms).clip(0, 1)  # less its mean by chance
     found = Findings.of(len(n), n=n, statistic=n * squared_hsic, strength=np.sqrt(squared))
@@ -41,7 +52,11 @@ def describe_products(
     # By the delta method, a unit moves HSIC² by twice its products times the weighted means.
     influences = 2 * np.vecdot(products, (weighted / np.c_[norms])[:, None, :])
     influences -= influences.sum(axis=1, keepdims=True) * sums.masses / sums.total[:, None]
-    growth = np.sum(influences**2, axis=1) / (squared + 1 / worth)
+    if units.strata:
+        influences = units.strata.contrasts(influences[..., None])[..., 0]
+        influences *= _widening(units.strata.count_free(influences, sums.masses), alpha)[:, None]
+    growth = _WITH_NORMS * np.sum(influences**2, axis=1) / (squared + 1 / worth)
+    growth += 4 * (_ERROR_OF_FEW_SCORES * (np.sqrt(squared) - squared)) ** 2
     low, high = strength_interval(squared, growth, 2 / worth**2, alpha)
     found.strength_low, found.strength_high = np.sqrt(np.minimum(low, squared)), np.sqrt(high)
     if all(scores.is_ordered for scores in members[0]):
@@ -51,3 +66,10 @@ def describe_products(
         z = correlations * np.sqrt(worth)[:, None, None]
         found.shape = find_shapes(z).astype(float)
     return found
+
+
+def _widening(dof: HostArray, alpha: float) -> HostArray:
+    """Return the quantile of Student's t over the normal one."""
+    from scipy.special import ndtri, stdtrit
+
+    return stdtrit(dof.clip(1), alpha / 2) / ndtri(alpha / 2)

@@ -72,7 +72,8 @@ class UnitSums:
         ]
         products = sums[(slice(None), slice(None), *[slice(1, None)] * order)]
         flat = products.reshape(*masses.shape, -1)
-        return cls(flat, products.shape[2:], masses, np.max(inflations, axis=0))
+        gains = units.strata.gains(flat) if units.strata else 1.0
+        return cls(flat, products.shape[2:], masses, gains * np.max(inflations, axis=0))
 
     @property
     def total(self) -> HostArray:
@@ -163,6 +164,9 @@ def _covariances(
         outer = totals[:, :, None] * totals[:, None, :] / counts.clip(1)[:, None, None]
         return (sums.mT @ sums - outer) * (counts / (counts - 1).clip(1))[:, None, None], counts
 
+    if units.strata:
+        contrasts = units.strata.contrasts(products)
+        return [(contrasts.mT @ contrasts, units.strata.count_free(contrasts[:, :, 0], masses) + 1)]
     estimates = list(map(of_clusters, units.by_way(products), units.by_way(masses)))
     if len(estimates) == 2:
         (first, n_first), (second, n_second) = estimates

@@ -14,6 +14,7 @@ from nmhsic._scores.adjust.roughness import PRIOR_IF_ROUGH
 from nmhsic._scores.adjust.series import delayed
 from nmhsic._scores.refine.check import Check
 from nmhsic._scores.refine.grids import FinerFit, Grids
+from nmhsic._scores.survey import weights_in
 
 _BYTES_PER_ROW, _BYTES_PER_VALUE, _BYTES_TO_KEEP_GRIDS = 400, 80, 600
 """The finer fit holds this much for a row, for each of its values, and to use its cells again."""
@@ -68,6 +69,8 @@ class Checker:
             scores[1 : 1 + min(size, len(scores))]
             for scores, size in zip(factors, sizes, strict=False)
         ]
+        if design.is_survey:  # the product, and the first function's local means, are then weighted
+            blocks[0] = blocks[0] * self._weights
         x, y, *others = _leading_functions([block * is_complete for block in blocks])
         functions = np.array([math.prod(others, start=x), y])
         functions -= is_complete * functions.sum(axis=1, keepdims=True) / max(is_complete.sum(), 1)
@@ -125,6 +128,11 @@ class Checker:
             )
         values, key = table.values(wanted)
         return {m: to_host(values[m]) for m in wanted}, to_host(table.units.assign(key)[0])
+
+    @functools.cached_property
+    def _weights(self) -> HostArray:
+        sample = self.adjusted.design.sample
+        return to_host(weights_in(sample.only([-1]).take([np.arange(0, sample.n, self.stride)])))
 
     @functools.cached_property
     def _given_columns(self) -> list[tuple[HostArray, bool]]:

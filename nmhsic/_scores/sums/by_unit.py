@@ -75,12 +75,13 @@ class ScoreTable:
     def values(self, wanted: Sequence[int]) -> tuple[dict[int, Array], Array]:
         """Return some variables' scores on all rows, of shape (1 + rank, rows), and the key."""
         scores = self.scores
+        sample = self.sample.gathered() if self.sample.n_stored < self.sample.n else self.sample
 
         def evaluate(arrays: list[Array]) -> Sums:
             block = Block(arrays)
             return {m: [scores[m].evaluate(block)] for m in wanted} | {"key": [arrays[-1].T]}
 
-        pieces = sum_blocks(self.sample, self.backend, evaluate, *self._blocks_for(wanted))
+        pieces = sum_blocks(sample, self.backend, evaluate, *self._blocks_for(wanted))
         joined = {m: self.backend.xp.concat(pieces.pop(m), axis=1) for m in (*wanted, "key")}
         return {m: joined[m] for m in wanted}, joined["key"].T
 
@@ -110,7 +111,8 @@ class ScoreTable:
     def _held_if_it_fits(self) -> "ScoreTable":
         """Evaluate the scores once for all passes, if two copies fit in half of `max_memory`."""
         size = self.sample.n * sum(1 + scores.rank for scores in self.scores.values())
-        if self.is_held or 4 * 8 * size > self.backend.max_memory:
+        is_repeated = self.sample.n_stored < self.sample.n
+        if self.is_held or is_repeated or 4 * 8 * size > self.backend.max_memory:
             return self
         values, key = self.values(list(self.scores))
         held = {m: (scores, values[m]) for m, scores in self.scores.items()}

@@ -97,7 +97,7 @@ def in_batches(
         n_bytes = math.prod(shape) * backend.bytes_per_count(sample.n) + _BYTES_BESIDE_A_TABLE
         size = min(
             min(_BYTES_PER_BATCH, backend.max_memory // _COPIES_OF_A_TABLE) // n_bytes,
-            _INCREMENTS_PER_BATCH // sample.n,
+            _INCREMENTS_PER_BATCH // sample.n_stored,
             max(len(alike) // backend.runner.workers, _FEWEST_PAIRS_FOR_A_THREAD),
         )
         runs = (alike[run] for run in _in_squares(places[pairs[alike]], max(size, 1)))

@@ -90,3 +90,42 @@ test_that("pcalg's own calls work", {
   expect_gt(pcalg_test(edge[1, 1], edge[1, 2], c(z = 3L), statistics), 0.05)
   expect_lt(pcalg_test(1, 2, NULL, statistics), 1e-10)
 })
+
+test_that("the data may come first, and keys may be formulas", {
+  needs_python()
+  expected <- seeded(nmhsic.test(weight ~ Diet, ChickWeight, clusters = Chick))
+  expect_equal(seeded(ChickWeight |> nmhsic.test(weight ~ Diet, clusters = ~Chick)), expected)
+  expect_equal(
+    seeded(airquality |> conditional.test(Ozone ~ Wind | Temp, na.rm = TRUE)),
+    seeded(conditional.test(Ozone ~ Wind | Temp, airquality, na.rm = TRUE))
+  )
+  expect_equal(seeded(cars |> nmhsic(~ speed + dist)), seeded(nmhsic(~ speed + dist, cars)))
+  expect_setequal(dependence_map(ChickWeight, clusters = ~Chick)$names, c("weight", "Time", "Diet"))
+})
+
+test_that("a finding that leaves out the response draws a warning", {
+  needs_python()
+  flowers <- seeded(transform(iris[sample(150), ], y = rnorm(150)))
+  expect_warning(
+    nmhsic.test(y ~ Petal.Length + Petal.Width, flowers),
+    "between 'Petal.Length' and 'Petal.Width'.*y ~ cbind\\(Petal.Length, Petal.Width\\)"
+  )
+  expect_warning(conditional.test(y ~ Petal.Length + Petal.Width | Species, flowers), "involve 'y'")
+  expect_no_warning(nmhsic.test(~ y + Petal.Length + Petal.Width, flowers))
+  expect_gt(seeded(nmhsic.test(y ~ cbind(Petal.Length, Petal.Width), flowers))$p.value, 0.01)
+})
+
+test_that("a pipe of dplyr and broom works, and its groups are not pooled silently", {
+  needs_python()
+  if (!requireNamespace("dplyr", quietly = TRUE)) unavailable("dplyr is not installed")
+  grouped <- dplyr::group_by(iris[c(1, 2, 5)], Species)
+  expect_warning(dependence_map(grouped, time = FALSE), 'groups = "Species"')
+  expect_no_warning(within <- broom::tidy(dependence_map(grouped, groups = "Species")))
+  expect_equal(c(within$column1, within$column2), c("Sepal.Length", "Sepal.Width"))
+  expect_true(within$conf.low < within$strength && within$correlation > 0.5)
+  each <- dplyr::group_modify(grouped, function(rows, key) broom::tidy(nmhsic.test(rows)))
+  expect_equal(each$shape, rep("rising", 3))
+  expect_true(all(each$strength > 0.3 & each$parameter == 50))
+  triples <- tibble::as_tibble(dependence_map(trees, order = 3, time = FALSE))
+  expect_equal(sum(!is.na(triples$column3)), 1)
+})
