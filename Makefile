@@ -16,8 +16,9 @@ CONDA_PACKAGES := r-base=4.5 $(addprefix r-,broom dplyr haven jsonlite matrix re
 	survey testthat zoo)
 CUDA ?= 12
 BENCHMARKS := beside calibrate causal cluster conditional embeddings maps overhead pairs paper \
-	pcmci power recipes rows speed surveys tables wide
+	pcmci power recipes rows selection speed surveys tables wide
 $(foreach name,causal conditional pairs pcmci speed,$(eval NEEDS_$(name) := $(PEERS)/.has-bench))
+NEEDS_selection := $(VENV)/.has-rivals
 NEEDS_maps := $(VENV)/.has-rivals
 NEEDS_cluster := $(VENV)/.has-dask
 NEEDS_embeddings := $(VENV)/.has-embeddings

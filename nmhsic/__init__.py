@@ -7,13 +7,16 @@ from nmhsic._api.hsic import hsic
 from nmhsic._api.independence import independence_test
 from nmhsic._api.kpcc import kpcc
 from nmhsic._api.map import dependence_map
+from nmhsic._api.selection import select_features
 from nmhsic._common.warnings import NmhsicWarning
 from nmhsic._results.independence import IndependenceResult
 from nmhsic._results.map import DependenceMap
+from nmhsic._results.selection import FeatureSelection
 
 __version__ = "0.1.0"
 __all__ = [
     "DependenceMap",
+    "FeatureSelection",
     "IndependenceResult",
     "NmhsicWarning",
     "adapters",
@@ -25,5 +28,6 @@ __all__ = [
     "independence_test",
     "kernels",
     "kpcc",
+    "select_features",
     "theory",
 ]

@@ -14,11 +14,12 @@ import nmhsic
     [
         (
             nmhsic,
-            "DependenceMap IndependenceResult NmhsicWarning adapters causal conditional_test "
-            "dependence_map dependence_scores hsic independence_test kernels kpcc theory",
+            "DependenceMap FeatureSelection IndependenceResult NmhsicWarning adapters causal "
+            "conditional_test dependence_map dependence_scores hsic independence_test kernels kpcc "
+            "select_features theory",
         ),
         (nmhsic.kernels, "Discrete Gaussian Kernel Laplace Linear Matern Precomputed Standardised"),
-        (nmhsic.adapters, "causal_learn dowhy pgmpy tigramite"),
+        (nmhsic.adapters, "DependenceSelector causal_learn dowhy pgmpy tigramite"),
         (nmhsic.causal, "Graph Ranking discover rank_dags"),
         (nmhsic.theory, "ErrorBound error_bound suggest_landmarks"),
     ],

@@ -95,11 +95,11 @@ def read_rows(
         if structure.counts is not None:
             table = replace(table, sample=repeated(table.sample, resources.max_memory))
         if nan_policy == "raise":  # a gap does no harm in a row that does not count
-            complete_rows(_that_count(table.sample, structure), [], nan_policy)
+            complete_rows(rows_that_count(table.sample, structure), [], nan_policy)
     return table
 
 
-def _that_count(sample: Sample, structure: Structure) -> Sample:
+def rows_that_count(sample: Sample, structure: Structure) -> Sample:
     """Leave out the rows without weight, from a sample that ends with the structure's keys."""
     with on_device_of(sample.like):
         return sample if structure.weights is None else with_positive_weights(sample)
@@ -127,7 +127,9 @@ def open_design(
     def read(some: list[int]) -> Sample:
         chosen = [named[m] for m in some], [domains[m] for m in some]
         tables.append(read_rows(*chosen, "omit", structure, resources, 0))
-        complete = complete_rows(_that_count(tables[-1].sample, structure), chosen[1], nan_policy)
+        complete = complete_rows(
+            rows_that_count(tables[-1].sample, structure), chosen[1], nan_policy
+        )
         count = len(some) - len(named) + len(tested) + len(structure.given)
         require_rows(complete, count, ENOUGH_ROWS_FOR_PAIRS)
         return complete

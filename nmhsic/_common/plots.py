@@ -17,7 +17,7 @@ def optional_import(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
+        package = module.partition(".")[0].replace("sklearn", "scikit-learn")
         raise ImportError(
             f"This needs {package}, which comes with the extra {extra!r}: pip install {package}"
         ) from error

@@ -291,18 +291,19 @@ class ArrayBackend:
             cells *= shape[2]
             cells += xp.take(codes[:, rows], second, axis=0)
             cells += starts if groups is None else starts + table * groups[rows]
-            total = total + self._tally(xp.reshape(cells, (-1,)), size)
+            total = total + self.tally(xp.reshape(cells, (-1,)), size)
         return xp.reshape(xp.astype(total, xp.float64, copy=False), (len(pairs), *shape))
 
-    def _tally(self, cells: Array, size: int) -> Array:
-        """Count how often each of the numbers below ``size`` occurs in the vector ``cells``."""
+    def tally(self, cells: Array, size: int, weights: Array | None = None) -> Array:
+        """Count how often each number below ``size`` occurs in a vector, or add up its weights."""
         xp = self.xp
-        if hasattr(xp, "bincount"):  # nearly every library has it, though the standard does not
+        if weights is None and not self.is_host:
             # Without weights, CuPy gives every block of threads a whole histogram of its own.
-            ones = None if self.is_host else xp.ones_like(cells, dtype=xp.float64)
-            return xp.bincount(cells, weights=ones, minlength=size)
-        ends = xp.searchsorted(xp.sort(cells), xp.arange(size + 1, device=self.like.device))
-        return ends[1:] - ends[:-1]
+            weights = xp.ones_like(cells, dtype=xp.float64)
+        if hasattr(xp, "bincount"):  # nearly every library has it, though the standard does not
+            return xp.bincount(cells, weights=weights, minlength=size)
+        assert weights is not None
+        return self.sums_by_code(cells, size, weights[None, :])[:, 0]
 
     def orthonormal_polynomials(
         self, shares: HostArray, scores: HostArray, degree: int

@@ -125,7 +125,7 @@ def _check_amounts(name: str, surveys: Sequence[Survey]) -> None:
             stray = part.low[0] if part.low[0] < 0 else part.high[0]
             raise ValueError(f"`{name}` must be finite and not negative, but holds {stray:g}.")
     if not any(survey.columns[0][0].high[0] for survey in surveys if survey.n):
-        raise ValueError(f"`{name}` is 0 in every row.")
+        raise ValueError(f"`{name}` is zero in every row.")
 
 
 def _described(coding: Coding, value: Any, surveys: Sequence[Survey]) -> Variable:

@@ -259,7 +259,9 @@ def name_columns(value: Any, prefix: str) -> list[tuple[str, Any]]:
 
 def _length(value: Any) -> float | None:
     """Return the length, or None for a single value."""
-    return len(value) if isinstance(value, list | tuple) else next(iter(np.shape(value)), None)
+    if isinstance(value, list | tuple):
+        return len(value)
+    return next(iter(value.shape if hasattr(value, "shape") else np.shape(value)), None)
 
 
 def _split(value: Any, name: str, suffix: str) -> list[tuple[str, Any]]:

@@ -104,6 +104,15 @@ def dependence_map(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
     }
 
 
+def select_features(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
+    found = nmhsic.select_features(variables, **options)
+    columns = {
+        name: list(map(tuple, some)) if name in ("partners", "stands_in_for") else tuple(some)
+        for name, some in found._columns().items()
+    }
+    return columns | {"n": found.n, "skipped": found.skipped or None, "report": repr(found)}
+
+
 def kpcc(variables: dict[str, Any], **options: Any) -> float:
     return nmhsic.kpcc(**variables, **options)
 
@@ -138,7 +147,7 @@ _CALLS: dict[str, Callable[..., Any]] = {
     function.__name__: function
     for function in (
         *(hsic, test, conditional_test, open_table, test_columns, dependence_map, kpcc),
-        *(error_bound, rank_dags, discover, density, dot),
+        *(select_features, error_bound, rank_dags, discover, density, dot),
     )
 }
 _CALLS["suggest_landmarks"] = nmhsic.theory.suggest_landmarks

@@ -1,6 +1,5 @@
 """The dependence map, its report and its exports."""
 
-import html
 import math
 import textwrap
 from collections.abc import Callable, Hashable
@@ -16,7 +15,14 @@ from nmhsic._common.text import format_pvalue
 from nmhsic._data.tables import display_name
 from nmhsic._results.map_plots import plot_bars, plot_graph, plot_matrix
 from nmhsic._results.pair_plot import plot_cells
-from nmhsic._results.wording import describe_design, describe_lag, hypothesis, hypothesis_of_survey
+from nmhsic._results.wording import (
+    aligned,
+    as_html,
+    describe_design,
+    describe_lag,
+    hypothesis,
+    hypothesis_of_survey,
+)
 from nmhsic._scores.describe.cells import stored_cells
 from nmhsic._scores.describe.shape import SHAPES
 from nmhsic._scores.scores.bins import MOST_LEVELS
@@ -251,29 +257,10 @@ class DependenceMap:
         return plot_graph(ax, self.names, members, strengths, np.nan_to_num(lags), title)
 
     def __repr__(self) -> str:
-        title, rows, notes = self._report()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-        return "\n".join(
-            [
-                *title,
-                *(f"  {line}" for line in lines),
-                *(textwrap.fill(note, 100) for note in notes),
-            ]
-        )
+        return aligned(*self._report())
 
     def _repr_html_(self) -> str:
-        title, rows, notes = self._report()
-
-        def tagged(tag: str, texts: list[str]) -> str:
-            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-        body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows[1:])
-        table = (
-            f"<table><thead><tr>{tagged('th', rows[0])}</tr></thead><tbody>{body}</tbody></table>"
-        )
-        content = tagged("p", title) + table + tagged("p", notes)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
+        return as_html(*self._report())
 
     def _report(self) -> tuple[list[str], list[list[str]], list[str]]:
         """Return the lines of the title, the rows of the table, and the notes below it."""

@@ -1,5 +1,7 @@
 """How the reports speak of findings, methods, series and clusters."""
 
+import html
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,6 +27,26 @@ _FINDINGS = {
 }
 """What each part of a test has found, when it decides. The braces take the variables."""
 _PLACES = {"": "", IN_EACH_GROUP: ", group by group", WITHIN: ", within clusters"}
+
+
+def aligned(title: list[str], rows: list[list[str]], notes: list[str]) -> str:
+    """Write a report in plain text. The first of the table's rows is its header."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n".join([*title, *lines, *(textwrap.fill(note, 100) for note in notes)])
+
+
+def as_html(title: list[str], rows: list[list[str]], notes: list[str]) -> str:
+    """Write the same report for a notebook."""
+
+    def tagged(tag: str, texts: list[str]) -> str:
+        return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+    head = "".join(f"<tr>{tagged('th', row)}</tr>" for row in rows[:1])
+    body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows[1:])
+    table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+    content = tagged("p", title) + table + tagged("p", notes)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
 
 
 def describe_finding(part: Mapping[str, Any]) -> str:

@@ -31,6 +31,8 @@ class Structure:
     weights: Any = None
     strata: Any = None
     counts: Any = None
+    may_permute: bool = True
+    """Without it, even exchangeable rows are dealt into units."""
 
     @classmethod
     def of(

@@ -12,6 +12,7 @@ from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, to_ho
 from nmhsic._data.sample import MemorySample, Sample, Sums, surveyed
 
 FEWEST_DOF = 7
+_MOST_LEVERAGE = 0.75
 _LEAST_SHARE_LEFT = 0.25
 """Whatever the strata explain, the guard against rare values keeps this much of its variance."""
 _COPIES_OF_A_ROW, _MOST_COPIES = 16, 2**15
@@ -72,6 +73,17 @@ class Strata:
 def weights_in(arrays: Sequence[Array]) -> Array:
     """Return the weights in a block of a sample's arrays, whose last column holds them."""
     return as_float64(arrays[-1][:, -1])
+
+
+def restoring(leverages: Array, mean: float) -> Array:
+    """Return the factors that give products of residuals their rows' full weights back.
+
+    A fit shrinks a row's product by its leverage, and so the heavy rows' most. Where the weights
+    depend on both variables, that would bias the sum (MacKinnon and White 1985).
+    """
+    return (1 - min(mean, _MOST_LEVERAGE)) / (
+        1 - namespace(leverages).clip(leverages, max=_MOST_LEVERAGE)
+    )
 
 
 def with_positive_weights(sample: Sample) -> Sample:

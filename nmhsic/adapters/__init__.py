@@ -1,4 +1,4 @@
-"""`nmhsic.conditional_test` as the independence test of other libraries' searches.
+"""A selector for scikit-learn, and `nmhsic.conditional_test` for other libraries' searches.
 
 A search tests one table thousands of times, so an adapter reads it once and keeps each column's
 features and its recent regressions. The ``options`` are those of `nmhsic.conditional_test`:
@@ -6,15 +6,27 @@ features and its recent regressions. The ``options`` are those of `nmhsic.condit
 ``nan_policy="omit"`` drops the incomplete rows test by test.
 """
 
+import importlib
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nmhsic._api.table_tests import TableTests
 from nmhsic._common.plots import optional_import
 from nmhsic.adapters._dowhy import DoWhyTest
 from nmhsic.adapters._pgmpy import PgmpyTest
 
-__all__ = ["causal_learn", "dowhy", "pgmpy", "tigramite"]
+__all__ = ["DependenceSelector", "causal_learn", "dowhy", "pgmpy", "tigramite"]
+
+if TYPE_CHECKING:
+    from nmhsic.adapters._selector import DependenceSelector
+
+
+def __getattr__(name: str) -> Any:
+    """Import scikit-learn only once the selector is asked for."""
+    if name != "DependenceSelector":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    optional_import("sklearn", "sklearn")
+    return importlib.import_module("nmhsic.adapters._selector").DependenceSelector
 
 
 def causal_learn(**options: Any) -> str:

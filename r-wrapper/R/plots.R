@@ -211,3 +211,8 @@ shortened <- function(labels) {
   ends <- paste0(substr(labels, 1, 12), "...", substring(labels, nchar(labels) - 12))
   ifelse(nchar(labels) > 28, ends, labels)
 }
+
+# Returns the width of a margin that holds these labels, but at most 40% of the figure.
+label_inches <- function(labels, size) {
+  min(0.25 + max(graphics::strwidth(labels, "inches", size)), 0.4 * min(graphics::par("fin")))
+}

@@ -3,7 +3,8 @@
 #' `tidy()` turns a test into one row, and a map into a row for each subset. `as_tibble()` does the
 #' same.
 #'
-#' @param x A result of [nmhsic.test()], [conditional.test()] or [dependence_map()].
+#' @param x A result of [nmhsic.test()], [conditional.test()], [dependence_map()] or
+#'   [select_features()].
 #' @param ... Further arguments are ignored.
 #' @return A tibble. A test has `statistic`, `p.value`, `parameter` (its rows) and `method`, as any
 #'   `htest` does, and then `strength`, `correlation`, `shape` and `lag`. A map has the names in
@@ -23,6 +24,8 @@ tidy_test <- function(x) {
   )
 }
 
+tidy_selection <- function(x) tibble::as_tibble(lapply(as.data.frame(x), unclass))
+
 tidy_map <- function(x) {
   table <- as.data.frame(x)
   members <- lapply(seq_len(max(lengths(table$variables))), function(j) {
@@ -41,6 +44,14 @@ tidy.nmhsic_test <- function(x, ...) tidy_test(x)
 #' @rdname nmhsic_tidiers
 #' @exportS3Method generics::tidy
 tidy.nmhsic_map <- function(x, ...) tidy_map(x)
+
+#' @rdname nmhsic_tidiers
+#' @exportS3Method generics::tidy
+tidy.nmhsic_selection <- function(x, ...) tidy_selection(x)
+
+#' @rdname nmhsic_tidiers
+#' @exportS3Method tibble::as_tibble
+as_tibble.nmhsic_selection <- function(x, ...) tidy_selection(x)
 
 #' @rdname nmhsic_tidiers
 #' @exportS3Method tibble::as_tibble

@@ -4,6 +4,8 @@
 \alias{nmhsic_tidiers}
 \alias{tidy.nmhsic_test}
 \alias{tidy.nmhsic_map}
+\alias{tidy.nmhsic_selection}
+\alias{as_tibble.nmhsic_selection}
 \alias{as_tibble.nmhsic_test}
 \alias{as_tibble.nmhsic_map}
 \title{Results as tibbles, for broom}
@@ -12,12 +14,17 @@ tidy.nmhsic_test(x, ...)
 
 tidy.nmhsic_map(x, ...)
 
+tidy.nmhsic_selection(x, ...)
+
+as_tibble.nmhsic_selection(x, ...)
+
 as_tibble.nmhsic_test(x, ...)
 
 as_tibble.nmhsic_map(x, ...)
 }
 \arguments{
-\item{x}{A result of \code{\link[=nmhsic.test]{nmhsic.test()}}, \code{\link[=conditional.test]{conditional.test()}} or \code{\link[=dependence_map]{dependence_map()}}.}
+\item{x}{A result of \code{\link[=nmhsic.test]{nmhsic.test()}}, \code{\link[=conditional.test]{conditional.test()}}, \code{\link[=dependence_map]{dependence_map()}} or
+\code{\link[=select_features]{select_features()}}.}
 
 \item{...}{Further arguments are ignored.}
 }

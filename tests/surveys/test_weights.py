@@ -143,7 +143,7 @@ def test_top_and_target_follow_the_weights(rng):
             "`weights` is missing in",
         ),
         (lambda t: t.assign(w=t.w.mask(t.z > 2, np.inf)), {}, "but holds inf"),
-        (lambda t: t.assign(w=0), {}, "`weights` is 0 in every row"),
+        (lambda t: t.assign(w=0), {}, "`weights` is zero in every row"),
         (lambda t: t.assign(w="heavy"), {}, "one column of numbers"),
         (lambda t: t.assign(psu=t.psu * (t.h != 7)), {}, "Stratum 7 has only one cluster"),
         (lambda t: t.assign(h=t.h % 3), {}, "leaves 6 degrees of freedom"),

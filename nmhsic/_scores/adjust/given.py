@@ -27,7 +27,7 @@ from nmhsic._scores.adjust.roughness import Roughness
 from nmhsic._scores.adjust.selection import LeastSquares
 from nmhsic._scores.adjust.splines import SMALLEST_SPAN, Distribution
 from nmhsic._scores.scores.fit import LEAST_VARIANCE, Block, Scores, on_present_rows
-from nmhsic._scores.survey import population_of
+from nmhsic._scores.survey import population_of, restoring
 from nmhsic.kernels._base import Kernel
 
 LEVELS_TO_ABSORB = 32
@@ -160,10 +160,8 @@ class Regressions:
             if is_all_absorbed:  # a basis needs a column, though this one explains nothing more
                 positions, terms = [absorbed], [Term.of_category(self.backend, levels[absorbed], 1)]
         basis = Basis.of(self.backend, terms, [rows[m][:, 0] for m in positions], self.sample.n)
-        columns = Given(basis, positions, code, sizes, is_all_absorbed)
-        return Regression(
-            self.sample, columns, self.backend, self.seed, self._is_lenient, self._is_survey
-        ), {}
+        columns = Given(basis, positions, code, sizes, is_all_absorbed, self._is_survey)
+        return Regression(self.sample, columns, self.backend, self.seed, self._is_lenient), {}
 
     def _fit_term(self, m: int, is_category: bool, count: int) -> Term:
         """Return the indicators of given column m, or up to ``count`` splines of it."""
@@ -220,9 +218,14 @@ class Regressions:
         matrix, scores = fit.first.scores.orthonormalised(covariance, least)
         on_device = self.backend.upload(matrix)
 
+        leverages = regression.leverages(fit.second.rank) if self._is_survey else None
+
         def adjusted(rows: Array, block: Block) -> Array:
             splines, values = fit.first.evaluate(rows, block.shared(regressors))
-            return on_device @ (values - fit.predictor(block.shared(regressors), splines))
+            scores = on_device @ (values - fit.predictor(block.shared(regressors), splines))
+            if leverages is None:
+                return scores
+            return scores * restoring(leverages(block.shared(regressors)), leverages.mean) ** 0.5
 
         return replace(
             scores,

@@ -35,6 +35,8 @@ class Regressors:
     """The basis's functions, of shape (functions, rows)."""
     levels: Array | None
     """Each row's absorbed level, of shape (rows,), if a category is absorbed."""
+    weights: Array | None = None
+    """In a survey, each row's weight."""
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,14 @@ class Given:
     """This counts the rows in each absorbed level. Without any, all the rows form one level."""
     is_all_absorbed: bool = False
     """Whether nothing is given but the absorbed category."""
+    is_survey: bool = False
 
     def evaluate(self, arrays: Sequence[Array], count: int | None = None) -> Regressors:
         """Evaluate the basis on a block of all the arrays, or at least its first functions."""
         columns = [as_float64(arrays[m][:, 0]) for m in self.positions]
         levels = None if self.code is None else self.code(arrays)
-        return Regressors(self.basis.evaluate(columns, count), levels)
+        weights = weights_in(arrays) if self.is_survey else None
+        return Regressors(self.basis.evaluate(columns, count), levels, weights)
 
 
 @dataclass(frozen=True)
@@ -97,6 +101,21 @@ class Predictor:
         return fitted + self.backend.gather_columns(self.intercepts, regressors.levels)
 
 
+@dataclass(frozen=True)
+class Leverages:
+    """A row has its weight's share of a fit's rank, and of the mean of its absorbed level."""
+
+    per_weight: Array
+    """There is an entry for each absorbed level."""
+    mean: float
+
+    def __call__(self, regressors: Regressors) -> Array:
+        levels, xp = regressors.levels, namespace(self.per_weight)
+        return regressors.weights * (
+            self.per_weight if levels is None else xp.take(self.per_weight, levels)
+        )  # type: ignore[operator]
+
+
 class Regression:
     """This regresses any targets on the basis of one set of given columns.
 
@@ -110,9 +129,8 @@ class Regression:
         backend: ArrayBackend,
         seed: int,
         is_lenient: bool,
-        is_survey: bool,
     ) -> None:
-        self._is_lenient, self._is_survey = is_lenient, is_survey
+        self._is_lenient = is_lenient
         self.sample, self.given, self.backend, self.seed = sample, given, backend, seed
         self.candidates = given.basis.candidates
         wanted = int(_ROWS_PER_ROOT * sample.n**0.5)
@@ -136,7 +154,6 @@ class Regression:
         rows). One pass over the rows serves them all.
         """
         given, backend, is_first = self.given, self.backend, self._of_basis is None
-        is_survey = self._is_survey
         size, n_levels = self.candidates.size, len(self._sizes)
         needed = 8 * (size + sum(widths)) * (8 * (size + max(widths)) + 6 * n_levels)
         subject = f"Fitting the regressions on {self.sample.n:,} rows"
@@ -145,7 +162,7 @@ class Regression:
         def summarise(arrays: list[Array]) -> Sums:
             regressors = given.evaluate(arrays)
             basis, sets = regressors.functions, evaluate(arrays, regressors)
-            weights = weights_in(arrays)[None, :] if is_survey else None
+            weights = regressors.weights
 
             def weighed(functions: Array) -> list[Array]:
                 return [functions if weights is None else functions * weights]
@@ -158,7 +175,7 @@ class Regression:
                 sums["basis"] = sum_products(backend, [basis], weighed(basis))
                 sums["basis totals"] = sum_products(backend, [], weighed(basis), levels)
                 if weights is not None:
-                    sums["masses"] = sum_products(backend, [], [weights], levels)
+                    sums["masses"] = sum_products(backend, [], [weights[None, :]], levels)
             return sums
 
         width = size + sum(widths)
@@ -198,6 +215,11 @@ class Regression:
         arrays = slopes[:, :count], slopes[:, size:], intercepts
         on_device = (self.backend.upload(np.ascontiguousarray(array)) for array in arrays)
         return fit, Predictor(self.backend, *on_device)
+
+    def leverages(self, rank: int) -> "Leverages":
+        """Estimate the rows' leverages in a weighted fit of this rank."""
+        per_weight = self.backend.upload(self._scale * (rank / self.n + 1 / self._sizes))
+        return Leverages(per_weight, (rank + len(self._sizes)) / self.n)
 
     def _pieces(self) -> Iterator[Sample]:
         """Yield the fitted rows in pieces: all rows, or a random one from each of equal runs."""

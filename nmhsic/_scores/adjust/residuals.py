@@ -12,10 +12,17 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, to_host
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.sample import MemorySample, Sample, Variable, surveyed
-from nmhsic._scores.adjust.regression import CrossProducts, Predictor, Regression, Regressors
+from nmhsic._scores.adjust.regression import (
+    CrossProducts,
+    Leverages,
+    Predictor,
+    Regression,
+    Regressors,
+)
 from nmhsic._scores.adjust.selection import LeastSquares
 from nmhsic._scores.adjust.splines import Distribution, LinearSplines
 from nmhsic._scores.scores.fit import Block, Scores, fit_scores
+from nmhsic._scores.survey import restoring
 from nmhsic.kernels._base import Kernel
 from nmhsic.kernels._product import Default
 
@@ -133,11 +140,22 @@ class Residual:
     """Each pairs a target with splines of its fitted values, on which the scores may depend."""
     share_left: float
     """This share of the response's variance is unexplained, adjusted for the degrees of freedom."""
+    own_share: tuple[Leverages, Array] | None = None
+    """In a survey, these are the fit's leverages, and the scores' mean slopes as a column.
+
+    A heavy row pulls the fit towards itself, which bends its scores. So it is scored as if it had
+    been left out. The straight part of that change is taken back, since the second fit covers it.
+    """
 
     def evaluate(self, rows: Array, regressors: Regressors) -> tuple[Array, Array]:
         """Return the indexes' splines and the scores on some rows, both as (functions, rows)."""
         fitted = self.predictor(regressors)
-        scores = self.scores.evaluate(Block([self.what_is_left(as_float64(rows), fitted)]))
+        left = self.what_is_left(as_float64(rows), fitted)
+        if self.own_share is None:
+            scores = self.scores.evaluate(Block([left]))
+        else:
+            change = left * (restoring(self.own_share[0](regressors), 0.0) - 1)[:, None]
+            scores = self.scores.evaluate(Block([left + change])) - self.own_share[1] * change.T
         splines = [basis(fitted[j, :]) for j, basis in self.indexes]
         return namespace(fitted).concat([fitted[:0, :], *splines]), scores[1:, :]
 
@@ -190,7 +208,7 @@ def _residual(
         return None
     if regression.given.is_all_absorbed and share_left > _SHARE_TO_KEEP_LEVELS:
         predictor = replace(predictor, intercepts=0 * predictor.intercepts)
-    fitted, scores = predictor(regressors), tested.scores
+    fitted, scores, own_share = predictor(regressors), tested.scores, None
     what_is_left: Callable[[Array, Array], Array] = _as_they_are
     if scores is None:
         what_is_left = _standardised(tested.transformations[best], rows, fitted, backend)
@@ -198,6 +216,8 @@ def _residual(
         alone = MemorySample((surveyed(tested.variable, left),), left.shape[0], 0, [left])
         if (scores := fit_scores(alone, {0: Default()}, regression.seed, backend).get(0)) is None:
             return None
+        if regression.given.is_survey and tested.variable.width == 1:
+            own_share = regression.leverages(fit.rank), _mean_slopes(scores, left)
     # Splines of the levels' means would be absorbed too.
     indexes, count = [], 0 if regression.given.is_all_absorbed else _MOST_INDEXES
     for j in np.argsort(fit.unexplained - total_squares)[:count].tolist():
@@ -206,7 +226,14 @@ def _residual(
         indexes.append(
             (j, LinearSplines.through(backend, *distribution.basis(_SPLINES_OF_AN_INDEX)))
         )
-    return Residual(fit, predictor, what_is_left, scores, indexes, share_left)
+    return Residual(fit, predictor, what_is_left, scores, indexes, share_left, own_share)
+
+
+def _mean_slopes(scores: Scores, residuals: Array) -> Array:
+    """Differentiate the scores' means by a shift of the residuals, in the shape (1 + rank, 1)."""
+    step = _STEPS_PER_DEVIATION / 3
+    after, before = (scores.evaluate(Block([residuals + shift])) for shift in (step, -step))
+    return namespace(residuals).mean(after - before, axis=1, keepdims=True) / (2 * step)
 
 
 def _as_they_are(rows: Array, fitted: Array) -> Array:

@@ -36,7 +36,7 @@ def arrange(design: Design, structure: Structure, keeps_gaps: bool) -> Design:
     design = with_categories(replace(design, sample=design.sample.complete_in(required)))
     if structure.clusters is not None:
         return in_clusters(with_single_columns(design))
-    if forms_groups(design):
+    if structure.may_permute and forms_groups(design):
         return in_groups(design, "`given`" if structure.groups is None else "`groups`")
     design = with_single_columns(design)
     categories = count_levels(design.sample, list(filter(design.is_category, design.given)))

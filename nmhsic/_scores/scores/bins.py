@@ -114,9 +114,12 @@ def can_be_binned(variable: Variable) -> bool:
 
 
 def fit_bins(
-    sample: Sample, columns: Sequence[int], seed: int, backend: ArrayBackend
+    sample: Sample, columns: Sequence[int], seed: int, backend: ArrayBackend, most_bins: int = 0
 ) -> dict[int, Bins]:
-    """Fit the bins of some variables to random rows, which do not depend on their positions."""
+    """Fit the bins of some variables to random rows, which do not depend on their positions.
+
+    By default, numbers get as many bins as suit a table of counts.
+    """
 
     @functools.cache
     def rows_for(n_missing: int) -> HostArray:
@@ -127,7 +130,7 @@ def fit_bins(
         return np.sort(random_rows(stream(seed, "bins"), sample.n, count))
 
     is_narrow = sample.n in _ROWS_FOR_NARROW_TABLES or sample.n_groups > _GROUPS_FOR_WIDE_TABLES
-    most_bins = (_WIDTH // 2 if is_narrow else _WIDTH) - 1
+    most_bins = most_bins or (_WIDTH // 2 if is_narrow else _WIDTH) - 1
 
     def drawn() -> Iterator[tuple[list[Variable], list[Array]]]:
         for run in spans(len(columns), _COLUMNS_DRAWN_AT_ONCE):
