@@ -25,7 +25,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
 from threadpoolctl import threadpool_limits
 
-from benchmarks import cause_effect_pairs, datasets
+from benchmarks import cause_effect_pairs, coded_effects, datasets
 from benchmarks.common import hardware, interval, markdown, report, seconds
 from benchmarks.problems import (
     NOISES,
@@ -259,6 +259,15 @@ def skewed() -> str:
     return markdown(["Noise", *of_linear, "Nonlinear: accepted", "Distance"], rows)
 
 
+def codings() -> str:
+    rows = []
+    for coding in coded_effects.CODINGS:
+        draws = (functools.partial(coded_effects.verdicts, coding, n) for n in (300, 3000))
+        shares = np.ravel([on_all_cores(draw, 40).mean(axis=0) for draw in draws])
+        rows.append([coding, *(f"{share:.2f}" for share in shares)])
+    return markdown(["Effect", "300 rows: right", "Wrong", "3,000 rows: right", "Wrong"], rows)
+
+
 def _on_a_real_pair(noise: str, position: int) -> list[bool]:
     """Return whether `discover` finds an edge, whether it is right, and whether it is decided."""
     cause, effect = cause_effect_pairs.cause_and_effect(position).T
@@ -324,6 +333,7 @@ def main() -> None:
         "dag-searches": (searches,),
         "dag-pairs": (pairs,),
         "dag-skewed": (skewed,),
+        "dag-codings": (codings,),
         "dag-real-pairs": (real_pairs,),
         "weather": (weather, given.weather, given.weather_reference),
         "proteins": (proteins, given.sachs, given.sachs_graph_17, given.sachs_graph),

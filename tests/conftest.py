@@ -1,5 +1,6 @@
 import functools
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,11 @@ SHARED = Path(__file__).parents[2] / "shared"
 def unavailable(reason):
     """Skip visibly, except in CI, where everything but a GPU must be present."""
     (pytest.fail if os.environ.get("NMHSIC_NO_SKIPS") else pytest.skip)(reason)
+
+
+def pytest_configure(config):
+    if sys.platform == "darwin":  # pytest drops the filter that the package sets there
+        config.addinivalue_line("filterwarnings", "ignore:.* encountered in matmul:RuntimeWarning")
 
 
 @pytest.fixture(scope="session")

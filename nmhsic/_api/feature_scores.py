@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nmhsic._api.map import dependence_map
-from nmhsic._common.arrays import HostArray, is_device_array, namespace, to_host
+from nmhsic._common.arrays import HostArray, is_device_array, namespace, on_device_of, to_host
 from nmhsic._common.options import Seed
 from nmhsic._common.warnings import collect_unreliable, warn_unreliable
 from nmhsic._data.columns import Factor, read_columns
@@ -23,9 +23,11 @@ def dependence_scores(X: Any, y: Any, *, rng: Seed = 0) -> tuple[HostArray, Host
     Parameters
     ----------
     X : table
-        The features. Missing values are left out feature by feature.
+        The features. Missing values are left out feature by feature. But scikit-learn's selectors
+        refuse those, and text, before they call this. Use `adapters.DependenceSelector` there.
     y : array_like
-        The target. Integers with at most 20 values are classes, as are text and categories.
+        The target. Integers with at most 20 values are classes, as are text and categories. It is
+        paired with ``X`` by position, as in scikit-learn, and any index is ignored.
     rng : int or numpy.random.Generator, optional
         Fixed by default, so that fitting again selects the same features.
 
@@ -42,6 +44,7 @@ def dependence_scores(X: Any, y: Any, *, rng: Seed = 0) -> tuple[HostArray, Host
     See Also
     --------
     dependence_map : Get the same values with intervals, shapes and adjusted p-values.
+    select_features : Choose columns that add to each other, without copies.
 
     Notes
     -----
@@ -63,7 +66,7 @@ def dependence_scores(X: Any, y: Any, *, rng: Seed = 0) -> tuple[HostArray, Host
     """
     columns = {f"x{j}": column for j, (_, column) in enumerate(split_table(X))}
     # The scores themselves say which features were skipped.
-    with collect_unreliable() as messages:
+    with collect_unreliable() as messages, on_device_of(y):
         table = columns | {"y": _as_target(y)}
         found = dependence_map(
             table, target="y", correction="bh", time=False, nan_policy="omit", rng=rng

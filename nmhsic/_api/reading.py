@@ -22,6 +22,7 @@ from nmhsic._data import read_sample, require_rows
 from nmhsic._data.columns import Domain
 from nmhsic._data.counts import repeated
 from nmhsic._data.lone_table import Skipping, read_usable
+from nmhsic._data.missing_codes import warn_of_missing_codes
 from nmhsic._data.repeats import MOST_COLUMNS_COMPARED, warn_of_repeated_rows
 from nmhsic._data.sample import Sample, Variable
 from nmhsic._data.screening import Key, ScreenedTable, complete_rows, read_table
@@ -148,9 +149,14 @@ def open_design(
 
 
 def warn_of_misreading(design: Design, structure: Structure) -> None:
-    """Warn of rows that repeat each other, and of a variable whose columns differ in units."""
+    """Warn of codes for gaps, of rows that repeat each other, and of columns in unlike units."""
+    columns = design.tested + design.given
+    warn_of_missing_codes(
+        [design.sample.variables[m] for m in columns],
+        lambda i: Pilot(design.sample.only([columns[i]]), design.seed).in_any_order(0),
+    )
     if not design.has_dependent_rows and structure.counts is None:
-        first = design.sample.only((design.tested + design.given)[:MOST_COLUMNS_COMPARED])
+        first = design.sample.only(columns[:MOST_COLUMNS_COMPARED])
         warn_of_repeated_rows(first, Pilot(first, design.seed).in_any_order)
     for m in () if design.given else design.tested:  # the regressions standardise the columns
         if design.sample.variables[m].width > 1 and (alone := design.complete_rows([m])).n:

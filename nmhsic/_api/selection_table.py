@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nmhsic._api.reading import kernels_for, read_rows, rows_that_count
-from nmhsic._common.arrays import spans
+from nmhsic._common.arrays import Array, is_device_array, on_device_of, spans, to_host, upload
 from nmhsic._common.warnings import each_warning_once
 from nmhsic._compute import for_work
 from nmhsic._compute.array import ArrayBackend
@@ -18,7 +18,7 @@ from nmhsic._data.levels import count_levels
 from nmhsic._data.sample import MemorySample
 from nmhsic._data.screening import complete_rows
 from nmhsic._data.skipping import Skip
-from nmhsic._data.tables import Arguments, check_distinct, name_columns
+from nmhsic._data.tables import Arguments, check_distinct, first_on_device, name_columns
 from nmhsic._scores.arrange.rows import arrange
 from nmhsic._scores.design import Design
 from nmhsic._scores.engine import Engine
@@ -70,7 +70,7 @@ class SelectionTable:
         columns = arguments.left
         check_distinct(name for name, _ in columns)
         structure = replace(structure, may_permute=False, lags=0 if structure.has_time else None)
-        reader = _Reader(targets, structure, seed, resources)
+        reader = _Reader(targets, structure, seed, resources, first_on_device(columns))
         with each_warning_once():
             design, n, n_dropped = reader.read_target(nan_policy)
             work = len(columns) * (_WORK_PER_VALUE * n + _WORK_PER_COLUMN)
@@ -107,9 +107,15 @@ class _Reader:
     """Every block is read beside the same given columns and keys, and so has the same rows."""
 
     def __init__(
-        self, targets: list[tuple[str, Any]], structure: Structure, seed: int, resources: Resources
+        self,
+        targets: list[tuple[str, Any]],
+        structure: Structure,
+        seed: int,
+        resources: Resources,
+        like: Array | None,
     ) -> None:
-        self._targets, self._structure = targets, structure
+        """If the table is on the device of ``like``, whatever is read on the host goes there."""
+        self._targets, self._structure, self._like = targets, structure, like
         self._seed, self._resources = seed, replace(resources, progress=False)
         self.coded: dict[int, Coded] = {}
         self.skipped: dict[str, Skip] = {}
@@ -169,6 +175,9 @@ class _Reader:
         self.skipped |= table.skipped
         n_tested = sum(m < len(named) + len(extra) for m in table.positions)
         sample, kernels = table.sample.gathered(), kernels[: len(table.positions)]
+        if (like := self._like) is not None and not is_device_array(sample.like):
+            with on_device_of(like):
+                sample = replace(sample, arrays=[upload(to_host(a), like) for a in sample.arrays])
         design = Design.of(sample, kernels, n_tested, self._seed, self._resources, table.gaps)
         return replace(design, tested=design.tested[: n_tested - len(extra)]), table.positions
 

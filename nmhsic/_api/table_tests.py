@@ -70,11 +70,11 @@ class TableTests:
         for variable in sample.variables:
             if variable.width > 1:
                 raise ValueError(f"Column {variable.name!r} has {variable.width} columns, not one.")
-        if isinstance(sample, MemorySample):  # the table may change between two tests
-            copies = [namespace(array).asarray(array, copy=True) for array in sample.arrays]
-            sample = replace(sample, arrays=copies)
-        self._sample = sample
         with computing(sample):
+            if isinstance(sample, MemorySample):  # the table may change between two tests
+                copies = [namespace(array).asarray(array, copy=True) for array in sample.arrays]
+                sample = replace(sample, arrays=copies)
+            self._sample = sample
             warn_of_constants(sample.variables)
             warn_of_repeated_rows(sample, Pilot(sample, self._seed).in_any_order)
         self._reset_caches()

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import sys
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -15,6 +16,18 @@ class NmhsicWarning(UserWarning):
     """The class of all this package's warnings, by which they can be filtered."""
 
     __module__ = "nmhsic"
+
+
+def ignore_false_alarms(platform: str = sys.platform) -> None:
+    """Apple's Accelerate sets floating-point flags in sound products, which NumPy then reports.
+
+    A filter is the only way to reach our worker threads too. It covers only this package's lines.
+    """
+    if platform == "darwin":
+        warnings.filterwarnings("ignore", ".* encountered in matmul", RuntimeWarning, r"nmhsic\.")
+
+
+ignore_false_alarms()
 
 
 def warn(message: str) -> None:

@@ -33,6 +33,8 @@ ROUNDING = 1e-13
 LEAST_NORM = 1e-9
 """A polynomial of bounded scores that adds less than this to the earlier ones is only rounding."""
 
+_PRODUCTS_AT_ONCE = 2**20
+"""Small sums are made together, since each operation on a GPU has a fixed cost."""
 _ELEMENTS_IN_CACHE = 2**17
 _LIVE_TILES = 16
 """The memory budget allows for this many temporaries at once."""
@@ -234,11 +236,11 @@ class ArrayBackend:
         starts = xp.searchsorted(xp.take(codes, order), bounds)
         left, right = xp.take(left, order, axis=1), xp.take(right, order, axis=1)
         sums = []
-        for a in range(left.shape[0]):
-            running = xp.cumulative_sum(left[a, :] * right, axis=1, include_initial=True)
-            ends = xp.take(running, starts, axis=1)
-            sums.append((ends[:, 1:] - ends[:, :-1]).T)
-        return xp.stack(sums, axis=1)
+        for some in spans(left.shape[0], _PRODUCTS_AT_ONCE // max(math.prod(right.shape), 1)):
+            running = xp.cumulative_sum(left[some, None, :] * right, axis=2, include_initial=True)
+            ends = xp.take(running, starts, axis=2)
+            sums.append(ends[..., 1:] - ends[..., :-1])
+        return xp.permute_dims(xp.concat(sums), (2, 0, 1))
 
     def sums_by_code(self, codes: Array, count: int, values: Array) -> Array:
         """Sum ``values``, of shape (features, rows), by code into the shape (count, features)."""

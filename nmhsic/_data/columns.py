@@ -32,6 +32,7 @@ _DATES, _DURATIONS = (
     (datetime.date, np.datetime64),
     (datetime.timedelta, np.timedelta64, datetime.time),
 )
+_TYPES_OF_GAPS = ("NAType", "NaTType", "MaskedConstant", "StataMissingValue")
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,8 @@ def _read_pandas(name: str, series: Any, domain: Domain) -> list[Columns]:
     if isinstance(dtype, pd.CategoricalDtype):
         codes, levels = series.cat.codes.to_numpy(), series.cat.categories.tolist()
         return read_columns(name, Factor(codes, levels, is_ordered=bool(dtype.ordered)), domain)
+    if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):  # a dictionary
+        return read_columns(name, series.array.__arrow_array__(), domain)
     if isinstance(dtype, pd.StringDtype):
         codes, levels = series.factorize()
         return read_columns(name, Factor(codes, levels.tolist(), declared=False), domain)
@@ -144,6 +147,8 @@ def _read_polars(name: str, series: Any, domain: Domain) -> list[Columns]:
         codes = series.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
         factor = Factor(codes, series.dtype.categories.to_list(), is_ordered=True)
         return read_columns(name, factor, domain)
+    if str(series.dtype).endswith("Int128"):  # which NumPy lacks
+        return read_columns(name, series.to_list(), domain)
     missing = series.is_null().to_numpy()
     if series.dtype.is_integer():
         series = series.fill_null(0)  # or large integers would be rounded to floats
@@ -313,7 +318,7 @@ def _code_objects(
 
 
 def _is_missing(item: Any) -> bool:
-    if item is None or type(item).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+    if item is None or type(item).__name__ in _TYPES_OF_GAPS:
         return True
     if isinstance(item, decimal.Decimal):
         return item.is_nan()

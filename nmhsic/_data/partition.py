@@ -10,7 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, device_of, namespace, to_host
+from nmhsic._common.arrays import (
+    Array,
+    HostArray,
+    device_of,
+    is_device_array,
+    namespace,
+    to_host,
+    upload,
+)
 from nmhsic._data.columns import Columns, Domain, read_columns
 from nmhsic._data.tables import check_indexes
 
@@ -68,7 +76,7 @@ def read_partition(named: Sequence[tuple[str, Any]], domains: Sequence[Domain]) 
         read_columns(name, value, domain)
         for (name, value), domain in zip(named, domains, strict=True)
     ]
-    check_aligned(named, variables)
+    variables = aligned(named, variables)
     missing = [any_missing([part.missing for part in parts]) for parts in variables]
     incomplete = any_missing(missing)
     if incomplete is None:
@@ -103,8 +111,16 @@ def any_missing(masks: Sequence[Array | None]) -> Array | None:
     return functools.reduce(operator.or_, present) if present else None
 
 
-def check_aligned(named: Sequence[tuple[str, Any]], variables: Sequence[Sequence[Columns]]) -> None:
-    """Refuse variables that differ in their device, their length or their index."""
+def aligned(
+    named: Sequence[tuple[str, Any]], variables: list[list[Columns]]
+) -> list[list[Columns]]:
+    """Move any variables on the host to the others' device, since text and dates start there.
+
+    Refuse variables that differ in their device, their length or their index.
+    """
+    arrays = (part.values for parts in variables for part in parts)
+    if (like := next(filter(is_device_array, arrays), None)) is not None:
+        variables = [[_beside(like, part) for part in parts] for parts in variables]
     names, first = [name for name, _ in named], variables[0][0].values
     pairs = zip(names, variables, strict=True)
     for name, values in ((name, part.values) for name, parts in pairs for part in parts):
@@ -119,6 +135,14 @@ def check_aligned(named: Sequence[tuple[str, Any]], variables: Sequence[Sequence
                 f"{first.shape[0]:,} rows and {name!r} has {values.shape[0]:,}."
             )
     check_indexes(named)
+    return variables
+
+
+def _beside(like: Array, part: Columns) -> Columns:
+    if is_device_array(part.values):
+        return part
+    missing = None if part.missing is None else upload(to_host(part.missing), like)
+    return replace(part, values=upload(to_host(part.values), like), missing=missing)
 
 
 def _only_rows(parts: Sequence[Columns], rows: Array) -> list[Columns]:

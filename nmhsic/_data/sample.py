@@ -63,6 +63,12 @@ class Variable:
         zero = np.zeros(1)
         return cls(name, zero, zero + count - 1, zero, (range(count),))
 
+    @classmethod
+    def of_numbers(cls, name: str, width: int = 1) -> "Variable":
+        """Describe columns of numbers, whose ranges are yet to be `surveyed`."""
+        zeros = np.zeros(width)
+        return cls(name, zeros, zeros, zeros, (None,) * width)
+
     @property
     def width(self) -> int:
         return len(self.levels)

@@ -17,7 +17,7 @@ from nmhsic._data.columns import Columns, Domain, read_columns
 from nmhsic._data.errors import UnusableColumnError
 from nmhsic._data.gram import with_grams, without_grams
 from nmhsic._data.levels import count_levels
-from nmhsic._data.partition import Survey, any_missing, check_aligned, survey_alone
+from nmhsic._data.partition import Survey, aligned, any_missing, survey_alone
 from nmhsic._data.sample import MemorySample, Sample, Variable
 from nmhsic._data.skipping import Skip, screen, skip_for
 from nmhsic._data.tables import has_dask, library_of, on_device_of_first
@@ -186,7 +186,7 @@ def _read(
                 raise
             parts.append(read_columns(names[m], value, "objects"))
             errors[m] = error
-    check_aligned(list(zip(names, values, strict=True)), parts)
+    parts = aligned(list(zip(names, values, strict=True)), parts)
     surveys = []
     for m, of_column in enumerate(parts):
         missing = any_missing([part.missing for part in of_column])

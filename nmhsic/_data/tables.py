@@ -276,12 +276,20 @@ def _split(value: Any, name: str, suffix: str) -> list[tuple[str, Any]]:
 
 
 def on_device_of_first(named: Iterable[tuple[Any, Any]]) -> contextlib.AbstractContextManager[Any]:
-    """Return a context in which the first variable's device is the current one.
+    """Return a context in which the device of the first variable that has one is current.
 
     Even looking at an array on a second GPU needs that.
     """
-    _, value = next(iter(named), (None, None))
-    return on_device_of_first(value.items()) if isinstance(value, Mapping) else on_device_of(value)
+    return on_device_of(first_on_device(named))
+
+
+def first_on_device(named: Iterable[tuple[Any, Any]]) -> Any:
+    """Return the first variable's array that is not NumPy's, or None."""
+    for _, value in named:
+        array = first_on_device(value.items()) if isinstance(value, Mapping) else value
+        if is_device_array(array) and library_of(array) != "dask":
+            return array
+    return None
 
 
 def display_name(label: Hashable) -> str:

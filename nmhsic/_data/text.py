@@ -16,6 +16,9 @@ _WITH_A_UNIT = re.compile(
 )
 _BAND = re.compile(r"\s*([<>≤≥]=?\s?\d+|\d+\s?([+-]|[-–]\s?\d+|(or|and) \w+))\s*")
 """Beside a label such as "4+" or "10-19", a few numbers are the names of bands."""
+_LETTERED = re.compile(r"(\d+)([^\W\d_]+)")
+_LEAST_SHARE_OF_CODES = 0.1
+"""Fewer such labels are taken for strays among numbers."""
 _FEW_WITH_A_UNIT = 10
 """So few numbers with a unit, such as "5 mg", make good categories."""
 _MISSING_MARKS = {"", "n/a", "na", "nan", "null", "#n/a", "?", "-"}
@@ -75,6 +78,8 @@ def _refuse_numbers(name: str, counts: Counter[Any], declared: bool) -> None:
     """Raise if most of the rows, or most of the distinct labels, are spelt like numbers."""
     if len(counts) <= _FEW_LEVELS and any(_BAND.fullmatch(str(level)) for level in counts):
         return
+    if _are_codes(counts):
+        return
     numeric = [level for level in counts if _NUMBER.fullmatch(str(level))] + _with_a_unit(counts)
     n_numeric = sum(counts[level] for level in numeric)
     mostly_numeric = 2 * n_numeric > counts.total() or 2 * len(numeric) > len(counts)
@@ -88,6 +93,16 @@ def _refuse_numbers(name: str, counts: Counter[Any], declared: bool) -> None:
             + _CHECK_THE_FILE,
             "text that looks like numbers",
         )
+
+
+def _are_codes(counts: Counter[Any]) -> bool:
+    """Say whether letters tell apart labels with the same number, as in "16a" and "16b"."""
+    lettered = filter(None, (_LETTERED.fullmatch(str(level)) for level in counts))
+    distinct = {(match[1], match[2].lower().removesuffix("s")) for match in lettered}
+    n_shared = sum(
+        count for count in Counter(number for number, _ in distinct).values() if count > 1
+    )
+    return 2 * n_shared > len(distinct) and n_shared > _LEAST_SHARE_OF_CODES * len(counts)
 
 
 def _with_a_unit(counts: Counter[Any]) -> list[Any]:

@@ -1,7 +1,10 @@
 """These are the calls that R can make. Their arguments and results pass through `convert`."""
 
+import base64
 import dataclasses
 import importlib
+import math
+import pickle
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,8 +16,10 @@ import numpy as np
 import nmhsic
 from nmhsic._api.table_tests import TableTests
 from nmhsic._common.checks import check_choice, check_count
+from nmhsic._common.warnings import warn
 from nmhsic._data.columns import Factor
-from nmhsic._data.screening import Key, read_table
+from nmhsic._data.errors import TooFewRowsError
+from nmhsic._data.screening import read_table
 from nmhsic._data.tables import Separate
 from nmhsic._inference.asymptotic.mixture import ChiSquareMixture
 from nmhsic._results.map import COLUMNS
@@ -86,10 +91,17 @@ def test_columns(key: str, positions: list[float]) -> float | None:
     ``positions`` counts from 1, and holds the two tested columns and then the given ones.
     """
     x, y, *given = (check_count("x`, `y` or `S", position) - 1 for position in positions)
-    return _tables[key].test(x, y, given).pvalue if key in _tables else None
+    try:
+        return _tables[key].test(x, y, given).pvalue if key in _tables else None
+    except TooFewRowsError as error:
+        warn(f"{error} The p-value is NA.")
+        return math.nan
 
 
-def dependence_map(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
+def dependence_map(variables: dict[str, Any], dates: Any = (), **options: Any) -> dict[str, Any]:
+    """``dates`` names the columns that R has turned into seconds, so that pictures show dates."""
+    for name in dates:
+        variables[name] = (1e6 * variables[name]).round().astype("M8[us]")
     found = nmhsic.dependence_map(variables, **options)
     drawn = found._drawn()
     strengths, pvalues = (found._matrix(name, drawn) for name in ("strength", "adjusted_pvalue"))
@@ -101,7 +113,14 @@ def dependence_map(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
         "shapes": SHAPES,
         "order": drawn[clustered_order(np.where(pvalues <= found.alpha, strengths, 0))] + 1,
         "report": repr(found),
+        "given": found.given or None,
+        "pickled": base64.b64encode(pickle.dumps(found)).decode(),
     }
+
+
+def pair_picture(pickled: str, a: str, b: str) -> dict[str, Any]:
+    """Lay out the picture of a pair, from the map that `dependence_map` handed to R."""
+    return vars(pickle.loads(base64.b64decode(pickled))._picture(a, b))
 
 
 def select_features(variables: dict[str, Any], **options: Any) -> dict[str, Any]:
@@ -147,7 +166,7 @@ _CALLS: dict[str, Callable[..., Any]] = {
     function.__name__: function
     for function in (
         *(hsic, test, conditional_test, open_table, test_columns, dependence_map, kpcc),
-        *(select_features, error_bound, rank_dags, discover, density, dot),
+        *(select_features, error_bound, rank_dags, discover, density, dot, pair_picture),
     )
 }
 _CALLS["suggest_landmarks"] = nmhsic.theory.suggest_landmarks
@@ -206,22 +225,15 @@ def _on_device(
     upload: Callable[[Any], Any],
     variables: dict[str, Any],
     kernel: list[Any],
-    nan_policy: str,
-    groups: Any = None,
-    time: Any = None,
-    clusters: Any = None,
     **_: Any,
 ) -> dict[str, Any]:
     """Return the arguments that change when the data moves to a GPU.
 
-    Text cannot go there, so it is coded on the host first.
+    Text cannot go there, so it is coded on the host first. Any keys follow when they are read.
     """
-    if clusters is not None or not (time is None or time is False):
-        raise ValueError('device = "cupy" cannot be combined with `time` or `clusters`.')
     kernels = resolve_kernels(kernel, list(variables))
     domains = [kernel._domain for kernel in kernels]
-    keys = [] if groups is None else [Key("groups", groups)]
-    table = read_table(list(variables.items()), domains, nan_policy, keys, _BYTES_TO_COPY, 0)
+    table = read_table(list(variables.items()), domains, "omit", [], _BYTES_TO_COPY, 0)
     sample: Any = table.sample
     moved, kernel = {}, list(kernel)
     for m in range(len(variables)):
@@ -238,10 +250,7 @@ def _on_device(
         else:
             kernel[m] = "discrete" if is_labels else kernel[m]
             moved[variable.name] = upload(array)
-    changes = {"variables": Separate(moved), "kernel": kernel}
-    if groups is not None:
-        changes["groups"] = upload(sample.arrays[-1])
-    return changes
+    return {"variables": Separate(moved), "kernel": kernel}
 
 
 def _test_fields(result: nmhsic.IndependenceResult) -> dict[str, Any]:

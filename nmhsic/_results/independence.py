@@ -123,6 +123,7 @@ class IndependenceResult:
     """In a survey, the design's degrees of freedom: its clusters, or rows, less its strata."""
     _law: dict[str, Any] | None = field(default=None, compare=False)
     _crossed: tuple[int, int] | None = None
+    _levels: str = field(default="", compare=False)
 
     @classmethod
     def _trivial(cls, **settings: Any) -> "IndependenceResult":
@@ -222,6 +223,7 @@ class IndependenceResult:
         if self.correlation is not None:
             correlation = f"rank correlation {self.correlation:.2f}"
             lines["shape"] = f"{self.shape or 'none found'} ({correlation})"
+        lines["levels"] = self._levels
         # The strength is that of whole variables, which says little about a link of two columns.
         if self.strength is not None and not (self.parts and "columns" in self.parts[0]):
             lines["strength"] = f"{self.strength:.3f}, on a scale from 0 to 1"

@@ -13,8 +13,8 @@ from nmhsic._common.checks import check_choice, check_flag
 from nmhsic._common.plots import optional_import
 from nmhsic._common.text import format_pvalue
 from nmhsic._data.tables import display_name
-from nmhsic._results.map_plots import plot_bars, plot_graph, plot_matrix
-from nmhsic._results.pair_plot import plot_cells
+from nmhsic._results.map_plots import plot_bars, plot_graph, plot_matrix, shortened
+from nmhsic._results.pair_plot import PairPicture
 from nmhsic._results.wording import (
     aligned,
     as_html,
@@ -24,6 +24,7 @@ from nmhsic._results.wording import (
     hypothesis_of_survey,
 )
 from nmhsic._scores.describe.cells import stored_cells
+from nmhsic._scores.describe.levels import describe_levels
 from nmhsic._scores.describe.shape import SHAPES
 from nmhsic._scores.scores.bins import MOST_LEVELS
 
@@ -187,13 +188,12 @@ class DependenceMap:
             first = slice(_MOST_BARS)
             marked = zip(self._variables(first), self._marks()[first], strict=True)
             labels = [f"{' & '.join(variables[1:])} {mark}".strip() for variables, mark in marked]
-            shown = (
-                self._column("strength")[first],
-                self._shapes(first),
-                self._is_significant()[first],
-            )
-            return plot_bars(ax, labels, *shown, self.target, len(self), level)
-        some = self._drawn()
+            bars = [self._column(f"strength{end}")[first] for end in ("", "_low", "_high")]
+            title = f"Against {shortened(self.target)}"
+            title += f": the strongest {_MOST_BARS} of {len(self):,}" * (len(self) > _MOST_BARS)
+            shown = np.array(bars), self._shapes(first), self._is_significant()[first]
+            return plot_bars(ax, labels, *shown, title + self._describe_given(), level)
+        some, level = self._drawn(), level + self._describe_given()
         if len(some) < len(self.names):
             level += f"\nThe {len(some)} variables of the strongest pairs"
         strengths, shapes, log_pvalues, lags, suspects = (
@@ -215,8 +215,12 @@ class DependenceMap:
         """Draw where two columns depart from independence, and return the Matplotlib axes.
 
         Both columns are cut into bands, with ``a`` across and ``b`` upwards. Each cell is red if it
-        holds more rows than independence would put there, and blue if it holds fewer.
+        holds more rows than independence would put there, and blue if it holds fewer. With
+        ``time`` it shows the innovations, and with ``given`` what is left of each ordered column.
         """
+        return self._picture(a, b).draw(ax)
+
+    def _picture(self, a: Hashable, b: Hashable) -> PairPicture:
         names = display_name(a), display_name(b)
         for name in names:
             if name not in self.names:
@@ -232,7 +236,7 @@ class DependenceMap:
             raise ValueError(
                 f"The map has no table of counts for {names[0]!r} and {names[1]!r}. It keeps one "
                 "for two single columns with complete rows, if each holds numbers or a category "
-                f"of up to {MOST_LEVELS} levels, unless other columns are given."
+                f"of up to {MOST_LEVELS} levels."
             )
         shape, log_pvalue = self._shapes([i])[0], self._values["log_pvalue"][i]
         title = "too few complete rows"
@@ -241,7 +245,13 @@ class DependenceMap:
         title = f"{shape}, {title}" if shape else title
         if not math.isnan(lag := self._column("lag")[i]):
             title += f"\ninnovations: {describe_lag(self._variables([i])[0], int(lag))}"
-        return plot_cells(ax, *cells, names, title)
+        if self._is_significant()[i] and (levels := describe_levels(*cells, names)):
+            title += f"\n{textwrap.fill(levels, 70)}"
+        labels = [
+            f"{name}, adjusted" if self.given and not axis.get("is_unordered") else name
+            for name, axis in zip(names, cells[2], strict=True)
+        ]
+        return PairPicture.of(*cells, labels, title + self._describe_given())
 
     def plot_graph(self, ax: Any = None) -> Any:
         """Draw the strongest pairs as lines, and triples as triangles, and return the axes."""
@@ -254,7 +264,8 @@ class DependenceMap:
             title += f": the strongest {len(shown)} of {len(pairs) + len(triples):,}"
         members = [[m for m in members if m >= 0] for members in self._members[shown].tolist()]
         strengths, lags = self._column("strength")[shown], self._column("lag")[shown]
-        return plot_graph(ax, self.names, members, strengths, np.nan_to_num(lags), title)
+        lines = strengths, self._shapes(shown), np.nan_to_num(lags)
+        return plot_graph(ax, self.names, members, *lines, title + self._describe_given())
 
     def __repr__(self) -> str:
         return aligned(*self._report())
@@ -344,6 +355,10 @@ class DependenceMap:
             else f"({'trails' if lag > 0 else 'leads'} by {abs(lag):.0f})" * bool(lag)
             for lag, is_suspect in zip(lags, self._column("suspect"), strict=True)
         ]
+
+    def _describe_given(self) -> str:
+        """Return a further line for a picture's title, if any columns are given."""
+        return f"\nGiven {shortened(', '.join(self.given), 60)}" if self.given else ""
 
     def _describe_level(self) -> str:
         return f"level {self.alpha:g} ({_CORRECTIONS[self.correction]})"

@@ -1,6 +1,6 @@
 """Pictures of a dependence map."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from nmhsic._common.plots import ACCENT, LITERAL, MUTED, axes_or_new, optional_i
 from nmhsic._scores.describe.shape import SHAPES
 
 _GREY, _BLUE, _GREEN = "#e3e3e3", "#2166ac", "#41ab5d"
+_UNSIGNED, _UNFOUND = "other shapes, and categories", "not significant"
+_COLOURS = {"rising": ACCENT, "falling": _BLUE, _UNSIGNED: _GREEN, _UNFOUND: "#c8c8c8"}
 _LONGEST_LABEL = 28
 """A longer name is shortened to this many characters."""
 _MOST_LABELS = 200
@@ -80,7 +82,7 @@ def plot_matrix(
         title += "\n" + "   ".join(f"{_MARKS[k]} {SHAPES[k]}" for k in found)
         title += "\n+k: the row leads the column by k steps" * bool(lags.any())
         title += "\n?: suspect" * bool(is_suspect.any())
-    ax.set_title(title.strip(), fontsize="medium")
+    ax.set_title(title.strip(), fontsize="medium", **LITERAL)
     return ax
 
 
@@ -110,7 +112,7 @@ def _colour_cells(ax: Any, is_tested: HostArray, strengths: HostArray, shapes: H
             strengths,
             scale("other", ["#d3eecd", _GREEN, "#00441b"]),
             0,
-            "other shapes, and categories",
+            _UNSIGNED,
         ),
         (signs * strengths.clip(1e-2), scale("signed", steps), -1, "falling ← strength → rising"),
     ]
@@ -127,28 +129,39 @@ def plot_bars(
     strengths: HostArray,
     shapes: HostArray,
     is_significant: HostArray,
-    target: str,
-    total: int,
+    title: str,
     level: str,
 ) -> Any:
-    """Draw a bar for each of the strongest subsets that hold the target, out of ``total``.
+    """Draw a bar for each of the strongest subsets that hold the target.
 
-    The arrays have the shape (bars,), and ``shapes`` holds names or None.
+    ``strengths`` has the shape (3, bars), with the intervals' two ends. ``shapes`` holds names.
     """
-    ax = axes_or_new(ax, (7, 1.5 + 0.25 * len(labels)))
-    colours = [{"rising": ACCENT, "falling": _BLUE}.get(shape, _GREEN) for shape in shapes]
-    bars = ax.barh(
-        range(len(labels)), strengths, color=np.where(is_significant, colours, "#c8c8c8").tolist()
-    )
-    ax.bar_label(bars, [shape or "" for shape in shapes], padding=3, fontsize="small")
+    ax, places = axes_or_new(ax, (7, 2.2 + 0.25 * len(labels))), np.arange(len(labels))
+    directions = np.where(is_significant, [_direction(shape) for shape in shapes], _UNFOUND)
+    ax.barh(places, strengths[0], color=[_COLOURS[direction] for direction in directions])
+    ax.hlines(places, *strengths[1:], color="black", linewidth=1)
+    for place, end, shape in zip(places, np.fmax(strengths[0], strengths[2]), shapes, strict=True):
+        if shape:
+            placing = {"textcoords": "offset points", "va": "center"}
+            ax.annotate(shape, (end, place), (4, 0), fontsize="small", **placing)
     ax.margins(x=0.12)
-    ax.set_yticks(
-        range(len(labels)), [shortened(label, 2 * _LONGEST_LABEL) for label in labels], **LITERAL
-    )
-    ax.set(ylim=(len(labels) - 0.5, -0.5), xlabel=f"strength (grey: not significant at {level})")
-    some = f": the strongest {len(labels)} of {total:,}" if total > len(labels) else ""
-    ax.set_title(f"Against {shortened(target)}{some}", **LITERAL)
+    ax.set_yticks(places, [shortened(label, 2 * _LONGEST_LABEL) for label in labels], **LITERAL)
+    ax.set(ylim=(len(labels) - 0.5, -0.5), xlabel=f"strength and its interval, at {level}")
+    ax.set_title(title, **LITERAL)
+    _add_key(ax, directions, 3.5)
     return ax
+
+
+def _direction(shape: str | None) -> str:
+    return shape if shape in ("rising", "falling") else _UNSIGNED
+
+
+def _add_key(ax: Any, directions: Collection[str], offset: float) -> None:
+    """Explain the colours that are in use, so many lines of text from the bottom of the axes."""
+    patch = optional_import("matplotlib.patches", "plot").Patch
+    if keys := [patch(color=_COLOURS[key], label=key) for key in _COLOURS if key in directions]:
+        placing = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": offset}
+        ax.legend(handles=keys, ncols=2 + len(keys) % 2, frameon=False, **placing)
 
 
 def plot_graph(
@@ -156,13 +169,14 @@ def plot_graph(
     names: Sequence[str],
     subsets: Sequence[Sequence[int]],
     strengths: HostArray,
+    shapes: HostArray,
     lags: HostArray,
     title: str,
 ) -> Any:
     """Draw the variables on a circle. Among many, those without a line are left out.
 
-    ``strengths`` and ``lags`` have the shape (subsets,). A pair with a lag gets an arrow from the
-    series that leads.
+    The arrays have the shape (subsets,). A pair has the colour of its direction, and with a lag it
+    gets an arrow from the series that leads.
     """
     linked = sorted({m for members in subsets for m in members})
     shown = list(range(len(names))) if len(names) <= 30 else linked
@@ -178,20 +192,23 @@ def plot_graph(
     path, patches = (
         optional_import(f"matplotlib.{module}", "plot") for module in ("path", "patches")
     )
-    for members, strength, lag in reversed(list(zip(subsets, strengths, lags, strict=True))):
+    directions = [_direction(shape) for shape in shapes]
+    lines = list(zip(subsets, strengths, directions, lags, strict=True))
+    for members, strength, direction, lag in reversed(lines):
         points, width = np.array([at[m] for m in members]), 0.6 + 5 * strength
         if len(members) == 2:  # bowed inwards, so that neighbours' lines do not hide in the circle
             curve = path.Path([points[0], 0.4 * points.mean(axis=0), points[1]], [1, 3, 3])
-            ax.add_patch(patches.PathPatch(curve, fill=False, color=_BLUE, lw=width, alpha=0.55))
+            colour = _COLOURS[direction]
+            ax.add_patch(patches.PathPatch(curve, fill=False, color=colour, lw=width, alpha=0.6))
             if lag:
-                _mark_lead(ax, points[:: int(np.sign(lag))], abs(lag))
+                _mark_lead(ax, points[:: int(np.sign(lag))], abs(lag), colour)
             continue
         centre = 0.7 * points.mean(axis=0)
         for point in points:
             ax.plot(
-                *np.transpose([centre, point]), color=ACCENT, lw=width / 2 + 0.5, ls="--", alpha=0.7
+                *np.transpose([centre, point]), color=MUTED, lw=width / 2 + 0.5, ls="--", alpha=0.7
             )
-        ax.plot(*centre, "^", color=ACCENT, markersize=10, markeredgecolor="white", zorder=4)
+        ax.plot(*centre, "^", color=MUTED, markersize=10, markeredgecolor="white", zorder=4)
     font, labels = min(10, 600 / max(len(order), 1)), {m: shortened(names[m]) for m in order}
     for m, angle in angles.items():
         is_left = np.cos(angle) < 0
@@ -206,17 +223,18 @@ def plot_graph(
         len(members) == 3 for members in subsets
     )
     key += "; arrows: leads, in steps" * bool(lags.any())
-    ax.set_title(f"{title}\n{key if subsets else 'nothing'}", fontsize="medium")
+    ax.set_title(f"{title}\n{key if subsets else 'nothing'}", fontsize="medium", **LITERAL)
+    _add_key(ax, {direction for members, _, direction, _ in lines if len(members) == 2}, 0)
     return ax
 
 
-def _mark_lead(ax: Any, ends: HostArray, steps: float) -> None:
+def _mark_lead(ax: Any, ends: HostArray, steps: float, colour: str) -> None:
     """Put an arrow on the middle of the bowed line between ``ends``, of shape (2, 2)."""
     middle, along = 0.7 * ends.mean(axis=0), ends[1] - ends[0]
     along = 0.06 * along / np.linalg.norm(along)
-    arrow = {"arrowstyle": "-|>", "color": _BLUE, "mutation_scale": 22}
+    arrow = {"arrowstyle": "-|>", "color": colour, "mutation_scale": 22}
     ax.annotate("", middle + along, middle - along, arrowprops=arrow)
-    ax.annotate(f"{steps:.0f}", middle, (6, 8), textcoords="offset points", color=_BLUE)
+    ax.annotate(f"{steps:.0f}", middle, (6, 8), textcoords="offset points", color=colour)
 
 
 def shortened(label: str, most: int = _LONGEST_LABEL) -> str:

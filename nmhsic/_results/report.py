@@ -5,12 +5,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from nmhsic._compute.problem import Problem
 from nmhsic._data.sample import Sample
 from nmhsic._hsic.estimators.base import Estimator
 from nmhsic._inference.combining import strongest
 from nmhsic._inference.evidence import Evidence
 from nmhsic._results.independence import IndependenceResult
+from nmhsic._scores.describe.cells import stored_cells
+from nmhsic._scores.describe.levels import describe_levels
 from nmhsic._scores.describe.shape import SHAPES
 from nmhsic._scores.engine import Engine
 from nmhsic._scores.findings import Findings
@@ -43,7 +47,7 @@ def report_verdict(engine: Engine, verdict: Verdict, alpha: float, n: int) -> In
     result = with_parts(replace(result, statistic=verdict.statistic), verdict.evidence)
     if result.pvalue < 1:
         result = replace(result, lag=lag_of(result.parts[0]["part"]))
-    return _described(result, verdict.pairs) if verdict.pairs and count == 2 else result
+    return _described(result, verdict.pairs, engine) if verdict.pairs and count == 2 else result
 
 
 def _behind_statistic(engine: Engine, verdict: Verdict) -> dict[str, Any]:
@@ -67,14 +71,24 @@ def _behind_statistic(engine: Engine, verdict: Verdict) -> dict[str, Any]:
     }
 
 
-def _described(result: IndependenceResult, pair: Findings) -> IndependenceResult:
-    """Add a pair's strength, its correlation and, if it is significant, its shape."""
+def _described(result: IndependenceResult, pair: Findings, engine: Engine) -> IndependenceResult:
+    """Add a pair's strength, its correlation and, if it is significant, its shape or levels."""
     strength, correlation, shape = (
         None if math.isnan(values[0]) else float(values[0])
         for values in (pair.strength, pair.correlation, pair.shape)
     )
     name = SHAPES[int(shape)] if shape is not None and result.pvalue <= result.alpha else None
-    return replace(result, strength=strength, correlation=correlation, shape=name)
+    result = replace(result, strength=strength, correlation=correlation, shape=name)
+    variables = [engine.design.sample.variables[m] for m in engine.design.tested]
+    is_mixed = sorted((v.width, v.is_numeric or v.is_ordered) for v in variables) == [
+        (1, 0),
+        (1, 1),
+    ]
+    if is_mixed and correlation is None and result.pvalue <= result.alpha:
+        members = list(engine.design.tested)
+        if cells := stored_cells(engine.pictures(np.array([members]), pair.lag), members):
+            result = replace(result, _levels=describe_levels(*cells, result.names))
+    return result
 
 
 def empty_result(problem: Problem, alpha: float, **settings: Any) -> IndependenceResult:

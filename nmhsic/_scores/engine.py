@@ -12,6 +12,7 @@ and the step to `describe` a finding. The design decides between the two nulls.
 
 import functools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -53,8 +54,12 @@ class Engine:
             within = by_sandwich(self._within, families[0], question)
             found[0] = with_part_within(found[0], within, question)
         if question.is_for_map:
-            found[0].shared["pictures"] = pictures_of(self.adjusted, families[0], found[0].lag)
+            found[0].shared["pictures"] = self.pictures(families[0], found[0].lag)
         return found
+
+    def pictures(self, pairs: HostArray, lags: HostArray) -> dict[str, Any] | None:
+        """Count the cells of some pairs, each at its lag, in a pass of their own."""
+        return pictures_of(self.design, self.adjusted, pairs, lags)
 
     def _by_permutations(self, families: Sequence[HostArray], question: Question) -> list[Findings]:
         pairs, *larger = families

@@ -125,7 +125,7 @@ def population_of(
     # The offset is irrational, so that rounding never decides between equal weights.
     rows = ends.searchsorted((np.arange(size) + np.sqrt(0.2)) * (ends[-1] / size))
     narrow = sample.transformed(
-        lambda old: [a if m in wanted else a[:, :0] for m, a in enumerate(old)]
+        lambda old: [*(a if m in wanted else a[:, :0] for m, a in enumerate(old[:-1])), old[-1]]
     )
     population = narrow.at(rows if counts is None else np.cumsum(counts)[rows] - 1)
     variables = list(population.variables)

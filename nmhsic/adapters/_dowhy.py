@@ -9,6 +9,7 @@ import numpy as np
 
 from nmhsic._api.conditional import conditional_test
 from nmhsic._api.table_tests import TableTests
+from nmhsic._common.arrays import is_device_array, to_host
 from nmhsic._data.tables import display_name, library_of, split_table
 from nmhsic.kernels import Discrete
 
@@ -25,20 +26,21 @@ class DoWhyTest:
     def __init__(self, table: Any, options: dict[str, Any]) -> None:
         self._tests, self._options = TableTests(table, **options), options
         labelled = split_table(table)
-        self._columns = [np.array(column) for _, column in labelled]
+        self._columns = [np.array(to_host(column)) for _, column in labelled]
         # Without its index, a pandas column pairs with the others by position.
         typed = (
             column.array if library_of(column) == "pandas" else column for _, column in labelled
         )
         self._named = [
-            (display_name(label), copy.deepcopy(column))
-            for (label, _), column in zip(labelled, typed, strict=True)
+            (display_name(label), on_host if is_device_array(column) else copy.deepcopy(column))
+            for (label, _), column, on_host in zip(labelled, typed, self._columns, strict=True)
         ]
 
     def __call__(self, X: Any, Y: Any, Z: Any = None) -> float:
         """Return the p-value of X and Y given Z, each of shape (rows,) or (rows, columns)."""
         sides = [
-            np.asarray(array).reshape(len(array), -1).T for array in (X, Y, Z) if array is not None
+            array.reshape(len(array), -1).T
+            for array in map(to_host, (X, Y) if Z is None else (X, Y, Z))
         ]
         found: list[int | None] = []
         for column in itertools.chain(*sides):

@@ -53,7 +53,7 @@ class TigramiteTest(CondIndTest):
         Those marked 2 are given. ``data_type`` has the array's shape, and is 1 for a category.
         """
         roles: list[dict[str, Any]] = [{}, {}, {}]
-        for i, (column, role) in enumerate(zip(array, xyz, strict=True)):
+        for i, (column, role) in enumerate(zip(self._without_copies(array), xyz, strict=True)):
             is_category = data_type is not None and bool(data_type[i].all())
             roles[role][f"column {i}"] = _factor(column) if is_category else column
         x, y, given = roles
@@ -62,6 +62,16 @@ class TigramiteTest(CondIndTest):
         )
         score = abs(float(ndtri_exp(result.log_pvalue - math.log(2))))
         return score / math.sqrt(array.shape[1] + score**2)
+
+    def _without_copies(self, array: HostArray) -> HostArray:
+        """Keep each step once. A bootstrap repeats steps, and the copies would look dependent."""
+        frame = getattr(self, "dataframe", None)
+        if frame is None or frame.bootstrap is None:
+            return array
+        # Categories can repeat their values at different steps, so the steps' numbers count too.
+        steps = np.concatenate([*frame.use_indices_dataset_dict.values()])
+        keys = np.vstack([steps, array]) if len(steps) == array.shape[1] else array
+        return array[:, np.sort(np.unique(keys, axis=1, return_index=True)[1])]
 
     def get_analytic_significance(self, value: float, T: int, dim: int, xyz: HostArray) -> float:
         """Recover the p-value from a ``value`` that `get_dependence_measure` gave on T steps."""

@@ -10,7 +10,7 @@ from nmhsic._common.random import draw_seed
 from nmhsic._common.warnings import collect_unreliable
 from nmhsic._hsic.auto import MANY_VARIABLES
 from nmhsic.causal._dags import Edges, read_constraints
-from nmhsic.causal._firmness import firmness
+from nmhsic.causal._firmness import firmness, leads_from_coding
 from nmhsic.causal._model import NoiseModel
 from nmhsic.causal._results import Graph
 from nmhsic.causal._search import Search
@@ -116,7 +116,8 @@ def discover(
     search = Search(model, constraints)
     edges = search.run(prune_alpha, progress)
     graph = _test_graph(model, edges, options | {"n_resamples": n_resamples})
-    graph = graph._with_firmness(table.named_keys(firmness(model, search.rivals(edges), edges)))
+    of_edges = table.named_keys(firmness(model, search.rivals(edges), edges))
+    graph = graph._with_firmness(of_edges, leads_from_coding(table))
     check_order_of_rows(table, graph.edges, alpha)
 
     def search_half(half: Table) -> Edges:

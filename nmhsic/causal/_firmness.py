@@ -1,15 +1,20 @@
 """How firmly the data prefer an edge's direction, by the statistic of Vuong (1989)."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
 from nmhsic.causal._dags import Edge, Edges, parents_of
 from nmhsic.causal._model import NoiseModel
+from nmhsic.causal._table import Table
 
 _ERROR_OF_FITTING = 4.0
 """The scores of two graphs that describe the same distribution differ by up to about this much."""
+_LEAD_PER_SHARE_TIED, _LEAD_PER_ROOT_OF_SHARE_AT_END = 1.5, 1.1
+_LEAD_PER_SKEWNESS_OF_COUNT = 0.2
+"""These bound `leads_from_coding` per √n. They were set on capped, rounded and counted effects."""
+_FEWEST_AT_END = 3
 
 
 def firmness(
@@ -28,6 +33,25 @@ def firmness(
             forward = next(graph for graph in ranked if (a, b) in graph)
             statistics[a, b] = _vuong_statistic(model, forward, backward)
     return statistics
+
+
+def leads_from_coding(table: Table) -> dict[Hashable, float]:
+    """Bound the firmness that each number's coding alone could give to an edge that leaves it.
+
+    Added noise cannot produce a cap, a floor or a few whole values, but a cause may have any
+    distribution. So such an effect fits better as a cause.
+    """
+    leads = {}
+    for node in set(range(len(table.nodes))) - set(table.levels):
+        values, counts = np.unique(table.columns[node][table.is_inlier], return_counts=True)
+        n, at_ends = table.n_fitted, counts[[0, -1]]
+        lead = _LEAD_PER_SHARE_TIED * (counts.max() - 1) / math.sqrt(n)
+        lead += _LEAD_PER_ROOT_OF_SHARE_AT_END * math.sqrt(at_ends @ (at_ends >= _FEWEST_AT_END))
+        if values[0] >= 0 and not (values % 1).any():  # a count's noise grows with its mean
+            skewness = np.mean(table.standardised(node)[table.is_inlier] ** 3)
+            lead += _LEAD_PER_SKEWNESS_OF_COUNT * math.sqrt(n) * np.clip(skewness, 0, 2)
+        leads[table.nodes[node]] = lead
+    return leads
 
 
 def _vuong_statistic(model: NoiseModel, graph: Edges, rival: Edges) -> float:

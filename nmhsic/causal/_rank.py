@@ -12,7 +12,7 @@ from nmhsic._common.warnings import collect_unreliable, warn_unreliable
 from nmhsic._hsic.auto import MOST_ROWS_FOR_PERMUTATIONS, MOST_VARIABLES
 from nmhsic._hsic.options import EstimatorName, NullName
 from nmhsic.causal._dags import Edges, candidate_graphs, read_constraints
-from nmhsic.causal._firmness import firmness
+from nmhsic.causal._firmness import firmness, leads_from_coding
 from nmhsic.causal._model import NoiseModel
 from nmhsic.causal._results import Graph, Ranking
 from nmhsic.causal._stability import edge_stability
@@ -140,7 +140,8 @@ def rank_dags(
     model = model_of(table)
     graphs = [graph for graph, _ in ranked(model, progress)]
     of_edges = table.named_keys(firmness(model, candidates, frozenset().union(*candidates)))
-    graphs = [graph._with_firmness(of_edges, graph is graphs[0]) for graph in graphs]
+    from_coding = leads_from_coding(table)
+    graphs = [graph._with_firmness(of_edges, from_coding, graph is graphs[0]) for graph in graphs]
     check_order_of_rows(table, graphs[0].edges, alpha)
     if n_subsamples:
         stability = edge_stability(

@@ -71,7 +71,8 @@ class Graph:
     unoriented: frozenset[tuple[Hashable, Hashable]] = frozenset()
     """The undecided edges, which a graph that fits about as well has the other way round.
 
-    Their `firmness` is below 2. They are in `edges` too, in the direction that scored higher.
+    Their `firmness` is below 2, or no more than the parent's coding could add to that. They
+    are in `edges` too, in the direction that scored higher.
     """
     dependent: tuple[tuple[Hashable, ...], ...] = ()
     """Where `discover` rejects its graph, the nodes whose residuals are still dependent."""
@@ -94,7 +95,10 @@ class Graph:
         )
 
     def _with_firmness(
-        self, firmness: Mapping[tuple[Hashable, Hashable], float], is_best: bool = True
+        self,
+        firmness: Mapping[tuple[Hashable, Hashable], float],
+        from_coding: Mapping[Hashable, float],
+        is_best: bool = True,
     ) -> "Graph":
         """Record the firmness of this graph's edges, which settles those that are unoriented.
 
@@ -102,7 +106,11 @@ class Graph:
         """
         firmness = {edge: firmness[edge] for edge in self._ordered_edges() if edge in firmness}
         lowest = -math.inf if is_best else -_DECIDED
-        unoriented = frozenset(edge for edge, lead in firmness.items() if lowest < lead < _DECIDED)
+        unoriented = frozenset(
+            edge
+            for edge, lead in firmness.items()
+            if lowest < lead < _DECIDED + from_coding.get(edge[0], 0.0)
+        )
         return replace(self, firmness=firmness, unoriented=unoriented)
 
     @property
@@ -253,6 +261,12 @@ class Graph:
         if undecided := [edge for edge in self._ordered_edges() if edge in self.unoriented]:
             listed = ", ".join(self._spell(edge, undecided) for edge in undecided)
             lines.append(f"Undecided, as the data cannot orient them: {listed}")
+        leads_of = self.firmness or {}
+        if tied := dict.fromkeys(a for a, b in undecided if leads_of.get((a, b), 0) >= _DECIDED):
+            lines.append(
+                f"The coding of {', '.join(map(display_name, tied))} could explain that firmness, "
+                "since an effect that is capped, rounded or counted looks like a cause."
+            )
         if self.stability is not None and edges:
             shares = (f"{names[a]} -> {names[b]} {share:.0%}" for a, b, _, share in edges)
             lines.append(f"Found again in halves of the rows: {', '.join(shares)}")

@@ -104,7 +104,8 @@ with_given_columns <- function(keys, spelled) {
 #'   test.
 #' @param x,y,S The positions of the two tested columns, and of the given ones.
 #' @param suffStat The value of `pcalg_suffstat()`.
-#' @return `pcalg_test()` returns a p-value.
+#' @return `pcalg_test()` returns a p-value. Where too few rows are complete, it warns and returns
+#'   `NA`, on which pcalg acts as its argument `NAdelete` says.
 #' @examplesIf nmhsic:::python_is_ready()
 #' statistics <- pcalg_suffstat(iris)
 #' pcalg_test(1, 2, c(3, 5), statistics)
@@ -130,8 +131,9 @@ pcalg_test <- function(x, y, S, suffStat) {
   if (!inherits(suffStat, "nmhsic_suffstat")) fail("`suffStat` must come from pcalg_suffstat().")
   question <- list(key = suffStat$key, positions = as.list(unname(c(x, y, S))))
   p.value <- call_python("test_columns", question)
-  if (!is.null(p.value)) return(p.value)
-  # Python has forgotten the table, or this is another process.
-  call_python("open_table", c(suffStat$table, key = suffStat$key))
-  call_python("test_columns", question)
+  if (is.null(p.value)) { # Python has forgotten the table, or this is another process.
+    call_python("open_table", c(suffStat$table, key = suffStat$key))
+    p.value <- call_python("test_columns", question)
+  }
+  if (is.nan(p.value)) NA_real_ else p.value
 }

@@ -50,6 +50,7 @@
 #'
 #'   `as.matrix(x, values = "strength")` gives one of those for the pairs, as a square matrix.
 #'   `plot(x)` puts related columns together, unless you pass `reorder = FALSE`.
+#'   [plot_pair()] shows where one pair departs from independence.
 #' @examplesIf nmhsic:::python_is_ready()
 #' set.seed(1)
 #' found <- dependence_map(airquality, na.rm = TRUE)
@@ -92,12 +93,14 @@ dependence_map <- function(data, order = 2, target = NULL, correction = "holm", 
     n_resamples = B, nan_policy = nan_policy(na.rm), refine = refine, top = top, rng = draw_seed()
   )
   problem <- encode_problem(variables, kernels, "auto", key_columns(keys), are_separate = FALSE)
+  is_date <- function(x) inherits(x, c("Date", "POSIXct")) && !any(is.infinite(x))
+  options$dates <- as.list(names(problem$variables)[vapply(variables, is_date, TRUE)])
   options <- c(options, encode_keys(keys), resources(...))
   result <- call_python("dependence_map", c(problem, options))
   structure(
     list(names = result$names, skipped = unlist(result$skipped), target = target, alpha = alpha),
     table = map_table(result), members = result$members, order = result$order,
-    report = result$report, class = "nmhsic_map"
+    report = result$report, given = result$given, pickled = result$pickled, class = "nmhsic_map"
   )
 }
 

@@ -117,11 +117,14 @@ plot.nmhsic_ranking <- function(x, ...) {
 }
 
 #' @export
-plot.nmhsic_map <- function(x, main = paste("Grey: not significant at level", x$alpha), ...,
-                            reorder = TRUE) {
+plot.nmhsic_map <- function(x, main = NULL, ..., reorder = TRUE) {
+  if (is.null(main)) {
+    given <- if (length(attr(x, "given"))) paste("\nGiven", toString(attr(x, "given"), width = 50))
+    main <- paste0("Grey: not significant at level ", x$alpha, given)
+  }
   table <- attr(x, "table")
   # A map that an earlier release saved lacks some columns.
-  table[setdiff(c("shape", "lag", "suspect"), names(table))] <- NA
+  table[setdiff(c("shape", "lag", "suspect", "strength_low", "strength_high"), names(table))] <- NA
   shown <- `attr<-`(x, "table", table)
   order <- if (reorder) attr(x, "order") else sort(attr(x, "order"))
   if (is.null(x$target)) {
@@ -147,8 +150,9 @@ plot_strengths <- function(x, order, main, ..., col = NULL) {
   shapes <- square("shape")
   labels <- shortened(x$names[order])
   size <- min(0.9, 20 / count)
-  margin <- 1 + 0.45 * size * max(nchar(labels))
-  margins <- graphics::par(mar = c(margin, margin, 3, 7))
+  size <- fitting_size(labels, size)
+  margin <- label_inches(labels, size)
+  margins <- graphics::par(mai = c(margin, margin, 0.8, 1.3))
   on.exit(graphics::par(margins))
   colours <- vapply(direction_colours, function(x) grDevices::colorRampPalette(x)(51), rep("", 51))
   if (!is.null(col)) colours[] <- grDevices::colorRampPalette(col)(51)
@@ -169,7 +173,12 @@ plot_strengths <- function(x, order, main, ..., col = NULL) {
       ifelse(lags %in% c(0, NA), "", sprintf("%+d", -lags)),
       ifelse(square("suspect") %in% 1, "?", "")
     )
-    graphics::text(row(shapes), col(shapes), signs, col = ink, cex = size)
+    if (count <= 12) {
+      is_shown <- !is.na(square("p.value"))
+      signs <- trimws(paste0(signs, "\n", ifelse(is_shown, sprintf("%.2f", strengths), "")))
+    }
+    cell <- min(graphics::par("pin")) / count
+    graphics::text(row(shapes), col(shapes), signs, col = ink, cex = min(size, 2.1 * cell))
     notes <- c("+k: the row leads by k steps", "?: the rows' order could explain it")
     is_used <- c(any(lags != 0, na.rm = TRUE), any(square("suspect") %in% 1))
     graphics::mtext(paste(notes[is_used], collapse = "   "), cex = 0.8)
@@ -195,21 +204,34 @@ plot_against_target <- function(x, main, ...) {
   is_lagged <- table$adjusted.p.value <= x$alpha & !table$lag %in% c(0, NA)
   lead <- sprintf(" (%s by %d)", ifelse(table$lag > 0, "trails", "leads"), abs(table$lag))
   labels <- paste0(labels, ifelse(is_lagged, lead, ""), ifelse(table$suspect %in% TRUE, " (?)", ""))
-  margins <- graphics::par(mar = c(5, 1 + 0.45 * max(nchar(labels)), 3, 1))
+  size <- fitting_size(labels, 0.8)
+  margins <- graphics::par(mai = c(1.3, label_inches(labels, size), 0.8, 0.2))
   on.exit(graphics::par(margins))
-  colours <- vapply(direction_colours, `[`, "", 2)[direction_of(table$shape)]
-  draw(graphics::barplot, list(
+  colours <- vapply(direction_colours, `[`, "", 2)
+  places <- draw(graphics::barplot, list(
     table$strength,
-    names.arg = labels, horiz = TRUE, las = 1, cex.names = 0.8, border = NA,
-    col = ifelse(table$adjusted.p.value <= x$alpha, colours, "#c8c8c8"),
-    xlab = paste("strength against", x$target), main = main
+    names.arg = labels, horiz = TRUE, las = 1, cex.names = size, border = NA,
+    col = ifelse(table$adjusted.p.value <= x$alpha, colours[direction_of(table$shape)], "#c8c8c8"),
+    xlim = c(0, max(table$strength, table$strength_high, 0.01, na.rm = TRUE)), mgp = c(2.2, 0.6, 0),
+    xlab = paste0("strength against ", shortened(x$target), ", with its interval"), main = main
   ), ...)
+  graphics::segments(as.numeric(table$strength_low), places, as.numeric(table$strength_high))
+  graphics::legend(
+    graphics::grconvertX(0.5, "nfc"), graphics::grconvertY(0, "nfc"), names(colours),
+    fill = colours, horiz = TRUE, xjust = 0.5, yjust = 0, bty = "n", xpd = NA, cex = 0.8
+  )
 }
 
 # Long names tend to differ at their ends.
 shortened <- function(labels) {
   ends <- paste0(substr(labels, 1, 12), "...", substring(labels, nchar(labels) - 12))
   ifelse(nchar(labels) > 28, ends, labels)
+}
+
+# Shrinks a size of text until these labels fit in their margin.
+fitting_size <- function(labels, size) {
+  room <- 0.4 * min(graphics::par("fin")) - 0.25
+  min(size, 0.95 * room / max(graphics::strwidth(labels, "inches")))
 }
 
 # Returns the width of a margin that holds these labels, but at most 40% of the figure.

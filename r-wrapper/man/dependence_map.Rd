@@ -92,6 +92,7 @@ an upper bound, because it lies beyond the reach of the permutations.
 
 \code{as.matrix(x, values = "strength")} gives one of those for the pairs, as a square matrix.
 \code{plot(x)} puts related columns together, unless you pass \code{reorder = FALSE}.
+\code{\link[=plot_pair]{plot_pair()}} shows where one pair departs from independence.
 }
 \description{
 Gives every pair of columns a strength between 0 and 1, a p-value and an adjusted p-value, for

@@ -20,7 +20,8 @@ test.}
 \item{suffStat}{The value of \code{pcalg_suffstat()}.}
 }
 \value{
-\code{pcalg_test()} returns a p-value.
+\code{pcalg_test()} returns a p-value. Where too few rows are complete, it warns and returns
+\code{NA}, on which pcalg acts as its argument \code{NAdelete} says.
 }
 \description{
 \code{pcalg_test} is an \code{indepTest} for \code{pcalg::pc()}, \code{fci()} and \code{skeleton()}, and

@@ -35,6 +35,21 @@ def test_masked_and_missing_steps_are_left_out(rng):
     assert (0, 2, 0) in links(frame)
 
 
+@pytest.mark.parametrize("is_category", [False, True])
+def test_a_bootstraps_copies_are_not_taken_for_dependence(rng, is_category):
+    values = rng.integers(4, size=(400, 3)) * 1.0 if is_category else rng.normal(size=(400, 3))
+    frame = DataFrame(values, data_type=np.full(values.shape, int(is_category)))
+    test = adapters.tigramite(rng=0)
+    test.set_dataframe(frame)
+    pvalues = []
+    for seed in range(40):
+        frame.values[0][:] = rng.permuted(values, axis=0)
+        frame.bootstrap = {"boot_blocklength": 1, "random_state": np.random.default_rng(seed)}
+        test.cached_ci_results.clear()
+        pvalues.append(test.run_test([(0, -1)], [(1, 0)], [(2, -1)], tau_max=1)[1])
+    assert 0.35 < np.median(pvalues) < 0.9
+
+
 def test_a_category_is_not_taken_for_a_number(rng):
     regime = rng.integers(200, size=2000)
     effect = np.roll(rng.normal(size=200)[regime], 1)

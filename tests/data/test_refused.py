@@ -103,7 +103,13 @@ def test_dropped_rows_leave_groups_and_gram_matrices_too():
             (pd.Series(X, name="a"), pd.Series(Y, name="b")[::-1]),
             "'a' and 'b' have different index",
         ),
-        ((X, array_api_strict.asarray(Y)), "one device"),
+        (
+            (
+                array_api_strict.asarray(X, device=array_api_strict.Device("device1")),
+                array_api_strict.asarray(Y),
+            ),
+            "one device",
+        ),
         ((X[:5], Y[:5], X[5:10]), "3 variables need at least 6 rows; got 5"),
         ((X, np.append(Y[1:], 1e200)), "'x1'.*overflow"),
     ],

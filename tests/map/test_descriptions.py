@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.datasets import real_table, shuffled
 from benchmarks.pairs import STRENGTHS
-from nmhsic import NmhsicWarning, dependence_map
+from nmhsic import NmhsicWarning, dependence_map, independence_test
 from tests.map.test_values import normal_hsic, rows_of
 from tests.naive import assert_level, assert_rate
 
@@ -150,6 +150,75 @@ def test_the_picture_of_a_pair_shows_where_the_rows_gather(rng, n):
     by_side = cells_of(found, "x", "side")
     assert by_side.shape[0] == 2
     assert by_side[1, -1] > 0 > by_side[1, 0]
+
+
+@pytest.mark.parametrize("keys", ["", "time", "clusters", "weights"])
+def test_after_given_the_picture_shows_what_is_left(rng, keys):
+    z, a, b, c = rng.normal(size=(4, 4000))
+    table = {"z": z, "x": 2 * z + a, "y": 2 * z + b, "down": 2 * z - a + c}
+    table["x"][:40] = np.nan
+    values = {"time": True, "clusters": np.arange(4000) // 5, "weights": rng.uniform(1, 2, 4000)}
+    options = {key: values[key] for key in keys.split()}
+    found = dependence_map(table, given="z", nan_policy="omit", rng=0, **options)
+
+    def tilt(name):
+        picture = found._picture("x", name)
+        assert picture.names == ["x, adjusted", f"{name}, adjusted"]
+        assert "Given z" in picture.title
+        across, upwards = (np.linspace(-1, 1, count) for count in picture.ratios.shape)
+        return across @ picture.ratios @ upwards / picture.ratios.size
+
+    assert tilt("down") < -0.2 < -5 * abs(tilt("y"))
+
+
+def test_dates_and_durations_are_shown_as_such(rng):
+    days = rng.integers(1000, size=500).astype("m8[D]")
+    table = {"day": np.datetime64("2020-01-01") + days, "wait": days + days[::-1]}
+    dates, waits = dependence_map(table, time=False, rng=0)._picture("day", "wait").labels
+    assert [dates[0], dates[-1]] == [str(table["day"].min()), str(table["day"].max())]
+    assert waits[-1] == f"{table['wait'].max().astype(int)} days, 0:00:00"
+
+
+@pytest.mark.parametrize("options", [{}, {"clusters": np.arange(2000) // 4}])
+def test_a_fan_is_spread_and_a_parabola_is_curved_either_way_round(rng, options):
+    x, noise = rng.normal(size=(2, 2000))
+    for y, shape in [
+        (np.exp(x / 2) * noise, "spread"),
+        (np.exp(-x) * noise, "spread"),
+        (noise - x**2, "curved"),
+    ]:
+        pairs = [(x, y), (y, x)]
+        assert {independence_test(*pair, rng=0, **options).shape for pair in pairs} == {shape}
+
+
+@pytest.mark.parametrize(
+    ("shift", "scale", "words"),
+    [
+        (0.7, 1, "higher in b"),
+        (-0.7, 1, "lower in b"),
+        (0, 2.5, "more spread out in b"),
+        (0, 0.3, "less spread out in b"),
+    ],
+)
+def test_the_report_names_the_level_that_differs_and_how(rng, shift, scale, words):
+    level, noise = rng.choice(list("abcdef"), 1500), rng.normal(size=1500)
+    table = {"level": level, "y": np.where(level == "b", shift + scale * noise, noise)}
+    assert f"levels      y is {words}\n" in str(independence_test(table, rng=0))
+    assert f"y is {words}\n" in dependence_map(table, rng=0)._picture("y", "level").title
+
+
+def test_bars_have_intervals_and_lines_have_signs(rng):
+    z, x, a, b = rng.normal(size=(4, 500))
+    table = {"z": z, "x": x, "up": x + a, "down": b - x}
+    found = dependence_map(table, given="z", target="x", rng=0)
+    ax = found.plot(Figure().add_subplot())
+    ends = [segment[:, 0] for segment in ax.collections[0].get_segments()]
+    np.testing.assert_allclose(ends, found.to_dataframe()[["strength_low", "strength_high"]])
+    graph = found.plot_graph(Figure().add_subplot())
+    assert len({tuple(line.get_edgecolor()) for line in graph.patches}) == 2
+    for drawn in (ax, graph):
+        assert [text.get_text() for text in drawn.get_legend().get_texts()] == ["rising", "falling"]
+        assert "Given z" in drawn.get_title()
 
 
 def test_the_picture_allows_for_groups(rng):

@@ -12,14 +12,18 @@ from nmhsic._r import calls
 from nmhsic._r.messages import in_r_words
 
 
-def test_a_device_gives_the_result_of_the_host(rng, monkeypatch):
+@pytest.mark.parametrize("key", ["groups", "clusters", "weights", "counts", "time"])
+def test_a_device_gives_the_result_of_the_host(rng, monkeypatch, key):
     """array-api-strict's second device stands in for CuPy."""
     upload = functools.partial(array_api_strict.asarray, device=array_api_strict.Device("device1"))
     monkeypatch.setattr(calls, "_load_cupy", lambda: SimpleNamespace(asarray=upload))
     arguments = {
-        "variables": {"x": rng.normal(size=60), "f": Factor(rng.integers(-1, 3, 60), "abc")},
+        "variables": {
+            "x": rng.normal(size=200),
+            "f": Factor(np.r_[-1, rng.integers(3, size=199)], "abc"),
+        },
         "kernel": [{"name": "auto"}] * 2,
-        "groups": np.arange(60.0) % 2,
+        key: 1 + np.arange(200.0) % {"clusters": 40, "time": 200}.get(key, 2),
         "nan_policy": "omit",
         "n_resamples": 49,
         "rng": 0,
@@ -27,7 +31,8 @@ def test_a_device_gives_the_result_of_the_host(rng, monkeypatch):
     host, device = (calls.dispatch("test", arguments | {"device": d}) for d in ("cpu", "cupy"))
     for field in ("statistic", "pvalue", "n_dropped", "n_groups"):
         assert device[field] == pytest.approx(host[field])
-    assert device["kernels"] == ("Gaussian", "discrete")
+    assert device["kernels"] == host["kernels"]
+    assert device["kernels"][1] == "discrete"
 
 
 def test_messages_keep_the_users_own_words():

@@ -104,9 +104,10 @@ def adjust_series(design: Design, m: int, series_filter: Filter) -> Innovations 
     past = values[:0, :]
     if design.is_conditional:
         past = _stacked_past(values, columns, series.factors, backend)
-    shown = variable, forecasts.errors
-    if len(forecasts.forecasts) < variable.width:
-        shown = _rounded_scores(variable.name, scores, values, series.is_present)
+    shown, has_forecasts = (variable, forecasts.errors), len(forecasts.forecasts) >= variable.width
+    if design.is_conditional or not has_forecasts:
+        step = 1e-6 if has_forecasts else 0.5
+        shown = _rounded_scores(variable.name, scores, values, series.is_present, step)
     return Innovations(scores, values, shown, past, roughness)
 
 
@@ -294,16 +295,16 @@ def _stacked_past(
 
 
 def _rounded_scores(
-    name: str, scores: Scores, values: Array, is_present: HostArray
+    name: str, scores: Scores, values: Array, is_present: HostArray, step: float
 ) -> tuple[Variable, Array]:
-    """Return what the picture shows of a series that has no forecasts, and hence no errors.
+    """Return what the picture shows of a series whose innovations are not its forecasts' errors.
 
-    Unrounded, the tiny scores at the steps without a change would reveal the level.
+    If it has no forecasts, it needs a coarse ``step``. Otherwise the tiny scores at the steps
+    without a change would reveal the level.
     """
     rank = 1 if scores.is_ordered else scores.rank
-    rows = with_nan(namespace(values).round(2 * values[1 : 1 + rank, :].T) / 2, ~is_present)
-    zeros = np.zeros(rank)
-    return surveyed(Variable(name, zeros, zeros, zeros, (None,) * rank), rows), rows
+    rows = with_nan(namespace(values).round(values[1 : 1 + rank, :].T / step) * step, ~is_present)
+    return surveyed(Variable.of_numbers(name, rank), rows), rows
 
 
 def _too_many_gaps(variable: Variable) -> str:

@@ -40,7 +40,8 @@ class Cells:
         """The result stores this, so it holds only plain types that any release can unpickle.
 
         The counts have the shape (pairs, bands, bands). Each column's axis has ``labels``,
-        ``values`` or ``edges``. In a survey, each counted row is ``worth`` so many effective ones.
+        ``values`` or ``edges``. Times also have ``is_date``, and a category may be
+        ``is_unordered``. In a survey, each counted row is ``worth`` so many effective ones.
         """
 
     def record(self, tables: Tables, backend: ArrayBackend) -> None:
@@ -102,11 +103,12 @@ def _bands(variable: Variable, bins: Bins, most: int) -> tuple[HostArray, dict[s
     """Return each bin's band, of shape (bins,), and the axis that says what the bands stand for."""
     count, levels = min(bins.count, most), variable.levels[0]
     bands, starts = _evenly(bins.count, count)
+    unit = {"is_date": not variable.is_duration} if variable.is_in_seconds else {}
     if levels is None and (count < bins.count or bins.ranges.any()):
         edges = np.concatenate([variable.low, bins.cuts[starts[1:] - 1], variable.high])
-        return bands, {"edges": edges + variable.offset}
+        return bands, {"edges": edges + variable.offset} | unit
     if levels is None:
-        return bands, {"values": bins.means[:count] + variable.offset}
+        return bands, {"values": bins.means[:count] + variable.offset} | unit
     if bins.is_ordered:
         ends = np.append(starts[1:], bins.count) - 1
         limits = (
@@ -118,4 +120,4 @@ def _bands(variable: Variable, bins: Bins, most: int) -> tuple[HostArray, dict[s
     labels = [str(levels[code]) for code in order[:count]]
     if count < bins.count:
         labels[-1] = f"{bins.count - count + 1} others"
-    return np.argsort(order).clip(None, count - 1), {"labels": labels}
+    return np.argsort(order).clip(None, count - 1), {"labels": labels, "is_unordered": True}

@@ -19,6 +19,8 @@ _DISCOUNT_OF_HIGHER_TERMS = 0.6
 _LARGEST_REVERSAL = 0.35
 """A curve still has a direction if it goes back by less than this share of its main change."""
 _POINTS_ON_A_CURVE = 16
+_LEAST_TAILS, _LEAST_Z_OF_TAILS = 0.2, 4.0
+"""In `_is_fan`, fans reach 0.3 to 1 times the bend and curves at most 0.1. The noise is √6."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,20 @@ def find_shapes(z: HostArray, profiles: Sequence[Profile] | None = None) -> Host
         _DISCOUNT_OF_HIGHER_TERMS * _deviance(z[:, 1, 1] ** 2, 1),
         np.maximum(other, _LEAST_DEVIANCE),
     ]
-    return np.argmax(candidates, axis=0)
+    shapes = np.argmax(candidates, axis=0)
+    is_fan = _is_fan(np.where((of_x > of_y)[:, None, None], z.mT, z))
+    return np.where((shapes == SHAPES.index("curved")) & is_fan, SHAPES.index("spread"), shapes)
+
+
+def _is_fan(z: HostArray) -> HostArray:
+    """Say whether y's spread changes with x, where x's mean rank bends along y.
+
+    A curve in x and a fan in y share that term. But a fan shows in y's far tails, the quartic
+    terms, whereas a curve brings the extremes of both sides together.
+    """
+    bend = np.abs(z[:, 0, 1])
+    tails = np.sign(z[:, 0, 1]) * z[:, 0, 3] + z[:, 1, 3] - 2 * z[:, 1, 1]
+    return (tails > np.maximum(_LEAST_TAILS * bend, _LEAST_Z_OF_TAILS)) & (abs(z[:, 0, 3]) < bend)
 
 
 def _curvature(terms: HostArray, profile: Profile) -> tuple[HostArray, HostArray]:

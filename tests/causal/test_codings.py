@@ -1,0 +1,32 @@
+"""An effect's coding must not make it firmly the cause."""
+
+import numpy as np
+import pytest
+
+from benchmarks.coded_effects import CODINGS, verdicts
+from nmhsic.causal import discover, rank_dags
+
+pytestmark = pytest.mark.filterwarnings("ignore:Some values lie far")
+
+
+@pytest.mark.parametrize("coding", CODINGS)
+def test_the_edge_is_never_firmly_wrong(coding):
+    assert not any(verdicts(coding, 1000, seed)[1] for seed in range(3))
+
+
+def test_the_report_names_the_column_whose_coding_leaves_the_edge_undecided(rng):
+    x, noise = rng.normal(size=(2, 1000))
+    table = {"x": x, "y": np.minimum(x + noise, 1.8)}
+    for graph in (
+        discover(table, rng=0),
+        rank_dags(table, [[("y", "x")], [("x", "y")]], rank_by="fit", rng=0).best,
+    ):
+        assert graph.unoriented == {("y", "x")}
+        assert graph.firmness["y", "x"] > 2
+        assert "The coding of y could explain" in str(graph)
+
+
+def test_a_clear_curve_from_a_rounded_cause_is_still_decided(rng):
+    x = np.round(10 * rng.normal(size=1000))
+    graph = discover({"x": x, "y": (x / 10) ** 2 + rng.normal(size=1000) / 2}, rng=0)
+    assert graph.edges - graph.unoriented == {("x", "y")}
