@@ -60,7 +60,9 @@ def namespace(array: Array) -> ModuleType:
 
 def is_device_array(value: object) -> bool:
     """Say whether this is an array of a library other than NumPy."""
-    return not isinstance(value, _NUMPY) and compat.is_array_api_obj(value)
+    if isinstance(value, _NUMPY) or type(value).__module__.startswith("pandas"):
+        return False  # a Series is slow to say that it lacks an attribute
+    return compat.is_array_api_obj(value)
 
 
 def device_of(array: Array) -> Any:

@@ -33,8 +33,6 @@ ROUNDING = 1e-13
 LEAST_NORM = 1e-9
 """A polynomial of bounded scores that adds less than this to the earlier ones is only rounding."""
 
-_PRODUCTS_AT_ONCE = 2**20
-"""Small sums are made together, since each operation on a GPU has a fixed cost."""
 _ELEMENTS_IN_CACHE = 2**17
 _LIVE_TILES = 16
 """The memory budget allows for this many temporaries at once."""
@@ -236,7 +234,7 @@ class ArrayBackend:
         starts = xp.searchsorted(xp.take(codes, order), bounds)
         left, right = xp.take(left, order, axis=1), xp.take(right, order, axis=1)
         sums = []
-        for some in spans(left.shape[0], _PRODUCTS_AT_ONCE // max(math.prod(right.shape), 1)):
+        for some in spans(left.shape[0], self.tile // max(math.prod(right.shape), 1)):
             running = xp.cumulative_sum(left[some, None, :] * right, axis=2, include_initial=True)
             ends = xp.take(running, starts, axis=2)
             sums.append(ends[..., 1:] - ends[..., :-1])

@@ -42,7 +42,11 @@ def table_columns(table: Any) -> list[tuple[Hashable, Any]] | None:
     if isinstance(table, Mapping):
         return list(table.items())
     library = library_of(table)
-    if library in ("pandas", "dask") and hasattr(table, "columns") and table.ndim == 2:
+    if (
+        library in ("pandas", "dask")
+        and getattr(table, "ndim", 1) == 2
+        and hasattr(table, "columns")
+    ):
         if library == "pandas":  # three times as quick as by position
             return list(table.items())
         return [(label, table.iloc[:, i]) for i, label in enumerate(table.columns)]

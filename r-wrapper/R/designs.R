@@ -54,7 +54,8 @@ unpack_design <- function(design) {
 # Names the columns that describe the design, and so are not among those that `.` stands for.
 design_columns <- function(design) {
   in_call <- as.list(design$call)[c("ids", "id", "strata", "weights", "probs", "fpc")]
-  c(names(design$cluster), names(design$strata), names(design$allprob), unlist(lapply(in_call, all.vars)))
+  stored <- lapply(unclass(design)[c("cluster", "strata", "allprob")], names)
+  unname(unlist(c(stored, lapply(in_call, all.vars))))
 }
 
 # Adds the keys that came with the data to those that the user passed.

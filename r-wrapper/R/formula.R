@@ -110,7 +110,8 @@ check_response <- function(formula, test) {
   if (test$p.value <= test$alpha && !response %in% found) {
     caution(
       "The dependence is between ", paste0("'", found, "'", collapse = " and "), ", and does not ",
-      "involve '", response, "', since all the variables of a formula are tested together. To test '",
+      "involve '", response, "', since all the variables of a formula are tested together. ",
+      "To test '",
       response, "' against the rest, join those as in ", response, " ~ cbind(", toString(found),
       "), or pass the formula to dependence_map()."
     )

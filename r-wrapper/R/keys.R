@@ -4,7 +4,8 @@ key_names <- c("groups", "time", "clusters", "weights", "strata", "counts")
 
 # Returns the keys of the calling function, as its user spelled them.
 spelled_keys <- function(names = key_names, frame = parent.frame()) {
-  lapply(stats::setNames(nm = names), function(name) do.call(substitute, list(as.name(name), frame)))
+  spelled <- function(name) do.call(substitute, list(as.name(name), frame))
+  lapply(stats::setNames(nm = names), spelled)
 }
 
 # Returns the `variables` and the `keys` of a call without a formula. `collect` makes variables of
@@ -41,7 +42,8 @@ take_named <- function(variables, keys) {
 
 named_columns <- function(variables, names, argument) {
   if (length(unknown <- setdiff(names, names(variables)))) {
-    fail("`", argument, "` '", unknown[1], "' is not among the columns: ", first_names(variables), ".")
+    columns <- first_names(variables)
+    fail("`", argument, "` '", unknown[1], "' is not among the columns: ", columns, ".")
   }
   variables[names]
 }

@@ -168,13 +168,7 @@ nmhsic.test <- function(X, Y, K, alpha = 0.05, method = "auto", kernel = "auto",
     keys <- spelled_keys()
     read_formula(without_bar(X), data, keys, substitute(subset), na.action, parent.frame())
   } else {
-    is_alone <- missing(Y) && missing(K) && !missing(X) && !isTRUE(as_flag(matrix.input))
-    if (is_alone) {
-      read_keys(function(x) collect_variables(x, matrix.input = FALSE), mget(key_names), X)
-    } else {
-      collected <- collect_variables(X, Y, K, matrix.input)
-      read_keys(function(x) collected, mget(key_names), if (!missing(X) && is_series(X)) X)
-    }
+    read_arguments(X, Y, K, matrix.input, mget(key_names))
   }
   variables <- inputs$variables
   kernels <- kernels_for(
@@ -195,9 +189,18 @@ nmhsic.test <- function(X, Y, K, alpha = 0.05, method = "auto", kernel = "auto",
   if (is.null(result)) result <- trivial_test(variables, alpha)
   result$n_dropped <- sum(result$n_dropped, inputs$n_dropped)
   if (is_formula) return(check_response(X, as_htest(result)))
-  if (missing(Y) || !missing(K)) return(as_htest(result))
+  if (any(missing(Y), !missing(K))) return(as_htest(result))
   spelled <- vapply(list(substitute(X), substitute(Y)), deparse, "", nlines = 1)
   as_htest(result, paste(spelled, collapse = " and "))
+}
+
+# Only a lone table has columns that the keys can name.
+read_arguments <- function(X, Y, K, matrix.input, keys) {
+  if (missing(Y) && missing(K) && !missing(X) && !isTRUE(as_flag(matrix.input))) {
+    return(read_keys(function(x) collect_variables(x, matrix.input = FALSE), keys, X))
+  }
+  collected <- collect_variables(X, Y, K, matrix.input)
+  read_keys(function(x) collected, keys, if (!missing(X) && is_series(X)) X)
 }
 
 # Says whether the variables were passed one by one, so that none of them may be skipped.

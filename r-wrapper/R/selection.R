@@ -16,8 +16,8 @@
 #' @param alpha The level at which the search stops.
 #' @param n.features Choose just so many columns instead, whether or not they are significant.
 #' @param given Columns that are known anyway, or their names. The chosen ones must add to them.
-#' @param time,clusters,weights,strata,subset As for [nmhsic.test()]. With `time`, the columns'
-#'   innovations are compared with the target's, at the same step.
+#' @param time,clusters,weights,strata,subset As for [nmhsic.test()]. With `time`, the innovations
+#'   of each column are compared with those of the target, at the same step.
 #' @param na.rm Whether to drop the rows that lack the target or a given column; otherwise they are
 #'   refused.
 #' @param ... `workers`, `max.memory` and `progress`, as for [dhsic()].

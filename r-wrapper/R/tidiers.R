@@ -32,7 +32,9 @@ tidy_map <- function(x) {
     vapply(unclass(table$variables), `[`, "", j)
   })
   names(members) <- paste0("column", seq_along(members))
-  usual <- c(strength_low = "conf.low", strength_high = "conf.high", adjusted.p.value = "adj.p.value")
+  usual <- c(
+    strength_low = "conf.low", strength_high = "conf.high", adjusted.p.value = "adj.p.value"
+  )
   names(table) <- ifelse(names(table) %in% names(usual), usual[names(table)], names(table))
   tibble::as_tibble(c(members, table[-1]))
 }

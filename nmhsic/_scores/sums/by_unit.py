@@ -45,6 +45,14 @@ class _Batch:
     kinds: tuple[str, ...]
 
 
+def _stacked(batches: Sequence[_Batch]) -> list[list[int]]:
+    """Group the batches that differ only in their first member, as a series' delays do."""
+    alike: dict[tuple[object, ...], list[int]] = {}
+    for k, batch in enumerate(batches):
+        alike.setdefault((batch.sizes, *batch.shared[1:], *batch.last_members), []).append(k)
+    return [some[run] for some in alike.values() for run in spans(len(some), _SUBSETS_PER_BATCH)]
+
+
 @dataclass(frozen=True)
 class ScoreTable:
     """The scores of some variables, by their positions, on rows that fall into units."""
@@ -132,9 +140,9 @@ class ScoreTable:
                 last_members = products.members[subsets[some], -1].tolist()
                 yield _Batch(request, np.array(subsets[some]), shared, last_members, sizes, kinds)
 
-    def _sum_in_one_pass(self, batches: Sequence[_Batch]) -> Iterator[HostArray]:
-        """Yield each batch's sums, of shape (subsets, units, *sizes)."""
-        backend, units = self.backend, self.units
+    def _sum_in_one_pass(self, batches: Sequence[_Batch]) -> list[HostArray]:
+        """Return each batch's sums, of shape (subsets, units, *sizes)."""
+        backend, units, stacks = self.backend, self.units, _stacked(batches)
         wanted = sorted({m for batch in batches for m in (*batch.shared, *batch.last_members)})
         evaluators = {m: self.scores[m].evaluate for m in wanted}
 
@@ -142,20 +150,26 @@ class ScoreTable:
             block, (codes, weights) = Block(arrays), units.assign(arrays[-1])
             values = {m: evaluate(block) for m, evaluate in evaluators.items()}
             sums: Sums = {}
-            for i, batch in enumerate(batches):
-                shared = zip(batch.shared, batch.sizes, strict=False)
-                left = [values[m][: int(size), :] for m, size in shared]
+            for i, stack in enumerate(stacks):
+                batch, firsts = batches[stack[0]], [batches[k].shared[0] for k in stack]
+                members = [firsts, *([m] for m in batch.shared[1:]), batch.last_members]
+                *left, right = (
+                    backend.concat([values[m][: int(size), :] for m in some], backend.xp.float64)
+                    for some, size in zip(members, batch.sizes, strict=True)
+                )
                 if weights is not None:
                     left[0] = left[0] * weights
-                last = [values[m][: int(batch.sizes[-1]), :] for m in batch.last_members]
-                right = backend.concat(last, backend.xp.float64)
                 sums[i] = sum_products(backend, left, [right], [(codes, units.count)])
             return sums
 
         sums = sum_blocks(self.sample, backend, summarise, *self._blocks_for(wanted))
-        for i, batch in enumerate(batches):
-            shape = (-1, *batch.sizes[:-1], len(batch.subsets), batch.sizes[-1])
-            yield np.moveaxis(sums.pop(i).whole().reshape(shape), -2, 0)
+        by_batch = {}
+        for i, stack in enumerate(stacks):
+            batch = batches[stack[0]]
+            shape = (-1, len(stack), *batch.sizes[:-1], len(batch.subsets), batch.sizes[-1])
+            stacked = np.moveaxis(sums.pop(i).whole().reshape(shape), (1, -2), (0, 1))
+            by_batch |= dict(zip(stack, stacked, strict=True))
+        return [by_batch[k] for k in range(len(batches))]
 
     def _blocks_for(self, wanted: Sequence[int]) -> tuple[int, int]:
         """Return the values in a row, and the rows in a block, of a pass with these scores."""

@@ -1,7 +1,9 @@
 made_table <- function() {
-  table <- seeded(data.frame(matrix(rnorm(4000), 400), g = sample(letters[1:4], 400, TRUE)))
+  set.seed(1)
+  table <- data.frame(matrix(rnorm(4000), 400), g = sample(letters[1:4], 400, TRUE))
   table$copy <- table$X3 + rnorm(400, sd = 0.3)
-  transform(table, y = X1 * X2 + X3 + 2 * (g == "b") + rnorm(400, sd = 0.5))
+  table$y <- table$X1 * table$X2 + table$X3 + 2 * (table$g == "b") + rnorm(400, sd = 0.5)
+  table
 }
 
 test_that("a formula, a pipe and a target choose the same columns", {

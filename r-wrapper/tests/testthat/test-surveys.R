@@ -1,6 +1,7 @@
+if (!requireNamespace("survey", quietly = TRUE)) unavailable("survey is not installed")
+needs_python()
+
 survey_data <- function(name) {
-  if (!requireNamespace("survey", quietly = TRUE)) unavailable("survey is not installed")
-  needs_python()
   tables <- new.env()
   utils::data(list = c("nhanes", "api"), package = "survey", envir = tables)
   tables[[name]]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmhsic._common.arrays import HostArray, spans, take, to_host
+from nmhsic._common.arrays import Array, HostArray, namespace, spans, take, to_host
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.timeline import Timeline
 from nmhsic._scores.adjust.time.effects import Series, unbroken_lengths
@@ -40,8 +40,8 @@ def remove_autoregression(series: Series, timeline: Timeline, backend: ArrayBack
     # The sandwich of a panel allows for any memory, so there a lag must repay the rows it costs.
     n_left = [np.count_nonzero(history > lags) - timeline.n_series for lags in range(most + 1)]
     on_trend, on_last, on_lags = _fit_autoregression(
-        to_host(windows).reshape(count, most + 1, -1),
-        trend[rows],
+        xp.reshape(windows, (count, most + 1, -1)),
+        backend.upload(np.vstack([np.ones(len(rows)), trend[rows]])),
         np.clip(n_left, 1e-100, None) if is_panel(timeline) else np.ones(most + 1),
     )
 
@@ -81,14 +81,14 @@ def _most_lags(history: HostArray) -> int:
 
 
 def _fit_autoregression(
-    windows: HostArray, trend: HostArray, n_left: HostArray
+    windows: Array, trend: Array, n_left: HostArray
 ) -> tuple[HostArray, HostArray, list[HostArray]]:
     """Fit each function by least squares, with the order that an information criterion prefers.
 
-    ``windows`` has the shape (functions, 1 + lags, rows), with the present values first. The
-    error at each order is divided by ``n_left``. Returns the coefficients of 1 and the trend, of
-    shape (functions, 2); those of the last values, of shape (functions, functions); and each
-    function's coefficients of its own lags.
+    ``windows`` has the shape (functions, 1 + lags, rows), with the present values first, and
+    ``trend`` has the constant and the trend as its two rows. The error at each order is divided by
+    ``n_left``. Returns the coefficients of 1 and the trend, of shape (functions, 2); those of the
+    last values, of shape (functions, functions); and each function's coefficients of its own lags.
     """
     from scipy.linalg import solve_triangular
 
@@ -96,11 +96,11 @@ def _fit_autoregression(
     on_trend, on_last, on_lags = np.zeros((count, 2)), np.zeros((count, count)), []
     # Order 0 takes the constant and the trend, order 1 all last values, and each further one more.
     sizes = np.append(2, 2 + count + np.arange(depth - 1))
-    for j, window in enumerate(windows):
+    for j in range(count):
         # Differences are far less collinear than the lags of a random walk are.
-        differences = -np.diff(window[1:], axis=0)
-        design = np.vstack([np.ones(n), trend, windows[:, 1], differences, window[0]])
-        gram = design @ design.T
+        differences = windows[j, 1:-1, :] - windows[j, 2:, :]
+        design = namespace(trend).concat([trend, windows[:, 1, :], differences, windows[j, :1, :]])
+        gram = to_host(design @ design.T)
         factor = np.linalg.cholesky(gram + np.diag(_RIDGE * np.diagonal(gram) + 1e-200))
         # The factor's last row holds the present value's coordinates on the regressors in turn.
         unexplained = np.cumsum(factor[-1, ::-1] ** 2)[::-1][sizes]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, to_host
+from nmhsic._common.arrays import Array, HostArray, spans, to_host
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.timeline import Timeline
 from nmhsic._scores.units import is_panel
@@ -117,7 +117,7 @@ class Effects:
         offered = [factor for factor in self.optional if factor not in chosen]
         series = absorb(series, chosen, backend)
         for _ in range(_MOST_SEASONS):
-            evidence = [_evidence_of(series, factor, backend) for factor in offered]
+            evidence = _evidence_of(series, offered, backend)
             if max(evidence, default=0) < _Z_SCORE_OF_AN_EFFECT:
                 break
             chosen.append(offered.pop(int(np.argmax(evidence))))
@@ -149,16 +149,35 @@ def absorb(series: Series, factors: Sequence[TimeFactor], backend: ArrayBackend)
     return Series(values, series.is_present, tuple(dict.fromkeys([*series.factors, *factors])))
 
 
-def _evidence_of(series: Series, factor: TimeFactor, backend: ArrayBackend) -> float:
-    """Return about the z-value of an F test that some function's mean differs between levels."""
-    sizes, n = np.bincount(factor.codes, series.is_present), series.n
-    count = int(np.count_nonzero(sizes))
-    if count < 2 or n < _ROWS_PER_EFFECT * count:
-        return 0.0
-    sums = to_host(backend.sums_by_code(backend.upload(factor.codes), len(sizes), series.values)).T
+def _evidence_of(
+    series: Series, factors: Sequence[TimeFactor], backend: ArrayBackend
+) -> list[float]:
+    """Return, for each factor, the evidence that some function's mean differs between its levels.
+
+    A short series is summed for several factors at once, since each call to a GPU has a fixed cost.
+    """
+    sizes = [np.bincount(factor.codes, series.is_present) for factor in factors]
+    counts = np.array([np.count_nonzero(some) for some in sizes])
+    tested = np.flatnonzero((counts >= 2) & (series.n >= _ROWS_PER_EFFECT * counts)).tolist()
+    xp, values, evidence = backend.xp, series.values, [0.0] * len(factors)
+    squares = to_host(xp.vecdot(values, values))
+    for some in (
+        tested[run] for run in spans(len(tested), backend.tile // math.prod(values.shape))
+    ):
+        starts = np.cumsum([0, *(len(sizes[k]) for k in some)]).tolist()
+        codes = np.concatenate([factors[k].codes + at for k, at in zip(some, starts, strict=False)])
+        copies = xp.concat([values] * len(some), axis=1) if len(some) > 1 else values
+        sums = to_host(backend.sums_by_code(backend.upload(codes), starts[-1], copies)).T
+        for k, of_factor in zip(some, np.split(sums, starts[1:-1], axis=1), strict=True):
+            evidence[k] = _z_of_f_test(of_factor, sizes[k], squares)
+    return evidence
+
+
+def _z_of_f_test(sums: HostArray, sizes: HostArray, squares: HostArray) -> float:
+    """Return about the largest z-value, from sums of shape (functions, levels)."""
+    n, count = sizes.sum(), np.count_nonzero(sizes)
     of_all = sums.sum(axis=1) ** 2 / n
-    between = np.vecdot(sums, sums / sizes.clip(1)) - of_all
-    total = to_host(backend.xp.vecdot(series.values, series.values)) - of_all
+    between, total = np.vecdot(sums, sums / sizes.clip(1)) - of_all, squares - of_all
     ratios = between / (count - 1) / ((total - between).clip(1e-12 * total + 1e-200) / (n - count))
     # Paulson's (1942) cube root makes an F ratio about normal.
     root, above, below = np.cbrt(ratios.max()), 2 / 9 / (count - 1), 2 / 9 / (n - count)
