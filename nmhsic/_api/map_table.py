@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nmhsic._api.reading import kernels_for, read_rows
+from nmhsic._common.text import first_few
 from nmhsic._compute.problem import computing
 from nmhsic._compute.resources import Resources
 from nmhsic._data.screening import ScreenedTable
@@ -127,7 +128,7 @@ def _with_target(arguments: Arguments, target: Any) -> tuple[list[tuple[str, Any
     else:
         name = display_name(target) if isinstance(target, Hashable) else target
         if name not in (names := [name for name, _ in arguments.left]):
-            some = ", ".join(map(repr, names[:10])) + ", ..." * (len(names) > 10)
+            some = first_few(names, 10, repr)
             raise ValueError(f"`target` {name!r} is not among the columns: {some}.")
         return arguments.left, name
     return [*arguments.left, (name, target)], name

@@ -64,6 +64,8 @@ def strongest_tested(table: MapTable, top: int, question: Question, correction: 
     """Screen all pairs, measure the best of them exactly, and test the ``top`` of those."""
     quiet = replace(table, resources=replace(table.resources, progress=False))
     with each_warning_once():
+        # The screen holds two blocks of columns with their scores, so each gets a quarter of
+        # the budget. The tests hold one batch, which gets all of it.
         size = max(table.resources.max_memory // (4 * _BYTES_PER_VALUE * quiet.count_rows()), 2)
         count = _CANDIDATES_PER_PAIR * top + _FURTHER_CANDIDATES
         pairs = _screen(quiet, count, min(size, _MOST_COLUMNS_IN_BLOCK), table.resources.progress)

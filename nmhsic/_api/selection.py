@@ -159,7 +159,7 @@ def _share_determined(search: Search, i: int) -> float:
     backend, xp, scores = model.backend, model.backend.xp, model.target.scores
     scores = scores[:1, :] if model.target.is_ordered else scores
     weighted = xp.concat([model.weights[None, :], scores * model.weights])
-    sums = to_host(backend.sums_by_code(codes, 256, weighted))
+    sums = to_host(backend.sums_by_code(codes, 256, weighted))  # a code is one byte
     # Neighbouring bins are joined until they have a few rows each.
     ends = np.cumsum(sums[:, 0]) * model.n_effective / _ROWS_PER_BIN
     sums = np.add.reduceat(sums, np.unique(np.ceil(ends - 1e-9), return_index=True)[1])

@@ -76,6 +76,7 @@ class SelectionTable:
             work = len(columns) * (_WORK_PER_VALUE * n + _WORK_PER_COLUMN)
             backend = for_work(design.backend, work)
             subject = f"Selecting among {len(columns):,} columns of {n:,} rows"
+            # Each value has a code of one byte, which is copied into a stack, and one to spare.
             backend.require_memory(3 * n * len(columns), subject, "fewer")
             with computing(design.sample):
                 scores = _target_of(design, backend)
@@ -87,20 +88,10 @@ class SelectionTable:
             raise next(
                 errors, ValueError("The table has no column that varies, beside the target.")
             )
-        names = (tuple(name for name, _ in some) for some in (structure.given, targets))
         labels = [arguments.labels[name] for name, _ in columns]
-        return cls(
-            labels,
-            next(names),
-            next(names),
-            reader.coded,
-            reader.skipped,
-            scores,
-            design,
-            backend,
-            n,
-            n_dropped,
-        )
+        given, target = (tuple(name for name, _ in some) for some in (structure.given, targets))
+        coded, skipped = reader.coded, reader.skipped
+        return cls(labels, given, target, coded, skipped, scores, design, backend, n, n_dropped)
 
 
 class _Reader:

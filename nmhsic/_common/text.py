@@ -1,6 +1,7 @@
 """Values as reports and exports show them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 
@@ -10,6 +11,12 @@ def format_pvalue(log_pvalue: float) -> str:
         return f"{math.exp(log_pvalue):.3g}"
     exponent, fraction = divmod(log_pvalue / math.log(10), 1)
     return f"{min(10**fraction, 9.99):.3g}e{exponent:.0f}"
+
+
+def first_few(items: Any, most: int, show: Callable[[Any], str] = str, between: str = ", ") -> str:
+    """Name the first few items of a sequence or an array, and count the rest."""
+    named = between.join(map(show, items[:most]))
+    return named if len(items) <= most else f"{named} and {len(items) - most:,} more"
 
 
 def plain(value: Any) -> Any:

@@ -40,9 +40,26 @@ def gram_schmidt(covariance: HostArray, least_variance: float) -> HostArray:
 
     The result has the shape (kept, functions). A function that adds less variance is left out.
     """
-    basis = np.zeros((0, len(covariance)))
-    for direction in np.eye(len(covariance)):
-        direction = direction - basis.T @ (basis @ covariance @ direction)
-        if (variance := direction @ covariance @ direction) > least_variance:
-            basis = np.vstack([basis, direction / variance**0.5])
-    return basis
+    bases, is_kept = sweep(covariance[None], np.eye(len(covariance)), least_variance)
+    return bases[0, is_kept[0]]
+
+
+def sweep(
+    covariances: HostArray, values: HostArray, least: HostArray | float
+) -> tuple[HostArray, HostArray]:
+    """Run Gram-Schmidt on many sets of k functions at once, from their (sets, k, k) covariances.
+
+    ``values``, of shape (sets, k, …), is linear in the functions. Return it for the new ones, and
+    say which of those were kept for having more than the ``least`` variance left.
+    """
+    count, k, _ = covariances.shape
+    left, least = np.moveaxis(covariances, 0, 2).copy(), np.broadcast_to(least, (count, k)).T
+    matrices, is_kept = np.repeat(np.eye(k)[:, :, None], count, axis=2), np.zeros((k, count), bool)
+    for i in range(k):
+        is_kept[i] = left[i, i] > least[i]
+        scales = is_kept[i] / np.sqrt(np.maximum(left[i, i], 1e-300))
+        loadings = left[i + 1 :, i] * scales
+        matrices[i] *= scales
+        matrices[i + 1 :] -= loadings[:, None] * matrices[i]
+        left[i + 1 :, i + 1 :] -= loadings[:, None] * loadings
+    return np.ascontiguousarray(np.moveaxis(matrices, 2, 0)) @ values, is_kept.T

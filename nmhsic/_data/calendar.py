@@ -20,6 +20,7 @@ def calendar_labels(seconds: HostArray, step: float, is_even: bool) -> list[Host
     months, weekdays = days.astype("M8[M]"), days.view(np.int64) % 7
     places = 31 * (months.view(np.int64) % 12) + (days - months).view(np.int64)
     labels = [places // int(np.clip(round(step / DAY), 1, 31))]
+    # These limits lie between the usual steps of half a day, a day and two days.
     if step < 0.75 * DAY or not is_even:
         in_day = (time_of_day // (step if is_even else 3600)).astype(np.int64)
         labels += [in_day, in_day * 7 + weekdays]
@@ -38,6 +39,7 @@ def _places_in_month(days: HostArray, months: HostArray) -> list[HostArray]:
 
 def in_working_days(steps: HostArray, step: float) -> HostArray:
     """Count a daily series that never has a weekend in working days, so Monday follows Friday."""
+    # A day that is absent three weeks in a row is taken for a day of rest.
     if abs(step / DAY - 1) < 0.05 and steps.max() >= 21:
         is_worked = np.bincount(steps % 7, minlength=7) > 0
         if (week := int(is_worked.sum())) >= _FEWEST_WORKING_DAYS:
@@ -47,8 +49,6 @@ def in_working_days(steps: HostArray, step: float) -> HostArray:
 
 def may_be_clock_change(seconds: HostArray) -> bool:
     """Say whether all these local times lie in the small hours of months when clocks go back."""
-    months, hours = (
-        seconds.astype("M8[s]").astype("M8[M]").astype(int) % 12 + 1,
-        seconds % DAY / 3600,
-    )
+    months = seconds.astype("M8[s]").astype("M8[M]").astype(int) % 12 + 1
+    hours = seconds % DAY / 3600
     return bool(np.all(np.isin(months, (3, 4, 9, 10, 11)) & (hours >= 1) & (hours < 4)))

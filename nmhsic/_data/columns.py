@@ -28,10 +28,8 @@ Domain: TypeAlias = Literal["auto", "numbers", "labels", "objects", "gram"]
 """This says what a variable's kernel is defined on. It is "auto" if the user chose no kernel."""
 
 _NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
-_DATES, _DURATIONS = (
-    (datetime.date, np.datetime64),
-    (datetime.timedelta, np.timedelta64, datetime.time),
-)
+_DATES = (datetime.date, np.datetime64)
+_DURATIONS = (datetime.timedelta, np.timedelta64, datetime.time)
 _TYPES_OF_GAPS = ("NAType", "NaTType", "MaskedConstant", "StataMissingValue")
 
 

@@ -57,6 +57,7 @@ class RepeatedSample(Sample):
 
     def dealt(self, count: int) -> Sample:
         """Split each row's copies among the heaps at random, which makes more stored rows."""
+        # A new row has its values and four numbers of its own, of 8 bytes, which are copied once.
         width = 4 + sum(array.shape[1] for array in self.arrays)
         needed = 16 * width * np.minimum(self.counts, count).sum()
         subject = f"Splitting the counts of {self.n_stored:,} rows among independent units"
@@ -99,6 +100,7 @@ class RepeatedSample(Sample):
 def repeated(sample: Sample, max_memory: int) -> Sample:
     """Repeat the rows of a sample as often as its last variable says, which is then left out."""
     if not isinstance(sample, MemorySample):
+        # The values, of 8 bytes, may take a quarter of the budget.
         needed = 4 * 8 * sample.n * sum(variable.width for variable in sample.variables)
         require_memory(needed, max_memory, f"Gathering {sample.n:,} rows with `counts`", "fewer")
     *arrays, column = sample.gathered().arrays

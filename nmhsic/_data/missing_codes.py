@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, to_host
+from nmhsic._common.text import first_few
 from nmhsic._common.warnings import warn
 from nmhsic._data.sample import Variable
 
@@ -29,10 +30,9 @@ def warn_of_missing_codes(variables: Sequence[Variable], rows_of: Callable[[int]
             if sign * end > 0 and _is_code(end) and _stands_apart(to_host(rows_of(m))[:, 0], sign):
                 found.append(f"{end:g} in {variable.name!r}")
     if found:
-        more = f", and {len(found) - _MOST_NAMED:,} more" * (len(found) > _MOST_NAMED)
         warn(
             f"A repeated value far from the others looks like a code for a missing one: "
-            f"{', '.join(found[:_MOST_NAMED])}{more}. It is tested as a number, so columns that "
+            f"{first_few(found, _MOST_NAMED)}. It is tested as a number, so columns that "
             "have it in the same rows seem dependent. If it is such a code, make it missing."
         )
 
@@ -49,6 +49,7 @@ def _stands_apart(column: HostArray, sign: int) -> bool:
             return False
         others, gap = values[:first], values[first] - values[first - 1]
         ranges = 1 if counts[first:].sum() < _COMMON * counts.sum() else _RANGES_IF_COMMON
+        # The next point of a scale, such as 9 after 1, 3, 5 and 7, is not far.
         is_far = gap >= max(ranges * np.ptp(others), 3 * np.median(np.diff(others)))
         is_lone_negative = sign < 0 and others[-1] <= 0 and -values[first] <= _SURELY_NEGATIVE
         if is_far or is_lone_negative:

@@ -21,7 +21,7 @@ _SHARE_OF_COPIES = 0.2
 """A smaller share of copies draws no warning."""
 _FEWEST_DISTINCT = 15
 """Fewer distinct rows than this may be the levels of a design, and not copies."""
-_NEARLY_ALL = 0.95
+NEARLY_ALL = 0.95
 """A column is continuous if its values tell this share of the distinct rows apart."""
 _MOST_BANDS = 2
 _FEWEST_TURNS = 0.35
@@ -53,10 +53,10 @@ def warn_of_repeated_rows(sample: Sample, some_rows: Callable[[int], Array]) -> 
             f"About {round(share, 1):.0%} of the rows repeat other rows, as after a bad join. The "
             "test takes copies for dependence, so drop them, or pass `clusters`."
         )
-    elif (
-        not sample.is_grouped
-        and (other := _constant_in_units(rows, repeating, fractional)) is not None
-    ):
+        return
+    # The columns of one variable may depend on each other as they like.
+    others = [i for i in fractional if columns[i][0] != columns[repeating][0]]
+    if not sample.is_grouped and (other := _constant_in_units(rows, repeating, others)) is not None:
         first, second = (sample.variables[columns[i][0]].name for i in (repeating, other))
         warn(
             f"Variables {first!r} and {second!r} repeat their values together, as if they "
@@ -95,7 +95,7 @@ def _continuous(distinct: HostArray, fractional: list[int]) -> list[int]:
     return [
         i
         for i, column in present.items()
-        if len(np.unique(column)) >= _NEARLY_ALL * max(len(column), _FEWEST_DISTINCT)
+        if len(np.unique(column)) >= NEARLY_ALL * max(len(column), _FEWEST_DISTINCT)
     ]
 
 

@@ -7,6 +7,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from nmhsic._common.text import first_few
 from nmhsic._common.warnings import warn_unreliable
 from nmhsic._data.coding import Coding, check_rows, choose_coding
 from nmhsic._data.columns import Domain
@@ -84,7 +85,7 @@ def require_two(count: int, skips: Mapping[str, Skip]) -> None:
         if skip.error:
             raise skip.error
     reasons = "".join(f" {name!r} is {skip.reason}." for name, skip in skips.items())
-    hint = " If the table came from a file, check its separator." * (count + len(skips) == 1)
+    hint = " If the table came from a file, check its separator." if count + len(skips) == 1 else ""
     raise ValueError(f"A test needs two columns that vary; got {count}.{reasons}{hint}")
 
 
@@ -92,6 +93,5 @@ def warn_of_skipped(skips: Mapping[str, Skip]) -> None:
     if not skips:
         return
     named = [f"{name!r} is {skip.reason}" for name, skip in skips.items()]
-    more = f"; and {len(named) - _MOST_NAMED:,} more" * (len(named) > _MOST_NAMED)
     advice = next((f" {skip.error}" for skip in skips.values() if skip.error), "")
-    warn_unreliable(f"{SKIPPED}: {'; '.join(named[:_MOST_NAMED])}{more}.{advice}")
+    warn_unreliable(f"{SKIPPED}: {first_few(named, _MOST_NAMED, between='; ')}.{advice}")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from nmhsic._common.arrays import is_device_array, on_device_of
+from nmhsic._common.text import first_few
 from nmhsic._data.dates import read_dates
 
 _NAMES_OF_TIMES = ("year", "date", "time")
@@ -134,7 +135,7 @@ class Arguments:
         if len(named := self.left) < 2:
             found = f"only {named[0][0]!r}" if named else "none"
             may_be_misread = self._table is not None and not self._taken
-            hint = " If the table came from a file, check its separator." * may_be_misread
+            hint = " If the table came from a file, check its separator." if may_be_misread else ""
             raise ValueError(f"Independence needs at least two variables; got {found}.{hint}")
         return named
 
@@ -144,10 +145,8 @@ class Arguments:
         Data that is some of a data frame's columns, as in ``table.x``, takes those too.
         """
         if library_of(value) and self._table is not None:
-            columns, in_table = (
-                table_columns(value) or [(getattr(value, "name", None), value)],
-                dict(self._columns),
-            )
+            columns = table_columns(value) or [(getattr(value, "name", None), value)]
+            in_table = dict(self._columns)
             named = ((display_name(label), column) for label, column in columns)
             self._taken.update(
                 name for name, column in named if _is_same(in_table.get(name), column)
@@ -208,8 +207,7 @@ class Arguments:
             return self._table.index.to_series()
         if library == "xarray" and name in self._table.coords:
             return self._table.coords[name]
-        some = ", ".join(repr(label) for label, _ in self._columns[:10])
-        some += ", ..." * (len(self._columns) > 10)
+        some = first_few([label for label, _ in self._columns], 10, repr)
         raise ValueError(f"`{argument}` {name!r} is not among the columns: {some}.")
 
 

@@ -119,9 +119,7 @@ def _of_all_variables(evidence: Evidence, plain: PlainTest) -> Evidence:
 def _warn_of_sparsest(parts: Sequence[Part]) -> None:
     """Warn that asymptotic nulls are unreliable, and name the subset that is worst off."""
     part = min(parts, key=lambda part: part.tests.nulls.coincidences.min())
-    problem, members = (
-        part.tests.table.problem,
-        part.members[part.tests.nulls.coincidences.argmin()],
-    )
+    problem = part.tests.table.problem
+    members = part.members[part.tests.nulls.coincidences.argmin()]
     names = ", ".join(repr(problem.sample.variables[m].name) for m in members)
     warn_of_null("spectral", f"too few rows drive the statistic of {names}", problem)

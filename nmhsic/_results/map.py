@@ -190,7 +190,8 @@ class DependenceMap:
             labels = [f"{' & '.join(variables[1:])} {mark}".strip() for variables, mark in marked]
             bars = [self._column(f"strength{end}")[first] for end in ("", "_low", "_high")]
             title = f"Against {shortened(self.target)}"
-            title += f": the strongest {_MOST_BARS} of {len(self):,}" * (len(self) > _MOST_BARS)
+            if len(self) > _MOST_BARS:
+                title += f": the strongest {_MOST_BARS} of {len(self):,}"
             shown = np.array(bars), self._shapes(first), self._is_significant()[first]
             return plot_bars(ax, labels, *shown, title + self._describe_given(), level)
         some, level = self._drawn(), level + self._describe_given()
@@ -225,7 +226,8 @@ class DependenceMap:
         for name in names:
             if name not in self.names:
                 reason = f"it is {self.skipped[name]}" if name in self.skipped else "no such column"
-                reason += ", or none of its pairs was kept" * (self.top is not None)
+                if self.top is not None:
+                    reason += ", or none of its pairs was kept"
                 raise ValueError(f"The map does not hold {name!r}: {reason}.")
         pair = [self.names.index(name) for name in names]
         is_pair = (np.sort(self._members, axis=1) == [-1, *sorted(pair)]).all(axis=1)
@@ -280,7 +282,7 @@ class DependenceMap:
         sizes = f"{n.max():,}" if n.min() == n.max() else f"{n.min():,} to {n.max():,}"
         count, n_pairs = self._searched or (len(self.names), None)
         subject = f"{count:,}" if self.target is None else f"{self.target} against {count - 1:,}"
-        counts, shown, where = [], [], ", within groups" * self.is_grouped
+        counts, shown, where = [], [], (", within groups" if self.is_grouped else "")
         for noun, order, most in [
             ("pairs", 2, _ROWS_IN_REPORT),
             ("triples", 3, _TRIPLES_IN_REPORT),
@@ -342,7 +344,10 @@ class DependenceMap:
             marked = zip(columns[name], self._column("is_bound")[shown], strict=True)
             columns[name] = [f"<{text}" if is_bound else text for text, is_bound in marked]
         marked = zip(self._variables(shown), self._column("suspect")[shown].tolist(), strict=True)
-        subsets = ["variables", *(" & ".join(names) + " (?)" * mark for names, mark in marked)]
+        subsets = [
+            "variables",
+            *(" & ".join(names) + (" (?)" if mark else "") for names, mark in marked),
+        ]
         kept = [[name, *texts] for name, texts in columns.items() if any(texts)]
         return [list(row) for row in zip(subsets, *kept, strict=True)]
 
@@ -352,7 +357,7 @@ class DependenceMap:
         return [
             "(?)"
             if is_suspect
-            else f"({'trails' if lag > 0 else 'leads'} by {abs(lag):.0f})" * bool(lag)
+            else (f"({'trails' if lag > 0 else 'leads'} by {abs(lag):.0f})" if lag else "")
             for lag, is_suspect in zip(lags, self._column("suspect"), strict=True)
         ]
 

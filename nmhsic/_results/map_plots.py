@@ -72,16 +72,22 @@ def plot_matrix(
     if count <= _MOST_MARKED:
         for i, j in np.argwhere(is_tested):
             marks = "" if np.isnan(shapes[i, j]) else _MARKS[int(shapes[i, j])]
-            marks += f"{lags[i, j]:+.0f}" * bool(lags[i, j]) + "?" * bool(is_suspect[i, j])
-            lines = [marks] * bool(marks)
-            lines += [f"{strengths[i, j]:.2f}"] * (count <= _MOST_NUMBERED)
+            if lags[i, j]:
+                marks += f"{lags[i, j]:+.0f}"
+            if is_suspect[i, j]:
+                marks += "?"
+            lines = [marks] if marks else []
+            if count <= _MOST_NUMBERED:
+                lines.append(f"{strengths[i, j]:.2f}")
             colour = "white" if strengths[i, j] > 0.55 else "black"
             style = {"color": colour if is_significant[i, j] else "#888888", "fontsize": 8}
             ax.text(j, i, "\n".join(lines), ha="center", va="center", **style)
         found = np.unique(shapes[~np.isnan(shapes)]).astype(int)
         title += "\n" + "   ".join(f"{_MARKS[k]} {SHAPES[k]}" for k in found)
-        title += "\n+k: the row leads the column by k steps" * bool(lags.any())
-        title += "\n?: suspect" * bool(is_suspect.any())
+        if lags.any():
+            title += "\n+k: the row leads the column by k steps"
+        if is_suspect.any():
+            title += "\n?: suspect"
     ax.set_title(title.strip(), fontsize="medium", **LITERAL)
     return ax
 
@@ -219,10 +225,13 @@ def plot_graph(
     reach = 1.1 / (1 - max(map(len, labels.values()), default=0) * font / 460)
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     ax.set_axis_off()
-    key = "lines: pairs" + "; triangles: three-way interactions" * any(
-        len(members) == 3 for members in subsets
+    key = "lines: pairs" + (
+        "; triangles: three-way interactions"
+        if any(len(members) == 3 for members in subsets)
+        else ""
     )
-    key += "; arrows: leads, in steps" * bool(lags.any())
+    if lags.any():
+        key += "; arrows: leads, in steps"
     ax.set_title(f"{title}\n{key if subsets else 'nothing'}", fontsize="medium", **LITERAL)
     _add_key(ax, {direction for members, _, direction, _ in lines if len(members) == 2}, 0)
     return ax

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from nmhsic._common.plots import FILL, LITERAL, axes_or_new, optional_import
-from nmhsic._common.text import format_pvalue, plain
+from nmhsic._common.text import first_few, format_pvalue, plain
 from nmhsic._data.tables import display_name
 from nmhsic._results.map_plots import shortened
 from nmhsic._results.wording import aligned, as_html
@@ -71,10 +71,8 @@ class FeatureSelection:
     def plot(self, ax: Any = None) -> Any:
         """Draw what each column added as a bar, and return the Matplotlib axes."""
         count = min(len(self), _MOST_ROWS)
-        ax, before = (
-            axes_or_new(ax, (7, 1.6 + 0.3 * count)),
-            [sum(self.added[:k]) for k in range(count)],
-        )
+        ax = axes_or_new(ax, (7, 1.6 + 0.3 * count))
+        before = [sum(self.added[:k]) for k in range(count)]
         colours = [FILL if pvalue <= self.alpha else "#c8c8c8" for pvalue in self.pvalues]
         bars = ax.barh(range(count), self.added[:count], left=before, color=colours[:count])
         notes = [f"with {_listed(some)}" if some else "" for some in self.partners[:count]]
@@ -132,5 +130,4 @@ class FeatureSelection:
 
 
 def _listed(labels: Sequence[Hashable], most: int = _MOST_NAMED) -> str:
-    names = ", ".join(display_name(label) for label in labels[:most])
-    return names if len(labels) <= most else f"{names} and {len(labels) - most:,} more"
+    return first_few(labels, most, display_name)

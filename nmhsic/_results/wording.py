@@ -90,7 +90,7 @@ def hypothesis(
     clusters = " by ".join(f"{count:,}" for count in counts if count)
     if lags is None:
         kind = "independent" if len(counts) == 1 else "crossed"
-        given = " once the given columns are known" * has_given
+        given = " once the given columns are known" if has_given else ""
         return f"the variables are independent{given}, in {clusters} {kind} clusters"
     claim = "the series' innovations are independent"
     if is_conditional:

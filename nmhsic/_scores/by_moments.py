@@ -152,10 +152,8 @@ def _test_links(
             chosen,
             Findings.of(len(chosen), **{name: getattr(tested, name) for name in OF_THE_TEST}),
         )
-    found, positions = (
-        Findings.of(len(wide.pairs)),
-        {(a, b): i for i, (a, b) in enumerate(wide.pairs.tolist())},
-    )
+    found = Findings.of(len(wide.pairs))
+    positions = {(a, b): i for i, (a, b) in enumerate(wide.pairs.tolist())}
     for j in np.lexsort((rough, of_links.log_pvalue))[
         ::-1
     ].tolist():  # the strongest is written last

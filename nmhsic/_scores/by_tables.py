@@ -115,6 +115,7 @@ class _Counter:
                 or (kernel._domain == "numbers" and not question.wants_strongest)
             )
         ]
+        # Sorting and cutting cost about 50 operations for a value, and counting 5 for a row.
         work = len(columns) * (50 * sample.n + _WORK_OF_A_COLUMN)
         backend = for_work(design.backend, work + n_pairs * (5 * sample.n + _WORK_OF_A_TABLE))
         bins = fit_bins(sample, columns, design.seed, backend)

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, as_float64, to_host
+from nmhsic._common.text import first_few
 from nmhsic._common.warnings import warn
 from nmhsic._compute.problem import computing
 from nmhsic._compute.resources import Resources
@@ -86,8 +87,7 @@ def warn_of_order(
 
 def name_pairs(names: Sequence[str], pairs: HostArray) -> str:
     """Name the first few of some pairs, of shape (pairs, 2), and count the rest."""
-    named = [" & ".join(repr(names[m]) for m in pair) for pair in pairs[:_MOST_NAMED]]
-    return ", ".join(named) + f" and {len(pairs) - len(named):,} more" * (len(pairs) > len(named))
+    return first_few(pairs, _MOST_NAMED, lambda pair: " & ".join(repr(names[m]) for m in pair))
 
 
 def _retest_pairs(
@@ -154,10 +154,8 @@ def _columns_to_check(
         if variable.gram is not None:
             values[i] = to_host(variable.gram[0, :])[values[i].astype(np.intp)]
         elif isinstance(kernel, Function) and not variable.is_numeric:
-            values[i], first = (
-                _similarities(kernel, variable, to_host(as_float64(array))),
-                numbers[i],
-            )
+            values[i] = _similarities(kernel, variable, to_host(as_float64(array)))
+            first = numbers[i]
         variables.append(first)
     if sample.groups is None:
         return values, variables

@@ -51,6 +51,8 @@ class Strata:
         occupied = np.add.reduceat(1 * (masses > 0), self._starts, axis=1)
         most = np.minimum(occupied, (np.bincount(self.of_unit) - 1).clip(1)).sum(axis=1)
         squares = (contrasts / np.abs(contrasts).max(axis=1, keepdims=True).clip(1e-300)) ** 2
+        # The rule is 2(Σv)²/Σ var(v), and a squared normal v has var(v) = 2E(v²)/3. Taking
+        # E(v²) in its place errs towards fewer degrees of freedom.
         by_rule = 2 * squares.sum(axis=1) ** 2 / np.vecdot(squares, squares).clip(1)
         return np.minimum(most, by_rule.clip(FEWEST_DOF))
 
@@ -118,10 +120,8 @@ def population_of(
     weights = to_host(weights_in(stored.arrays)) * (1 if counts is None else counts)
     for array in stored.arrays[:-1]:
         weights = weights * ~np.isnan(to_host(as_float64(array[:, 0])))
-    size, ends = (
-        min(_COPIES_OF_A_ROW * int(np.count_nonzero(weights)), _MOST_COPIES),
-        np.cumsum(weights),
-    )
+    size = min(_COPIES_OF_A_ROW * int(np.count_nonzero(weights)), _MOST_COPIES)
+    ends = np.cumsum(weights)
     # The offset is irrational, so that rounding never decides between equal weights.
     rows = ends.searchsorted((np.arange(size) + np.sqrt(0.2)) * (ends[-1] / size))
     narrow = sample.transformed(

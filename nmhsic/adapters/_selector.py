@@ -13,7 +13,7 @@ from nmhsic._common.arrays import HostArray
 from nmhsic._common.options import Seed
 from nmhsic._common.warnings import NmhsicWarning
 from nmhsic._compute.resources import DEFAULT_MAX_MEMORY
-from nmhsic._data.repeats import MOST_COLUMNS_COMPARED
+from nmhsic._data.repeats import MOST_COLUMNS_COMPARED, NEARLY_ALL
 from nmhsic._data.skipping import SKIPPED
 from nmhsic._data.tables import library_of, name_columns, split_table
 
@@ -128,7 +128,7 @@ def _merging_copies(columns: list[tuple[Any, Any]], y: Any, weights: Any) -> Any
         return weights  # the selection will say what is wrong
     rows = np.column_stack([*numbers, *(np.unique(t, return_inverse=True)[1] for t in targets)])
     _, firsts, codes = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-    n_continuous = sum(len(np.unique(column)) >= 0.95 * len(firsts) for column in numbers)
+    n_continuous = sum(len(np.unique(column)) >= NEARLY_ALL * len(firsts) for column in numbers)
     if n_continuous < 2 or len(firsts) == len(rows):
         return weights
     merged = np.zeros(len(rows))

@@ -9,7 +9,7 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._common.plots import optional_import
-from nmhsic._common.text import format_pvalue
+from nmhsic._common.text import first_few, format_pvalue
 from nmhsic._data.tables import display_name
 from nmhsic._results.independence import IndependenceResult
 from nmhsic._results.report import with_skipped
@@ -279,10 +279,7 @@ class Graph:
         lines = []
         if self.dependent:
             named = [" & ".join(map(display_name, nodes)) for nodes in self.dependent]
-            more = f" and {len(named) - _MOST_LISTED:,} more" * (len(named) > _MOST_LISTED)
-            lines.append(
-                f"Residuals that are still dependent: {', '.join(named[:_MOST_LISTED])}{more}"
-            )
+            lines.append(f"Residuals that are still dependent: {first_few(named, _MOST_LISTED)}")
             lines.append("That may be a missing edge or a hidden cause.")
         if self.noise == "additive":
             lines.append('If the noise grows with its causes, try noise="location-scale".')

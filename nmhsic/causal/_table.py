@@ -200,7 +200,7 @@ def _with_outliers(table: Table, offsets: list[float]) -> Table:
     for node, rows in outliers.items():
         values = table.columns[node][rows]
         furthest = values[np.abs(values - np.median(table.columns[node])).argmax()] + offsets[node]
-        more = f" and {len(values) - 1:,} more" * (len(values) > 1)
+        more = f" and {len(values) - 1:,} more" if len(values) > 1 else ""
         described.append(f"{table.name(node)!r} has {furthest:.7g}{more}")
     outcome = "The fits leave out those rows, but the tests keep them."
     if not trimmed.can_be_fitted():

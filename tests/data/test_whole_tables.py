@@ -159,6 +159,12 @@ def test_units_whose_rows_are_scattered_point_to_clusters(rng):
         dependence_map(rng.permutation(table), rng=0)
 
 
+def test_the_columns_of_one_variable_may_repeat_together(rng):
+    """An embedding of each row's category does, and the rows are still independent."""
+    embedded = rng.normal(size=(60, 3))[rng.integers(60, size=600)]
+    assert joint_test(embedded, rng.normal(size=600), rng=0).n == 600
+
+
 @pytest.mark.parametrize(
     "spell",
     [

@@ -67,7 +67,7 @@ def test_no_lag_reaches_across_a_gap_or_into_another_series():
         ({"time": STEPS[1:]}, "239"),
         ({"clusters": np.where(STEPS == 3, np.nan, STEPS // 8)}, "missing: 'clusters' in 1 of"),
         ({"clusters": STEPS % 7}, "7 clusters.*at least 8"),
-        ({"clusters": True}, "labels or a column's name"),
+        ({"clusters": True}, "a column or its name"),
         ({"clusters": STEPS, "time": True}, "single row"),
         ({"lags": 2}, "`lags` needs `time`"),
         ({"time": True, "lags": -1}, "whole number"),
@@ -84,7 +84,7 @@ def test_refusals(table, call, options, message):
     ("options", "message"),
     [
         ({"time": True, "null": "shift"}, "Choose one"),
-        ({"time": True, "estimator": "exact"}, "a test of their own"),
+        ({"time": True, "estimator": "exact"}, "a test of its own"),
     ],
 )
 def test_other_tests_cannot_be_combined(table, options, message):

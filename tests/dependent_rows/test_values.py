@@ -13,6 +13,7 @@ from nmhsic import conditional_test, dependence_map, independence_test
 from nmhsic._compute.resources import Resources
 from nmhsic._data.timeline import Timeline, Times
 from nmhsic._scores.adjust.time.autoregression import remove_autoregression
+from nmhsic._scores.adjust.time.cycles import remove_waves
 from nmhsic._scores.adjust.time.effects import Series, TimeFactor, absorb
 from nmhsic._scores.nulls.sandwich import _log_tails
 from tests import naive
@@ -96,6 +97,21 @@ def test_fixed_effects_are_least_squares_on_their_indicators(rng):
     np.testing.assert_allclose(
         found.values[0], x - design @ np.linalg.lstsq(design, x)[0], atol=1e-4
     )
+
+
+@pytest.mark.parametrize("amplitude", [0, 3])
+def test_uneven_times_lose_a_trend_and_a_wave_by_least_squares(rng, amplitude):
+    """On 400 rows the trend is a parabola with seven cosines. The search can hit 96π exactly."""
+    times = np.sort(rng.random(400))
+    trend = [times, times**2, *(np.cos(np.pi * k * times) for k in range(8))]
+    wave = [f(96 * np.pi * times) * power for f in (np.cos, np.sin) for power in (1, times)]
+    x = 20 * times**3 + amplitude * np.sin(96 * np.pi * times + 1) + rng.normal(size=400)
+    design = np.array(trend + wave if amplitude else trend).T
+    x, slots = x - x.mean(), np.arange(400)
+    timeline = Timeline(slots, slots, 0 * slots, 1, (), instants=times)
+    found = remove_waves(Series(x[None], slots >= 0), timeline, Resources().backend(x)).values[0]
+    expected = x - design @ np.linalg.lstsq(design, x)[0]
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 def panel(rng, n=1200):

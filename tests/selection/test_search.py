@@ -14,7 +14,7 @@ from scipy import sparse
 
 from benchmarks.selection_problems import MADE, made_problem
 from nmhsic import NmhsicWarning, select_features
-from nmhsic._scores.select.columns import sweep
+from nmhsic._common.whitening import sweep
 from tests.helpers import autoregressive, peak_bytes
 from tests.naive import assert_level
 

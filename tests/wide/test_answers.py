@@ -71,7 +71,6 @@ def test_three_variables_that_are_independent_in_pairs(rng, n):
     assert (result.pvalue < 1e-6, result.parts[0]["part"]) == (True, "triples")
 
 
-@pytest.mark.filterwarnings("ignore:.*repeat their values together")  # they share their zeros
 def test_rare_values_are_permuted_where_it_matters(rng):
     draws = rng.normal(size=(210, 2, 200, 3)) * (rng.random((210, 2, 200, 1)) < 0.04)
     results = [independence_test(x, y, time=False, n_resamples=199, rng=0) for x, y in draws]

@@ -32,7 +32,7 @@ def check_rows(regression: Regression, effect: float, is_cut_short: bool, count:
     """
     n = regression.sample.n
     if is_cut_short or regression.dof(effect) < _ROWS_PER_COLUMN * max(count, 1):
-        worth = f", worth {n / effect:,.0f} independent ones," * (effect > 1.5)
+        worth = f", worth {n / effect:,.0f} independent ones," if effect > 1.5 else ""
         cause = f"{count} given column{'s' * (count > 1)}" if count else "the past"
         warn_unreliable(
             f"{n:,} rows{worth} are too few to fit the effect of {cause} well, so the test may "

@@ -117,10 +117,8 @@ def fit_selected(
     A test that is not lenient takes only the groups that are clearly needed.
     """
     first = candidates.size
-    targets, units = (
-        np.arange(first, len(gram)),
-        np.append(scales[:first], np.ones(len(gram) - first)),
-    )
+    targets = np.arange(first, len(gram))
+    units = np.append(scales[:first], np.ones(len(gram) - first))
     units = np.where(units > 0, units, 1.0)
     projection = _Projection(gram / units / units[:, None])
     projection.add(candidates.always)

@@ -245,6 +245,7 @@ def _regressed(
             "`time`."
         )
     # With fewer rows in each, a series' last values and its mean would give its next value away.
+    # So a typical row's series needs two rows, or three with given series.
     lengths = np.bincount(timeline.series[slots])
     if lengths @ lengths < (2.5 if design.given else 1.5) * len(slots):
         raise TooFewRowsError(

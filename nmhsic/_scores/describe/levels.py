@@ -37,7 +37,7 @@ def describe_levels(
     worth = sizes / (1 - sizes / sizes.sum()).clip(1e-9)
     of_means = (means - usual_means) * np.sqrt(worth / usual_variances)
     ratios = variances / usual_variances
-    # The cube root of a variance is nearly normal, after Wilson and Hilferty.
+    # The cube root of a variance is nearly normal, with the variance 2/9n (Wilson and Hilferty).
     of_spreads = (np.cbrt(ratios / np.average(ratios, weights=sizes)) - 1) * np.sqrt(4.5 * worth)
     of_spreads *= (np.count_nonzero(shares) >= _FEWEST_BANDS_FOR_SPREAD) & (sizes > 5)
     kinds = {

@@ -56,6 +56,7 @@ def describe_products(
         influences = units.strata.contrasts(influences[..., None])[..., 0]
         influences *= _widening(units.strata.count_free(influences, sums.masses), alpha)[:, None]
     growth = _WITH_NORMS * np.sum(influences**2, axis=1) / (squared + 1 / worth)
+    # An error of e in the strength s is one of 2se in its square, and e shrinks as s(1 − s).
     growth += 4 * (_ERROR_OF_FEW_SCORES * (np.sqrt(squared) - squared)) ** 2
     low, high = strength_interval(squared, growth, 2 / worth**2, alpha)
     found.strength_low, found.strength_high = np.sqrt(np.minimum(low, squared)), np.sqrt(high)

@@ -79,6 +79,7 @@ def _is_fan(z: HostArray) -> HostArray:
     terms, whereas a curve brings the extremes of both sides together.
     """
     bend = np.abs(z[:, 0, 1])
+    # This contrast is a rule of thumb, which was set on simulated fans and parabolas.
     tails = np.sign(z[:, 0, 1]) * z[:, 0, 3] + z[:, 1, 3] - 2 * z[:, 1, 1]
     return (tails > np.maximum(_LEAST_TAILS * bend, _LEAST_Z_OF_TAILS)) & (abs(z[:, 0, 3]) < bend)
 

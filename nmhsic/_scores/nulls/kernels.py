@@ -56,10 +56,8 @@ def large_sample_tests(
     errors = tail_errors(nulls.coincidences[tested], nulls.dof[tested], np.minimum(z, _DEEPEST_Z))
     is_weak = (errors > MOST_EXCESS_LEVEL) & question.may_matter(log_pvalues[tested], order)
     weak = tested[is_weak]
-    log_pvalues[weak], is_bound[weak] = (
-        _log_bounds(nulls.only(weak), statistics[weak], z[is_weak]),
-        1,
-    )
+    log_pvalues[weak] = _log_bounds(nulls.only(weak), statistics[weak], z[is_weak])
+    is_bound[weak] = 1
     return Findings.of(
         count, log_pvalue=log_pvalues, is_bound=is_bound, n_resamples=np.zeros(count)
     )

@@ -172,6 +172,8 @@ class _Block:
         within = within - tied / 2 * (np.vecdot(tied, shares) > 0.5)[:, None]
         densities = np.vecdot(wider - narrower, shares) / (2 * _STEP)
         centred = (within - np.vecdot(within, shares)[:, None]) * (shares > 0)
+        # A quantile's influence is −(indicator − ½)/density, and a row is in its gaps twice.
+        # The floor keeps a median that lies between clumps from having a vast one.
         return -2 * centred / densities.clip(0.05)[:, None]
 
 

@@ -264,7 +264,8 @@ def _bin_numbers(bounds: HostArray, standardised: HostArray, count: int) -> Host
     ``standardised``, of shape (columns, k), has the values there in bandwidths.
 
     The bins are even on a blend of three scales. The ranks serve the test and the correlation, the
-    log-odds of the ranks narrow the outermost bins, and the values serve the kernel.
+    log-odds of the ranks narrow the outermost bins, and the values serve the kernel. Their shares
+    of 0.5, 0.15 and 0.35 are a rule of thumb.
     """
     if (bounds == bounds[0]).all():  # columns without ties share their ranks
         bounds = bounds[:1]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
+from nmhsic._common.whitening import sweep
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.sample import MemorySample
 from nmhsic._scores.scores.bins import MOST_LEVELS, can_be_binned, fit_bins
@@ -83,9 +84,10 @@ class Columns:
             codes = xp.stack([coded[j].codes for j in some])
             self._stacks.append(_Stack(codes, backend.upload(starts), backend.upload(table)))
             self.variances.append(1.0 * np.logical_or.reduceat(table != 0, starts[:, 0], axis=1).T)
-        size = 4 * self._n * sum(variances.size for variances in self.variances)
         self.scores_of = functools.lru_cache(2)(self._scores_of)
-        self._is_held = 4 * size <= backend.max_memory
+        # The scores, of four bytes each, are held if they take at most a quarter of the budget.
+        n_bytes = 4 * self._n * sum(variances.size for variances in self.variances)
+        self._is_held = n_bytes <= backend.max_memory / 4
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -98,6 +100,7 @@ class Columns:
 
     def _scores_of(self, i: int) -> Array:
         """Return one candidate's scores, of shape (scores, rows), with finer ones on many rows."""
+        # By a rule of thumb, the fifth degree comes at 1,600 rows and the sixth at 2,300.
         j, degree = self.numbers[i], int(np.clip(self._n**0.5 / 8, _DEGREE, _MOST_DEGREE))
         table = _tables({j: self._coded[j]}, self._shares, degree, self.backend.on_host)[j]
         table = table[table.any(axis=1) | (np.arange(len(table)) < 2)].astype(np.float32)
@@ -199,24 +202,3 @@ def _orthonormal(functions: HostArray, shares: HostArray) -> tuple[HostArray, Ho
     found, is_kept = sweep(covariances, centred, 1e-9 + 1e-5 * np.diagonal(covariances, 0, 1, 2))
     order = np.argsort(~is_kept, axis=1, kind="stable")
     return found[np.arange(len(found))[:, None], order], is_kept.sum(axis=1)
-
-
-def sweep(
-    covariances: HostArray, values: HostArray, least: HostArray | float
-) -> tuple[HostArray, HostArray]:
-    """Run Gram-Schmidt on many sets of k functions at once, from their (sets, k, k) covariances.
-
-    ``values``, of shape (sets, k, …), is linear in the functions. Return it for the new ones, and
-    say which of those were kept for having more than the ``least`` variance left.
-    """
-    count, k, _ = covariances.shape
-    left, least = np.moveaxis(covariances, 0, 2).copy(), np.broadcast_to(least, (count, k)).T
-    matrices, is_kept = np.repeat(np.eye(k)[:, :, None], count, axis=2), np.zeros((k, count), bool)
-    for i in range(k):
-        is_kept[i] = left[i, i] > least[i]
-        scales = is_kept[i] / np.sqrt(np.maximum(left[i, i], 1e-300))
-        loadings = left[i + 1 :, i] * scales
-        matrices[i] *= scales
-        matrices[i + 1 :] -= loadings[:, None] * matrices[i]
-        left[i + 1 :, i + 1 :] -= loadings[:, None] * loadings
-    return np.ascontiguousarray(np.moveaxis(matrices, 2, 0)) @ values, is_kept.T

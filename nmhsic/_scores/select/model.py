@@ -19,8 +19,12 @@ LEAST_VARIANCE_LEFT = 1e-4
 """A score with less than this share left is a copy of the terms, but for single precision."""
 _RIDGE = 2e-5
 """This outweighs the rounding errors of the terms' products."""
-_ROWS_PER_SUM = 2**13
+ROWS_PER_SUM = 2**13
 """Longer sums in single precision would lose too many digits."""
+_BYTES_PER_VALUE = 10
+"""The functions have single precision, and are copied whenever a term is added."""
+_LEAST_SHARE_FREE = 0.25
+"""Only `n_features` can force a fit past this, and the test's correction then stops growing."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,8 @@ class Model:
         """Add a term, whose functions have the shape (functions, rows)."""
         count = len(self.gram) + functions.shape[0]
         subject = f"Holding the chosen columns' {count:,} functions"
-        self.backend.require_memory(10 * count * functions.shape[1], subject, "fewer `n_features`")
+        needed = _BYTES_PER_VALUE * count * functions.shape[1]
+        self.backend.require_memory(needed, subject, "fewer `n_features`")
         self.terms[columns] = range(len(self.gram), count)
         self._append(functions)
         self._whole = None
@@ -137,7 +142,7 @@ class Model:
         table = ScoreTable.holding(held, target.key, target.units, backend)
         ((_, _, sums),) = table.sums([Products(np.array([[0, 1]]), (np.inf, np.inf))])
         kinds = "features", "ordered" if target.is_ordered else "features"
-        share_free = np.array([max(fit.dof / self.n_effective, 0.25)])
+        share_free = np.array([max(fit.dof / self.n_effective, _LEAST_SHARE_FREE)])
         tests = sandwich_tests(UnitSums.of(sums, target.units), kinds, target.units, share_free)
         return float(np.nan_to_num(smallest(tests.parts)[0])), float(tests.design_effects[0])
 
@@ -149,5 +154,5 @@ class Model:
     def _products(self, left: Array, right: Array) -> HostArray:
         """Return the weighted means of the products of two sets of functions."""
         left = self.weighted(left)
-        blocks = spans(left.shape[1], _ROWS_PER_SUM)
+        blocks = spans(left.shape[1], ROWS_PER_SUM)
         return to_host(sum(as_float64(left[:, rows] @ right[:, rows].T) for rows in blocks))  # type: ignore[arg-type]

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, namespace, spans, to_host
+from nmhsic._common.whitening import sweep
 from nmhsic._inference.asymptotic.saddlepoint import log_chi_square_tail
-from nmhsic._scores.select.columns import Columns, sweep
-from nmhsic._scores.select.model import LEAST_VARIANCE_LEFT, Fit, Model
+from nmhsic._scores.select.columns import Columns
+from nmhsic._scores.select.model import LEAST_VARIANCE_LEFT, ROWS_PER_SUM, Fit, Model
 
 _BLOCKS = {1: 0.5, 2: 0.2, 32: 0.3}
 """A column's first so many scores are tested together, with this share of its level."""
@@ -85,7 +86,7 @@ class Screens:
         """Return what `refresh` does, but for the pairs among the partners themselves."""
         xp, residuals = self._model.backend.xp, self._directions(fit, _MOST_DIRECTIONS)
         scores, sums = xp.permute_dims(partners, (1, 0, 2)), 0.0
-        for rows in spans(partners.shape[2], 2**13):
+        for rows in spans(partners.shape[2], ROWS_PER_SUM):
             terms = partners[:, :, None, rows] * residuals[:, rows]
             sums = sums + _sum_with_squares(
                 scores[..., rows], xp.reshape(terms, (-1, terms.shape[-1]))
@@ -174,6 +175,7 @@ class Screens:
     def _evidence_of_products(self, sums: HostArray, n_directions: int) -> HostArray:
         z = _squared_z(sums).reshape(2, sums.shape[2], -1, 2, n_directions).sum(axis=4, dtype=float)
         statistics = np.stack([z[0, :, :, 0], z.sum(axis=(0, 3))], axis=2)
+        # One score of each member makes one product, and two make four.
         return _evidence(statistics, n_directions * np.array([1.0, 4.0]))
 
 
@@ -196,6 +198,7 @@ def _evidence_of_gains(
     worth = total**2 / (variances @ variances)
     of_whole = -dof * worth * np.log1p(-(gains.sum(axis=-1) / total).clip(0, 1 - 1e-9))
     by_axis = _evidence(dof * (gains @ (1 / variances)), len(variances) * counts)
+    # The second statistic pays a factor of e for being a second try.
     return np.maximum(_evidence(of_whole, worth * counts), np.minimum(by_axis - 1, _CAP_OF_DETAIL))
 
 
@@ -229,6 +232,7 @@ def _squared_z(sums: HostArray) -> HostArray:
 def _evidence(statistics: HostArray, dof: HostArray) -> HostArray:
     """Return −log p for chi-squares, or 0 where it is too slight to matter."""
     statistics, dof = np.broadcast_arrays(statistics, dof)
+    # The saddlepoint is unsteady at the mean, and √2 is the least standard deviation.
     evidence, is_large = np.zeros(statistics.shape), statistics > dof + math.sqrt(2)
     evidence[is_large] = -log_chi_square_tail((statistics - dof)[is_large], dof[is_large])
     return evidence

@@ -20,6 +20,8 @@ _ALONE, _WITH_A_CHOSEN, _ANY_PAIR = 0.6, 0.25, 0.15
 """The three searches have these shares of the level."""
 _MOST_TESTED = 6
 """A step ends in failure once so many of the best proposals have failed their tests."""
+_MOST_SHORTFALL = 2.0
+"""A term is not tested if the screen leaves its log p further than this from the bound."""
 _INTERACTIONS_AT_ONCE = 2
 _LEAST_SHARE_FREE = 0.5
 """The search stops once the terms have taken the rest of the rows' degrees of freedom."""
@@ -64,7 +66,8 @@ class Search:
         while is_changed:
             while len(self.chosen) < limit and self._step_forward(limit - len(self.chosen)):
                 yield
-            is_changed = any([self._step_back(i) for i in list(self.chosen)])  # noqa: C419
+            changes = [self._step_back(i) for i in list(self.chosen)]
+            is_changed = any(changes)
         while most is not None and len(self.chosen) < limit:
             self._fill()
             yield
@@ -114,6 +117,7 @@ class Search:
             return False
         evidence = self.screens.refresh(fit, self._stacked_partners() if partners else None)
         proposals = self._best_alone(*self.screens.alone(fit))
+        # Each candidate is tried with each partner twice, by one score and by two.
         log_share = math.log(_WITH_A_CHOSEN / (2 * self._count * max(len(partners), 1)))
         evidence[~self._is_open] = 0
         for flat in _largest(evidence.ravel()):
@@ -142,11 +146,9 @@ class Search:
         """
         if i not in self.chosen:
             return False
-        choice, whole, fit = (
-            self.chosen[i],
-            self.model.fit(),
-            self.model.fit(self.model.holding([i])),
-        )
+        choice = self.chosen[i]
+        whole = self.model.fit()
+        fit = self.model.fit(self.model.holding([i]))
         self.screens.refresh(whole, None)
         own = self.screens.alone(fit)
         rival = max(self._best_alone(*own), key=lambda proposal: proposal.margin, default=None)
@@ -198,7 +200,7 @@ class Search:
 
     def _first_to_pass(self, proposals: Iterable[Proposal], fit: Fit) -> Choice | None:
         for proposal in sorted(proposals, key=lambda some: -some.margin)[:_MOST_TESTED]:
-            if proposal.margin < -self._log_alpha - 2:
+            if proposal.margin < -self._log_alpha - _MOST_SHORTFALL:
                 break
             if (choice := self._tested(proposal, fit)).log_pvalue <= self._log_alpha:
                 return choice
@@ -231,18 +233,18 @@ class Search:
             return False
         evidence = self.screens.among(self.model.fit(), self._stacked_partners()).max(axis=2)
         evidence, count = np.triu(evidence, 1).ravel(), len(self.model.terms)
+        # Bonferroni's bound is for the k²/2 pairs, each by one score and by two.
+        bound = 2 * math.log(len(members)) - self._log_alpha
         for flat in _largest(evidence, _INTERACTIONS_AT_ONCE):
-            if evidence[flat] > 2 * math.log(len(members)) - self._log_alpha:
+            if evidence[flat] > bound:
                 self._add_interaction(*(members[k] for k in divmod(flat, len(members))))
         return len(self.model.terms) > count
 
     def _add_column(self, i: int) -> None:
         scores = self.columns.scores_of(i)
         self.model.add(frozenset([i]), scores)
-        self._leading[i], self._is_open[i] = (
-            self.model.backend.xp.asarray(scores[:2, :], copy=True),
-            False,
-        )
+        self._leading[i] = self.model.backend.xp.asarray(scores[:2, :], copy=True)
+        self._is_open[i] = False
 
     def _add_interaction(self, i: int, j: int) -> None:
         if (key := frozenset([i, j])) not in self.model.terms:

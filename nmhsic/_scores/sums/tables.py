@@ -86,6 +86,7 @@ def in_batches(
     counts = Counter[int]()
     for m, column in bins.items():
         has_gaps = sample.variables[m].n_missing > 0
+        # The last two bits hold the flags, so that the kinds sort by their widths.
         kinds[m] = kind = 4 * column.width + 2 * column.is_ordered + has_gaps
         places[m] = counts[kind]
         counts[kind] += 1

@@ -81,10 +81,8 @@ def remove_spectral_lines(series: Series, backend: ArrayBackend) -> Series:
     padded = next_fast_len(length, real=True)
     spectrum = xp.fft.rfft(series.values, n=padded, axis=1)
     power = xp.real(spectrum) ** 2 + xp.imag(spectrum) ** 2
-    limits, n_slowest = (
-        np.full(power.shape[1], _limit_of_lines(power.shape[1])),
-        _count_slowest(length),
-    )
+    limits = np.full(power.shape[1], _limit_of_lines(power.shape[1]))
+    n_slowest = _count_slowest(length)
     limits[n_slowest : n_slowest + _N_SLOW] = _LIMIT_OF_SLOW
     limits += math.log(power.shape[0])  # since any of the functions may show a line
     limits[:n_slowest] = -1.0

@@ -95,6 +95,7 @@ class Effects:
             # After a longer wait, every series has changed more.
             is_first = unbroken_lengths(is_filled) <= 1
             spacings = np.where(is_first, np.inf, np.diff(timeline.instants, prepend=0).round(12))
+            # By a rule of thumb, √n/2 classes leave each with 2√n rows for its mean.
             waits = _quantiles(spacings, is_filled, math.isqrt(is_filled.sum()) // 2)
             fixed.append(TimeFactor(waits, is_in_levels=False))
             optional.append(TimeFactor(np.roll(waits, 1), is_in_levels=False))
