@@ -48,6 +48,20 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
 
 
+def span(values: Any, form: str = ".3f") -> str:
+    """The least and the greatest of some values."""
+    if np.isnan(values).all():
+        return "–"
+    low, high = (f"{end(values):{form}}" for end in (np.nanmin, np.nanmax))
+    return low if low == high else f"{low}–{high}"
+
+
+def in_brief(table: str, summary: str) -> str:
+    """Print every setting's figures, and return what the manual says of them."""
+    print(table, flush=True)
+    return summary.rstrip() + "\n"
+
+
 def picture_path(name: str, publish: bool = True) -> Path:
     folder = DOCS / "pictures" if publish else SCRATCH
     folder.mkdir(parents=True, exist_ok=True)

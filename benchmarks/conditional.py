@@ -14,7 +14,16 @@ from scipy.signal import lfilter
 
 import nmhsic
 from benchmarks import problems
-from benchmarks.common import hardware, interval, markdown, product_seconds, run_studies, seconds
+from benchmarks.common import (
+    hardware,
+    in_brief,
+    interval,
+    markdown,
+    product_seconds,
+    run_studies,
+    seconds,
+    span,
+)
 from benchmarks.simulation import repeat, trial_rng
 
 ALPHA = 0.05
@@ -84,11 +93,8 @@ def power(draws: int) -> str:
     rows = []
     for dependence in ("linear", "variance", "changing sign"):
         before, after, warned = _smooth_rates("ours", 1000, draws / 16, dependence).mean(axis=0).T
-        cells = (
-            f"{a:.2f} / {b:.2f} / {c:.2f}" for a, b, c in zip(after, before, warned, strict=True)
-        )
-        rows.append([dependence, *cells])
-    return markdown(["Dependence", *_WIDTH_NAMES], rows)
+        rows.append([dependence, *(span(rates, ".2f") for rates in (after, before, warned))])
+    return markdown(["Dependence", "Power", "With `refine=False`", "It warns"], rows)
 
 
 def _linear_trial(setting: tuple[int, float], draw: int) -> list[bool]:
@@ -103,18 +109,13 @@ def _linear_trial(setting: tuple[int, float], draw: int) -> list[bool]:
 
 def linear(draws: int) -> str:
     settings = list(itertools.product((1, 3, 10), (2.8, 3.5)))
-    rates = (np.mean(o, axis=0) for o in repeat(_linear_trial, [(s, draws // 3) for s in settings]))
-    rows = [
-        [
-            width,
-            f"{score / 1000**0.5:.3f}",
-            f"{found:.2f}",
-            f"{fisher:.2f}",
-            f"{found / fisher:.0%}",
-        ]
-        for (width, score), (found, fisher) in zip(settings, rates, strict=True)
-    ]
-    return markdown(["Columns of z", "Slope", "nmhsic", "Fisher's z", "Ratio"], rows)
+    found = repeat(_linear_trial, [(setting, draws // 3) for setting in settings])
+    rates = np.array([np.mean(outcomes, axis=0) for outcomes in found])
+    rows = ([*setting, *row.round(2)] for setting, row in zip(settings, rates, strict=True))
+    return in_brief(
+        markdown(["Columns of z", "Slope times √n", "nmhsic", "Fisher's z"], rows),
+        f"The test keeps {span(rates[:, 0] / rates[:, 1], '.0%')} of its power.",
+    )
 
 
 def _rough_trial(setting: tuple[str, int], draw: int) -> list[bool]:
@@ -132,13 +133,19 @@ def rough(draws: int) -> str:
         )
         shares = {min(n, most): share for n, share in [(50_000, 0.03), (5000, 0.1), (1000, 0.2)]}
         tasks += [((name, n), math.ceil(share * draws)) for n, share in sorted(shares.items())]
-    rows = []
+    each, cells = [], {}
     for ((name, n), _), outcomes in zip(tasks, repeat(_rough_trial, tasks), strict=True):
         before, after, warned = np.transpose(outcomes)
-        rates = (f"{rate.mean():.2f}" for rate in (before, after, warned, after & ~warned))
-        rows.append([name * (n <= 1000), f"{n:,}", *rates])
+        rates = [f"{rate.mean():.2f}" for rate in (before, after, warned, after & ~warned)]
+        each.append([name, f"{n:,}", *rates])
+        cells.setdefault(name, []).append(f"{rates[1]} ({rates[3]})")
     header = ["`refine=False` rejects", "The test rejects", "It warns", "It rejects in silence"]
-    return markdown(["Data", "n", *header], rows)
+    unchecked = {row[0]: row[2] for row in each}
+    rows = ([name, *row, *"–" * (3 - len(row)), unchecked[name]] for name, row in cells.items())
+    return in_brief(
+        markdown(["Data", "n", *header], each),
+        markdown(["Data", "n ≤ 1,000", "5,000", "Up to 50,000", "With `refine=False`"], rows),
+    )
 
 
 def _map_trial(setting: str, draw: int) -> list[bool]:

@@ -181,10 +181,8 @@ def top(_: int) -> str:
         rows.append([name, f"{len(table):,} × {table.shape[1]:,}", f"{share:.1%}"])
     table = np.random.default_rng(0).normal(size=(1000, 20_000))
     search = functools.partial(nmhsic.dependence_map, table, top=1000, rng=0)
-    time, whole = (
-        seconds(search, 1, warm_up=False),
-        functools.partial(nmhsic.dependence_map, table[:, :300]),
-    )
+    time = seconds(search, 1, warm_up=False)
+    whole = functools.partial(nmhsic.dependence_map, table[:, :300])
     rates = {
         "`top=1000`": math.comb(20_000, 2) / time,
         "The whole map": math.comb(300, 2) / seconds(whole, 3),

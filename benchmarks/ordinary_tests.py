@@ -116,24 +116,33 @@ def _of(draw: Callable[..., Any], **settings: Any) -> Comparison:
     return Comparison(functools.partial(draw, **settings))
 
 
-COMPARISONS = {
-    **{f"Clustered errors, {k} clusters": _of(clusters, count=k) for k in (15, 30, 100)},
-    "The same, 50 clusters with one x each": _of(clusters, count=50, share=1),
-    **{f"Fixed effects, {k} units": _of(fixed_effects, count=k) for k in (15, 100)},
-    **{
-        f"Fixed effects of units and years, {k} units": _of(fixed_effects, count=k, has_time=True)
-        for k in (15, 100)
+ORDINARY_TESTS = {
+    "Clustered errors": {
+        **{f"Clustered errors, {k} clusters": _of(clusters, count=k) for k in (15, 30, 100)},
+        "The same, 50 clusters with one x each": _of(clusters, count=50, share=1),
     },
-    **{f"Paired t test, {k} pairs": _of(paired, count=k) for k in (15, 30, 2000)},
-    **{
-        f"Granger, {n} steps, lag {lag}": _of(lead, n=n, steps=lag, is_conditional=True)
-        for n, lag in [(100, 0), (100, 1), (100, 2), (200, 1), (1000, 1)]
+    "Fixed effects": {
+        **{f"Fixed effects, {k} units": _of(fixed_effects, count=k) for k in (15, 100)},
+        **{
+            f"Fixed effects of units and years, {k} units": _of(
+                fixed_effects, count=k, has_time=True
+            )
+            for k in (15, 100)
+        },
     },
-    **{
-        f"The same by the joint test, {n} steps": _of(lead, n=n, steps=1, is_conditional=False)
-        for n in (100, 1000)
+    "Paired t test": {f"Paired t test, {k} pairs": _of(paired, count=k) for k in (15, 30, 2000)},
+    "Granger regression": {
+        **{
+            f"Granger, {n} steps, lag {lag}": _of(lead, n=n, steps=lag, is_conditional=True)
+            for n, lag in [(100, 0), (100, 1), (100, 2), (200, 1), (1000, 1)]
+        },
+        **{
+            f"The same by the joint test, {n} steps": _of(lead, n=n, steps=1, is_conditional=False)
+            for n in (100, 1000)
+        },
     },
 }
+COMPARISONS = {name: case for cases in ORDINARY_TESTS.values() for name, case in cases.items()}
 
 _MACRO_TABLES = [
     ("AER", "USMacroG"),

@@ -7,15 +7,17 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import nmhsic
-from benchmarks.common import markdown, run_studies
+from benchmarks.common import in_brief, markdown, run_studies, span
 from benchmarks.real_pairs import PEERS, SIZES, RealPair, default_test, random_pairs
 from benchmarks.simulation import repeat
+from nmhsic._scores.nulls import random_tables
 
 TESTS = {"nmhsic": default_test} | PEERS
 MOST_REAL_PAIRS = 120
@@ -83,11 +85,10 @@ def _simulated(setting: tuple[str, int, tuple[str, ...]], index: int) -> list[bo
     return _rejections(*(ALTERNATIVES | GROWING)[name][0](n, rng), rng, tests)
 
 
-def power(draws: int) -> str:
+def _on_curves(draws: int) -> list[list[str]]:
     tasks = [((name, sizes[0], tuple(TESTS)), draws) for name, (_, sizes) in ALTERNATIVES.items()]
     rates = (np.mean(outcomes, axis=0) for outcomes in repeat(_simulated, tasks))
-    rows = [[name, *_rounded(row)] for name, row in zip(ALTERNATIVES, rates, strict=True)]
-    return markdown(["Mean of y", *TESTS], rows)
+    return [[name, *_rounded(row)] for name, row in zip(ALTERNATIVES, rates, strict=True)]
 
 
 def consistency(draws: int) -> str:
@@ -117,7 +118,7 @@ def _on_real_pair(pair: RealPair, draws: int) -> np.ndarray | None:
     return None
 
 
-def real_columns(draws: int) -> str:
+def _on_real_columns(draws: int) -> list[str]:
     """The weights were chosen on the pairs of seed 1, so none of those is used here."""
     seen = {(p.package, p.table) for p in itertools.islice(random_pairs(1), 260)}
     pairs = (pair for pair in random_pairs(2) if (pair.package, pair.table) not in seen)
@@ -127,8 +128,7 @@ def real_columns(draws: int) -> str:
             found = pool.map(_on_real_pair, some, itertools.repeat(draws // 10))
             rates += [row for row in found if row is not None]
     table = np.array(rates[:MOST_REAL_PAIRS])
-    rows = [[f"{len(table)} pairs of real columns", *_rounded(table.mean(axis=0), 3)]]
-    return markdown(["Mean power on", *TESTS], rows)
+    return [f"{len(table)} pairs of real columns", *_rounded(table.mean(axis=0))]
 
 
 def _of_hyppo(setting: tuple[str, int], index: int) -> list[bool]:
@@ -142,17 +142,20 @@ def _of_hyppo(setting: tuple[str, int], index: int) -> list[bool]:
     return _rejections(1.0 * x[:, 0], 1.0 * y[:, 0], np.random.default_rng(index))
 
 
-def hyppo(draws: int) -> str:
+def _on_hyppo(draws: int) -> list[list[str]]:
     from hyppo.tools import SIMULATIONS
 
     names, rows = [name for name in SIMULATIONS if name != "multimodal_independence"], []
     for n in HYPPO_SIZES:
         found = repeat(_of_hyppo, [((name, n), draws // 5) for name in names])
-        rates = np.array([np.mean(outcomes, axis=0) for outcomes in found])
-        losses = rates[:, 0] - rates[:, -1]
-        worst = f"{losses.min():+.2f} ({names[losses.argmin()].replace('_', ' ')})"
-        rows.append([f"{len(names)} simulations, n={n}", *_rounded(rates.mean(axis=0)), worst])
-    return markdown(["Mean power on", *TESTS, "Worst against the Gaussian kernel"], rows)
+        rates = np.mean([np.mean(outcomes, axis=0) for outcomes in found], axis=0)
+        rows.append([f"hyppo's {len(names)}, n={n}", *_rounded(rates)])
+    return rows
+
+
+def power(draws: int) -> str:
+    rows = [*_on_curves(draws), _on_real_columns(draws), *_on_hyppo(draws)]
+    return markdown(["Dependence", *TESTS], rows)
 
 
 def _zipf(n: int, rng: np.random.Generator) -> pd.Categorical:
@@ -182,25 +185,35 @@ NULLS = [
 _COLUMNS_AGAINST_ONE = 100
 
 
+def pvalues_against(target: Any, columns: Any, rng: Any = 0, **options: Any) -> np.ndarray:
+    """Return the p-value that each column would get alone. Given the target, they are independent.
+
+    A map is quicker, but would leave a bound on the pairs that cannot become its findings.
+    """
+    with mock.patch.object(random_tables, "_CELLS_THAT_DECIDE_NOTHING", np.inf):
+        found = nmhsic.dependence_map(dict(enumerate(columns)), target=target, rng=rng, **options)
+    return found.to_dataframe().pvalue.to_numpy()
+
+
 def _null_pvalues(setting: tuple[str, str, int], index: int) -> list[float]:
-    """Given the target, the other columns' p-values are independent but for the permutations."""
     first, second, n = setting
     rng = np.random.default_rng([n, index, 1])
-    columns = {j: MARGINS[second](n, rng) for j in range(_COLUMNS_AGAINST_ONE)}
-    found = nmhsic.dependence_map(columns, target=MARGINS[first](n, rng), rng=rng, workers=1)
-    return found.to_dataframe().pvalue.tolist()
+    columns = [MARGINS[second](n, rng) for _ in range(_COLUMNS_AGAINST_ONE)]
+    return pvalues_against(MARGINS[first](n, rng), columns, rng, workers=1).tolist()
 
 
 def level(draws: int) -> str:
-    rows, levels = [], (0.05, 0.01, 0.001)
+    levels, count = np.array([0.05, 0.01, 0.001]), draws // 5 * _COLUMNS_AGAINST_ONE
     found = repeat(_null_pvalues, [(setting, draws // 5) for setting in NULLS])
-    for (first, second, n), outcomes in zip(NULLS, found, strict=True):
-        pvalues = np.concatenate(outcomes)
-        rows.append([first, second, f"{n:,}", *(f"{np.mean(pvalues <= a):.2%}" for a in levels)])
-    bands = (stats.binom.interval(0.95, len(pvalues), alpha) for alpha in levels)
-    ranges = [f"{low / len(pvalues):.2%} to {high / len(pvalues):.2%}" for low, high in bands]
-    rows.append([f"An exact test, in {len(pvalues):,} draws", "", "", *ranges])
-    return markdown(["x", "y", "n", "At 5%", "At 1%", "At 0.1%"], rows)
+    rates = np.array([np.mean(np.concatenate(some)[:, None] <= levels, axis=0) for some in found])
+    header = ["At 5%", "At 1%", "At 0.1%"]
+    each = ([*setting, *_rounded(row, 4)] for setting, row in zip(NULLS, rates, strict=True))
+    bands = np.transpose(stats.binom.interval(0.95, count, levels)) / count
+    rows = [
+        [f"The {len(NULLS)} settings", *(span(some, ".2%") for some in rates.T)],
+        ["An exact test, 95 times in 100", *(span(band, ".2%") for band in bands)],
+    ]
+    return in_brief(markdown(["x", "y", "n", *header], each), markdown(["Level", *header], rows))
 
 
 def _correlated(correlation: float, shape: Callable[[np.ndarray], Any] = np.asarray) -> Draw:
@@ -248,12 +261,14 @@ def _true_strength(name: str) -> float:
 def intervals(draws: int) -> str:
     rows, sizes = [], (200, 1000, 5000, 30_000)
     for name in STRENGTHS:
-        truth, row = _true_strength(name), []
-        for outcomes in repeat(_interval, [((name, n), draws) for n in sizes]):
-            low, high = np.transpose(outcomes)
-            row.append(f"{np.mean((low <= truth) & (truth <= high)):.1%}")
-        rows.append([name, f"{truth:.2f}", *row])
-    return markdown(["Pair", "Strength", *(f"n={n:,}" for n in sizes)], rows)
+        truth = _true_strength(name)
+        found = map(np.transpose, repeat(_interval, [((name, n), draws) for n in sizes]))
+        rows.append([name, *(np.mean((low <= truth) & (truth <= high)) for low, high in found)])
+    return in_brief(
+        markdown(["Pair", *(f"n={n:,}" for n in sizes)], rows),
+        f"The 95% interval holds the true strength in {span([row[1:] for row in rows], '.1%')} of "
+        f"{draws:,} draws, for {len(rows)} kinds of pair on {sizes[0]} to {sizes[-1]:,} rows.",
+    )
 
 
 def _errors_of_bins(pair: RealPair) -> list[float]:
@@ -284,5 +299,5 @@ def _rounded(rates: Any, digits: int = 2) -> list[str]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the peers warn of deprecations
     importlib.import_module("dcor")  # workers that compile it side by side spoil its cache
-    studies = [power, consistency, real_columns, hyppo, level, intervals, binning]
+    studies = [power, consistency, level, intervals, binning]
     run_studies(__doc__, "pairs", studies)

@@ -30,19 +30,17 @@ def weak_alternatives(n: int) -> dict[str, tuple[str, tuple[object, ...]]]:
 
 def at_scale(draws: int) -> str:
     """On many rows the exact test uses the gamma null, since permutations would take hours."""
-    labels, cells = [], []
-    for n, usual in [(1000, 200), (8000, 200), (30_000, 60)]:
-        for label, (problem, arguments) in weak_alternatives(n).items():
-            labels.append([label, f"{n:,}", in_proportion(usual, draws)])
+    sizes, cells = {1000: 200, 8000: 200, 30_000: 60}, []
+    for label in (labels := weak_alternatives(1)):
+        for n, usual in sizes.items():
             exact = {"null": "gamma"} if n > 2000 else {"estimator": "exact"} | RESAMPLES
             for options in (exact, RESAMPLES | PLAIN):
-                cells.append(Cell(problem, arguments, in_proportion(usual, draws), options))
-    rates = [draws.rate() for draws in simulate(cells)]
-    rows = [
-        [*label, f"{exact:.2f}", f"{default:.2f}", f"{default / exact:.0%}" if exact else "-"]
-        for label, exact, default in zip(labels, rates[::2], rates[1::2], strict=True)
-    ]
-    return markdown(["Alternative", "n", "Draws", "Exact", "Approximate", "Kept"], rows)
+                cells.append(
+                    Cell(*weak_alternatives(n)[label], in_proportion(usual, draws), options)
+                )
+    rates = (f"{draws.rate():.2f}" for draws in simulate(cells))
+    rows = [[label, *(f"{next(rates)} / {next(rates)}" for _ in sizes)] for label in labels]
+    return markdown(["Alternative", *(f"n={n:,}" for n in sizes)], rows)
 
 
 def interactions(draws: int) -> str:
@@ -141,30 +139,18 @@ def aggregation(draws: int) -> str:
     return rejection_table(rows, {"Median bandwidth": PLAIN, "Aggregated": {"aggregate": True}})
 
 
-def dependent_rows(draws: int) -> str:
-    shift, groups = {"null": "shift"}, {"groups": [row % 5 for row in range(200)]}
-    problems = {
-        "Two series, independent": ("autoregressive", (300, 0.0), draws, shift),
-        "Two series, coupled": ("autoregressive", (300, 0.7), in_proportion(200, draws), shift),
-        "Five groups, independent within": ("grouped", (200, 5, 0.0), draws, groups),
-        "Five groups, dependent within": (
-            "grouped",
-            (200, 5, 0.4),
-            in_proportion(200, draws),
-            groups,
+def shifts(draws: int) -> str:
+    """Two autoregressions, by the default test and by circular shifts."""
+    rows = {
+        "Independent": Cell("autoregressive", (300, 0.0), draws, {"n_resamples": 39}),
+        "Coupled": Cell(
+            "autoregressive", (300, 0.7), in_proportion(200, draws), {"n_resamples": 39}
         ),
     }
-    rows = []
-    for label, (problem, arguments, count, remedy) in problems.items():
-        cells = [
-            Cell(problem, arguments, count, {"n_resamples": 39} | options)
-            for options in ({}, remedy)
-        ]
-        rows.append([label, f"{count:,}", *(f"{draws.rate():.3f}" for draws in simulate(cells))])
-    return markdown(["Data", "Draws", "Default test", '`null="shift"` or `groups`'], rows)
+    return rejection_table(rows, {"Default test": {}, '`null="shift"`': {"null": "shift"}})
 
 
 if __name__ == "__main__":
     studies = [at_scale, one_pair, interactions, small_samples, aggregation]
-    studies += [dependent_rows, million_rows]
+    studies += [shifts, million_rows]
     run_studies(__doc__, "power", studies)

@@ -57,11 +57,6 @@ def autoregressive(rng: Generator, n: int, coupling: float = 0.0) -> Variables:
     return [x, y + coupling * x]
 
 
-def grouped(rng: Generator, n: int, n_groups: int, correlation: float) -> Variables:
-    """Row i is in group i mod ``n_groups``, whose mean both variables share."""
-    return [column + np.arange(n) % n_groups / 2 for column in common_cause(rng, n, 2, correlation)]
-
-
 def shuffled_table(rng: Generator, name: str, n: int | None = None) -> dict[str, Any]:
     """Real marginals without dependence. A sample of ``n`` rows gains a column with 0.4% ones."""
     table = real_table(name)

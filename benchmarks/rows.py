@@ -10,7 +10,16 @@ import numpy as np
 
 import nmhsic
 from benchmarks import dependent_rows as data
-from benchmarks.common import hardware, interval, markdown, product_seconds, run_studies, seconds
+from benchmarks.common import (
+    hardware,
+    in_brief,
+    interval,
+    markdown,
+    product_seconds,
+    run_studies,
+    seconds,
+    span,
+)
 from benchmarks.datasets import real_table, shuffled
 from benchmarks.simulation import repeat, trial_rng
 
@@ -92,7 +101,11 @@ def _map_trial(kind: str, draw: int) -> list[bool]:
 def maps(draws: int) -> str:
     kinds = ["Independent rows", "AR(1), 0.9", "Random walks", "GARCH", "Shared season of 12"]
     rates = _rates(_map_trial, [(kind, draws // 4) for kind in kinds])
-    return _table(["Eight series", "Any false finding", "Lead and lag found"], kinds, rates)
+    return in_brief(
+        _table(["Eight series", "Any false finding", "Lead and lag found"], kinds, rates),
+        f"The map makes any false finding in {span(rates[:, 0])} of the draws, and finds the lead "
+        f"with its lag in {span(rates[:, 1], '.2f')}.",
+    )
 
 
 def _cluster_trial(setting: tuple[int, bool, str], draw: int) -> bool:
@@ -114,7 +127,9 @@ def clusters(draws: int) -> str:
     ]
     names = [f"{count:,}, {'equal' if equal else 'unequal'}" for count, equal in designs]
     header = ["Clusters", "Numbers", "Constant in a cluster", "Categories", "Conditional test"]
-    return _table(header, names, _rates(_cluster_trial, tasks))
+    rates, counts = _rates(_cluster_trial, tasks), [f"{count:,}" for count, _ in designs[::2]]
+    by_count = ["Level", *map(span, rates.reshape(len(counts), -1))]
+    return in_brief(_table(header, names, rates), markdown(["Clusters", *counts], [by_count]))
 
 
 def _panel_trial(units: int, draw: int) -> list[bool]:
@@ -159,7 +174,12 @@ def conditional(draws: int) -> str:
     columns.append((1000, 0.3, draws // 10))
     tasks = [((kind, n, effect), count) for kind in kinds for n, effect, count in columns]
     header = ["Series", "Level, n = 200", "1,000", "5,000", "Power, n = 1,000"]
-    return _table(header, kinds, _rates(_granger_trial, tasks))
+    rates = _rates(_granger_trial, tasks).reshape(len(kinds), -1)
+    return in_brief(
+        _table(header, kinds, rates),
+        f"Its level is {span(rates[:, :3])} on 200 to 5,000 steps, and its power is "
+        f"{span(rates[:, 3], '.2f')} on 1,000.",
+    )
 
 
 def speed(draws: int) -> str:

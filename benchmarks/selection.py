@@ -13,7 +13,15 @@ import pandas as pd
 from sklearn import ensemble, feature_selection, model_selection
 
 import nmhsic
-from benchmarks.common import hardware, markdown, product_seconds, run_studies, seconds
+from benchmarks.common import (
+    hardware,
+    in_brief,
+    markdown,
+    product_seconds,
+    run_studies,
+    seconds,
+    span,
+)
 from benchmarks.selection_problems import MADE, TABLES, WIDE, made_problem, real_problem
 from benchmarks.simulation import repeat, trial_rng
 
@@ -31,10 +39,8 @@ def _made(name: str, draw: int) -> tuple[bool, bool]:
 def _shuffled(setting: tuple[str, bool], draw: int) -> bool:
     """Shuffle the target, or add shuffled copies of the columns. Up to 500 columns are drawn."""
     (table, y), rng = _problem(setting[0]), trial_rng(setting, draw)
-    table, order = (
-        table.sample(min(table.shape[1], 500), axis=1, random_state=rng),
-        rng.permutation(len(y)),
-    )
+    table = table.sample(min(table.shape[1], 500), axis=1, random_state=rng)
+    order = rng.permutation(len(y))
     if setting[1]:
         return bool(nmhsic.select_features(table, y.array[order], rng=0, workers=1).features)
     table = table.join(table.iloc[order].set_axis(table.index).add_prefix("false "))
@@ -51,15 +57,10 @@ def errors(draws: int) -> str:
         _shuffled, [(setting, draws // (10 if setting[1] else 20)) for setting in settings]
     )
     rates = np.reshape([np.mean(some) for some in found], (-1, 2))
-    real = (
-        [name, *(f"{rate:.2f}" for rate in row)] for name, row in zip(SHUFFLED, rates, strict=True)
-    )
-    return (
-        markdown(["Problem", "All true columns", "Any false column"], rows)
-        + "\n"
-        + markdown(
-            ["Any false column in", "With a shuffled target", "With shuffled columns added"], real
-        )
+    return markdown(["Problem", "All true columns", "Any false column"], rows) + (
+        f"\nOn {len(SHUFFLED)} real tables it chooses any false column in "
+        f"{span(rates[:, 0], '.2f')} of the draws with a shuffled target, and in "
+        f"{span(rates[:, 1], '.2f')} with shuffled columns added.\n"
     )
 
 
@@ -175,16 +176,13 @@ def stop(_: int) -> str:
         )
         rows.append([name, *(f"{score:.2f} with {count}" for score, count, _ in found[-1])])
     scores, counts, times = np.transpose(found, (2, 1, 0))
-    rows.append(
-        [
-            "Mean",
-            *(f"{a.mean():.3f} with {b.mean():.0f}" for a, b in zip(scores, counts, strict=True)),
-        ]
-    )
     ratio = math.exp(np.mean(np.log(times[1] / times[0])))
-    return (
-        markdown(["Table", "nmhsic", "Boruta"], rows)
-        + f"\nBoruta takes {ratio:.0f} times as long.\n"
+    return in_brief(
+        markdown(["Table", "nmhsic", "Boruta"], rows),
+        f"On average nmhsic keeps {counts[0].mean():.0f} columns and scores "
+        f"{scores[0].mean():.3f}. Boruta keeps {counts[1].mean():.0f}, scores "
+        f"{scores[1].mean():.3f} and takes {ratio:.0f} times as long. It scores higher on "
+        f"{np.sum(scores[1] > scores[0])} of the {len(rows)} tables.",
     )
 
 

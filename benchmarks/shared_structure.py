@@ -196,37 +196,52 @@ def shifted_weather(rng: Rng) -> Draw:
 
 
 _partial = functools.partial
-NULLS: dict[str, Callable[[Rng], Draw]] = {
-    "Levels of 1,000 units, 5 steps": _partial(unit_levels, n_units=1000, n_steps=5),
-    "Levels of 4 units, 100 steps": _partial(unit_levels, n_units=4, n_steps=100),
-    "Sizes of 300 growing units, 3 steps": unit_sizes,
-    "Levels, spreads and years, unbalanced": unbalanced_panel,
-    "Rates of counts in 200 units": unit_rates,
-    "Seasons that differ by unit": unit_seasons,
-    "100 firms crossed with 10 years": _partial(crossed_effects, n_firms=100, n_years=10),
-    "30 firms crossed with 30 years": _partial(crossed_effects, n_firms=30, n_years=30),
-    "A given driver, two steps earlier": earlier_driver,
-    "A given driver with seasons": seasonal_driver,
-    "A given driver in a panel": panel_driver,
-    "Office hours, with a clock change": office_hours,
-    "The last day of each month": _partial(marked_days, effects=4 * _DAYS.is_month_end),
-    "The first day of each month": _partial(marked_days, effects=8 * _DAYS.is_month_start),
-    "Values only in winter": winter_only,
-    "Values only by daylight": daylight,
-    "Counts that grow from 0.05 to 25": growing_counts,
-    "A season, in months written as 200107": numbered_months,
-    "Uneven times, random walks": uneven_walks,
-    "Uneven times, a steep drift": _partial(uneven_walks, drift=3),
-    "Uneven times, a cycle and a trend": uneven_cycle,
-    "Uneven visits of 200 patients": uneven_visits,
-    "Real wages, shuffled within persons": lambda rng: shuffled_in_units(
-        rng, "AER", "PSID7682", "id", "wage"
-    ),
-    "Real crime, shuffled within states": lambda rng: shuffled_in_units(
-        rng, "AER", "Guns", "state", "violent"
-    ),
-    "Real states and years, each shuffled": shuffled_both_ways,
-    "Real months, shifted by years": shifted_months,
-    "Real daily births, shifted by years": shifted_births,
-    "Real hourly weather, shifted by days": shifted_weather,
+FAMILIES: dict[str, dict[str, Callable[[Rng], Draw]]] = {
+    "Levels, spreads or seasons of units": {
+        "Levels of 1,000 units, 5 steps": _partial(unit_levels, n_units=1000, n_steps=5),
+        "Levels of 4 units, 100 steps": _partial(unit_levels, n_units=4, n_steps=100),
+        "Sizes of 300 growing units, 3 steps": unit_sizes,
+        "Levels, spreads and years, unbalanced": unbalanced_panel,
+        "Rates of counts in 200 units": unit_rates,
+        "Seasons that differ by unit": unit_seasons,
+    },
+    "Crossed clusters": {
+        "100 firms crossed with 10 years": _partial(crossed_effects, n_firms=100, n_years=10),
+        "30 firms crossed with 30 years": _partial(crossed_effects, n_firms=30, n_years=30),
+    },
+    "A given driver": {
+        "A given driver, two steps earlier": earlier_driver,
+        "A given driver with seasons": seasonal_driver,
+        "A given driver in a panel": panel_driver,
+    },
+    "The clock or the calendar": {
+        "Office hours, with a clock change": office_hours,
+        "The last day of each month": _partial(marked_days, effects=4 * _DAYS.is_month_end),
+        "The first day of each month": _partial(marked_days, effects=8 * _DAYS.is_month_start),
+        "Values only in winter": winter_only,
+        "Values only by daylight": daylight,
+        "Counts that grow from 0.05 to 25": growing_counts,
+        "A season, in months written as 200107": numbered_months,
+    },
+    "Uneven times": {
+        "Uneven times, random walks": uneven_walks,
+        "Uneven times, a steep drift": _partial(uneven_walks, drift=3),
+        "Uneven times, a cycle and a trend": uneven_cycle,
+        "Uneven visits of 200 patients": uneven_visits,
+    },
+    "Real panels, shuffled": {
+        "Real wages, shuffled within persons": lambda rng: shuffled_in_units(
+            rng, "AER", "PSID7682", "id", "wage"
+        ),
+        "Real crime, shuffled within states": lambda rng: shuffled_in_units(
+            rng, "AER", "Guns", "state", "violent"
+        ),
+        "Real states and years, each shuffled": shuffled_both_ways,
+    },
+    "Real series, shifted": {
+        "Real months, shifted by years": shifted_months,
+        "Real daily births, shifted by years": shifted_births,
+        "Real hourly weather, shifted by days": shifted_weather,
+    },
 }
+NULLS = {name: draw for family in FAMILIES.values() for name, draw in family.items()}

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import special, stats
 
 import nmhsic
-from benchmarks.common import hardware, markdown, run_studies, seconds
+from benchmarks.common import hardware, in_brief, markdown, run_studies, seconds, span
 from benchmarks.datasets import real_table
 from benchmarks.simulation import repeat, trial_rng
 
@@ -156,8 +156,9 @@ def level(draws: int) -> str:
     for design, conditional in zip(DESIGNS, given, strict=True):
         cells = [found[pair, design, 0.0] for pair in PAIRS]
         ignored = _rate(np.concatenate(cells)[:, 3])
-        rows.append([design, *(_rate(cell[:, 0]) for cell in cells), _rate(conditional), ignored])
-    return markdown(["Design", *PAIRS, "Given a third", "Design ignored"], rows)
+        levels = span([np.mean(cell[:, 0] <= 0.05) for cell in cells])
+        rows.append([design, levels, _rate(conditional), ignored])
+    return markdown(["Design", "Five pairs", "Given a third", "Design ignored"], rows)
 
 
 def power(draws: int) -> str:
@@ -183,16 +184,15 @@ def intervals(draws: int) -> str:
         x, y = population(pair, slope, (10**6, 1), np.random.default_rng(0))[:2].reshape(2, -1)
         truths[pair, slope] = nmhsic.independence_test(x, y, time=False, rng=0).strength
 
-    def coverage(design: str, pair: str) -> str:
-        hits = [
-            (found[pair, design, slope][:, 1] <= truths[pair, slope])
-            & (truths[pair, slope] <= found[pair, design, slope][:, 2])
-            for slope in slopes
-        ]
-        return " / ".join(f"{np.mean(some):.2f}" for some in hits)
-
-    rows = ([design, *(coverage(design, pair) for pair in pairs)] for design in DESIGNS)
-    return markdown(["Design", *pairs], rows)
+    rows = []
+    for (pair, design, slope), (_, low, high, _) in ((s, some.T) for s, some in found.items()):
+        truth = truths[pair, slope]
+        rows.append([pair, design, slope, np.mean((low <= truth) & (truth <= high))])
+    return in_brief(
+        markdown(["Pair", "Design", "Slope", "Coverage"], rows),
+        f"In {len(rows)} settings of {draws // 4} draws, the 95% interval holds the population's "
+        f"strength in {span([row[3] for row in rows], '.0%')} of them.",
+    )
 
 
 def nhanes(_: int) -> str:

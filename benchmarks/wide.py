@@ -10,7 +10,15 @@ import numpy as np
 from numpy.random import Generator
 
 import nmhsic
-from benchmarks.common import hardware, markdown, product_seconds, run_studies, seconds
+from benchmarks.common import (
+    hardware,
+    in_brief,
+    markdown,
+    product_seconds,
+    run_studies,
+    seconds,
+    span,
+)
 from benchmarks.simulation import repeat
 
 Draw = Callable[[Generator, int, int], np.ndarray]
@@ -70,12 +78,12 @@ def speed(draws: int) -> str:
     return markdown(header, rows) + f"\nG was {unit:.2f} s, on {hardware()}.\n"
 
 
-def _under_independence(setting: tuple[str, int, tuple[int, ...]], draw: int) -> list[float]:
+def _under_independence(setting: tuple[str, int, tuple[int, ...]], draw: int) -> float:
     kind, n, widths = setting
     rng = np.random.default_rng([draw, n, *widths])
     variables = [MARGINALS[kind](rng, n, width) for width in widths]
     result = nmhsic.independence_test(*variables, rng=draw, workers=1)
-    return [result.pvalue, result.null == "permutation"]
+    return result.pvalue
 
 
 _SIZES_FOR_LEVEL = (
@@ -99,14 +107,10 @@ def level(draws: int) -> str:
     outcomes, rows = map(np.array, repeat(_under_independence, tasks)), []
     for kind in MARGINALS:
         by_size = [next(outcomes) for _ in _SIZES_FOR_LEVEL]
-        pvalues, is_permuted = np.concatenate(by_size).T
+        pvalues, rates = np.concatenate(by_size), [np.mean(found <= 0.05) for found in by_size]
         pooled = (f"{np.mean(pvalues <= 0.05):.3f}", f"{np.mean(pvalues <= 0.001):.4f}")
-        rates = (f"{np.mean(found[:, 0] <= 0.05):.3f}" for found in by_size)
-        rows.append([kind, *rates, *pooled, f"{is_permuted.mean():.0%}"])
-    sizes = [f"{n:,} × {', '.join(map(str, widths))}" for n, widths, _ in _SIZES_FOR_LEVEL]
-    counts = [f"{round(share * draws):,}" for *_, share in _SIZES_FOR_LEVEL]
-    rows.append(["Draws", *counts, f"{len(pvalues):,}", f"{len(pvalues):,}", ""])
-    return markdown(["Columns", *sizes, "All, at 5%", "All, at 0.1%", "Permuted"], rows)
+        rows.append([kind, span(rates), *pooled])
+    return markdown(["Columns", "Each size, at 5%", "All, at 5%", "All, at 0.1%"], rows)
 
 
 def _unit(rng: Generator, width: int) -> np.ndarray:
@@ -167,13 +171,21 @@ _AGAINST_EXACT = (
 
 def power(draws: int) -> str:
     tasks = [(setting, draws // (4 if setting[1] < 1000 else 10)) for setting in _AGAINST_EXACT]
-    rows = [
-        [kind, f"{n:,}", width, *(f"{rate:.2f}" for rate in np.mean(found, axis=0))]
-        for (kind, n, width, _), found in zip(
-            _AGAINST_EXACT, repeat(_against_exact, tasks), strict=True
-        )
+    rates = np.array([np.mean(found, axis=0) for found in repeat(_against_exact, tasks)])
+    each = [
+        [*setting[:3], *row.round(2)] for setting, row in zip(_AGAINST_EXACT, rates, strict=True)
     ]
-    return markdown(["Dependence", "Rows", "Columns", "The default", "The exact test"], rows)
+    kinds, header = np.array([row[0] for row in each]), ["The default", "The exact test"]
+    rows = [
+        [kind, *(f"{rate:.2f}" for rate in rates[kinds == kind].mean(axis=0))]
+        for kind in dict.fromkeys(kinds)
+    ]
+    kind, n, width, ours, exact = min(each, key=lambda row: row[3] - row[4])
+    return in_brief(
+        markdown(["Dependence", "Rows", "Columns", *header], each),
+        markdown(["Dependence", *header], rows)
+        + f'\nThe worst setting is "{kind}" on {n:,} × {width}, with {ours} against {exact}.',
+    )
 
 
 def _single_link(setting: tuple[str, int, int, float], draw: int) -> list[bool]:
@@ -216,7 +228,7 @@ def sweep(draws: int) -> str:
             call = functools.partial(nmhsic.independence_test, *variables, rng=0)
             first = seconds(call, 1, warm_up=False)
             times[n, width, count, slope] = first if first > 0.3 else seconds(call, 3, False)
-    rows = []
+    rows, factors = [], []
     for width, count in itertools.product(_WIDTHS, _COUNTS):
         cells = []
         for n in _ROWS:
@@ -226,12 +238,17 @@ def sweep(draws: int) -> str:
                 for size in own
                 if size in times
             ]
+            factors += ratios
             slowest = max((times[size] for size in own if size in times), default=0)
             cliff = f" (×{max(ratios):.0f})" if ratios and max(ratios) > 3 else ""
             cells.append(f"{1000 * slowest:,.0f}{cliff}" if ratios else "")
         rows.append([width, count, *cells])
     header = ["Columns", "Variables", *(f"{n:,}" for n in _ROWS)]
-    return markdown(header, rows) + f"\nOn {hardware()}.\n"
+    return in_brief(
+        markdown(header, rows),
+        f"Of {len(factors)} calls, {np.sum(np.greater(factors, 3))} took over three times as long "
+        f"as a larger one, and the worst took {max(factors):.0f} times as long.",
+    )
 
 
 def _covers(larger: tuple[float, ...], smaller: tuple[float, ...]) -> bool:

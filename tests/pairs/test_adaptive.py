@@ -12,19 +12,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from benchmarks.datasets import real_table
-from benchmarks.pairs import ALTERNATIVES, GROWING, MARGINS
+from benchmarks.pairs import ALTERNATIVES, GROWING, MARGINS, pvalues_against
 from nmhsic import _compute, dependence_map, dependence_scores, hsic, independence_test
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._scores import by_tables
 from nmhsic._scores.findings import Question
 from tests.helpers import engine_of
 from tests.naive import assert_level
-
-
-def against(target, columns, **options):
-    """Given the target, these p-values are independent."""
-    found = dependence_map(dict(enumerate(columns)), target=target, rng=0, **options)
-    return found.to_dataframe().pvalue.to_numpy()
 
 
 @pytest.mark.parametrize(
@@ -41,7 +35,9 @@ def against(target, columns, **options):
     ],
 )
 def test_the_level(rng, first, second, n, is_discrete):
-    pvalues = against(MARGINS[first](n, rng), [MARGINS[second](n, rng) for _ in range(1000)])
+    pvalues = pvalues_against(
+        MARGINS[first](n, rng), [MARGINS[second](n, rng) for _ in range(1000)]
+    )
     assert_level(pvalues, conservative=is_discrete)
     for alpha in (0.01, 0.001):
         assert_level(pvalues, alpha, conservative=True)
@@ -52,7 +48,7 @@ def test_the_level_in_groups_that_differ_in_mean_and_spread(rng, size):
     groups = np.arange(600) // size
     means, spreads = rng.normal(size=(2, 300))[:, groups]
     target, *columns = means + np.exp(spreads / 2) * rng.normal(size=(301, 600))
-    pvalues = against(target, columns, groups=groups, n_resamples=199)
+    pvalues = pvalues_against(target, columns, groups=groups, n_resamples=199)
     assert_level(pvalues)
     assert_level(pvalues, 0.01, conservative=True)
 
@@ -133,9 +129,7 @@ def test_a_joint_test_gets_its_pairs_from_the_adaptive_test(rng):
 
 
 @pytest.mark.parametrize("is_decided", [False, True])
-def test_the_smallest_pvalue_needs_one_count_and_permutes_only_if_undecided(
-    rng, monkeypatch, is_decided
-):
+def test_the_smallest_pvalue_is_permuted_only_if_undecided(rng, monkeypatch, is_decided):
     rare = np.zeros((2, 300), dtype=bool)
     rare[0, :8] = rare[1, 6:14] = True
     x, noise = rng.normal(size=(2, 300))
@@ -146,7 +140,7 @@ def test_the_smallest_pvalue_needs_one_count_and_permutes_only_if_undecided(
     counts, count = [], by_tables.map_tables
     monkeypatch.setattr(by_tables, "map_tables", lambda *given: counts.append(1) or count(*given))
     found = by_tables.by_tables(design, pairs, Question(0.05, 999, shares={2: 1.0}))
-    assert len(counts) == 1
+    assert len(counts) == (1 if is_decided else 2)  # the pairs to be permuted are counted again
     assert found.log_pvalue.min() == expected.log_pvalue.min()
     assert expected.n_resamples[0] > 0
     assert found.n_resamples[0] == (0 if is_decided else expected.n_resamples[0])
