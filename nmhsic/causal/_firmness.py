@@ -14,7 +14,7 @@ _ERROR_OF_FITTING = 4.0
 _LEAD_PER_SHARE_TIED, _LEAD_PER_ROOT_OF_SHARE_AT_END = 1.5, 1.1
 _LEAD_PER_SKEWNESS_OF_COUNT = 0.2
 """These bound `leads_from_coding` per √n. They were set on capped, rounded and counted effects."""
-_FEWEST_AT_END = 3
+_FEWEST_AT_END = 2
 
 
 def firmness(
@@ -44,13 +44,15 @@ def leads_from_coding(table: Table) -> dict[Hashable, float]:
     leads = {}
     for node in set(range(len(table.nodes))) - set(table.levels):
         values, counts = np.unique(table.columns[node][table.is_inlier], return_counts=True)
-        n, at_ends = table.n_fitted, counts[[0, -1]]
-        lead = _LEAD_PER_SHARE_TIED * (counts.max() - 1) / math.sqrt(n)
-        lead += _LEAD_PER_ROOT_OF_SHARE_AT_END * math.sqrt(at_ends @ (at_ends >= _FEWEST_AT_END))
+        # A cap piles rows up at the last value. Planned doses or ages have as many at the next.
+        n, piled = table.n_fitted, counts[[0, -1]] - counts.take([1, -2], mode="wrap")
+        of_ends = _LEAD_PER_ROOT_OF_SHARE_AT_END * math.sqrt(piled @ (piled >= _FEWEST_AT_END))
+        of_ties, of_count = _LEAD_PER_SHARE_TIED * (counts.max() - 1) / math.sqrt(n), 0.0
         if values[0] >= 0 and not (values % 1).any():  # a count's noise grows with its mean
             skewness = np.mean(table.standardised(node)[table.is_inlier] ** 3)
-            lead += _LEAD_PER_SKEWNESS_OF_COUNT * math.sqrt(n) * np.clip(skewness, 0, 2)
-        leads[table.nodes[node]] = lead
+            of_count = _LEAD_PER_SKEWNESS_OF_COUNT * math.sqrt(n) * np.clip(skewness, 0, 2)
+        # The three signs often have one cause, so their sum would leave too much undecided.
+        leads[table.nodes[node]] = math.hypot(of_ends, of_ties, of_count)
     return leads
 
 

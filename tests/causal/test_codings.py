@@ -5,6 +5,8 @@ import pytest
 
 from benchmarks.coded_effects import CODINGS, verdicts
 from nmhsic.causal import discover, rank_dags
+from nmhsic.causal._firmness import leads_from_coding
+from nmhsic.causal._table import read_nodes
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some values lie far")
 
@@ -30,3 +32,11 @@ def test_a_clear_curve_from_a_rounded_cause_is_still_decided(rng):
     x = np.round(10 * rng.normal(size=1000))
     graph = discover({"x": x, "y": (x / 10) ** 2 + rng.normal(size=1000) / 2}, rng=0)
     assert graph.edges - graph.unoriented == {("x", "y")}
+
+
+def test_planned_doses_are_not_taken_for_a_cap():
+    """Both columns have 30 rows at their highest value, and no more at any other."""
+    table = {"dose": np.repeat(np.arange(-4.5, 5), 30), "capped": np.arange(0.5, 300).clip(0, 270)}
+    leads = leads_from_coding(read_nodes(table, "raise"))
+    assert leads["dose"] == pytest.approx(1.5 * 29 / 300**0.5)
+    assert leads["capped"] == pytest.approx(np.hypot(leads["dose"], 1.1 * 29**0.5))
