@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, as_float64, device_of, namespace, upload
+from nmhsic._common.text import first_few
 from nmhsic._common.warnings import warn
 from nmhsic._data.columns import Columns, Domain
 from nmhsic._data.errors import TooFewRowsError, UnusableColumnError
@@ -131,11 +132,12 @@ def check_gaps(
                 f"Variable {name!r} is missing in all {total:,} rows. Leave it out."
             )
     if nan_policy == "raise" or n == 0:
-        counts = ", ".join(
+        each = [
             f"{name!r} in {count:,} of {total:,} rows"
             for name, count in dict.fromkeys(zip(names, n_missing, strict=True))
             if count
-        )
+        ]
+        counts = first_few(each, 10)
         advice = 'Pass nan_policy="omit" to drop those rows.' if n else "No row is complete."
         raise (ValueError if n else TooFewRowsError)(f"Values are missing: {counts}. {advice}")
 
