@@ -169,7 +169,7 @@ def sweep(name: str, draws: int, slow: bool, *more: str) -> None:
     figure.legend(loc="outside right upper", fontsize="small")
     figure.savefig(picture_path(f"paper-{name}", draws >= DRAWS), dpi=80)
     header = [experiment.measure, *(f"n={n:,}" for n in sizes), f"ms at n={sizes[-1]:,}"]
-    report(f"paper-{name}", markdown(header, rows), draws >= DRAWS)
+    report(f"paper-{name}", markdown(header, rows), publish=False)  # the manual has the picture
 
 
 def weather(path: Path) -> None:
@@ -188,7 +188,7 @@ def weather(path: Path) -> None:
     left.set(xlabel="graph", ylabel="p-value", yscale="log")
     left.legend(fontsize="small")
     figure.savefig(picture_path("paper-weather"), dpi=80)
-    report("paper-weather", markdown(["Test", "Best graph", "p-value"], rows))
+    report("paper-weather", markdown(["Test", "Best graph", "p-value"], rows), publish=False)
 
 
 def rate(draws: int) -> None:

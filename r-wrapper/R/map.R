@@ -51,6 +51,11 @@
 #'   `as.matrix(x, values = "strength")` gives one of those for the pairs, as a square matrix.
 #'   `plot(x)` puts related columns together, unless you pass `reorder = FALSE`.
 #'   [plot_pair()] shows where one pair departs from independence.
+#' @references Kallenberg, W. C. M. and Ledwina, T. (1999). Data-driven rank tests for independence.
+#'   Journal of the American Statistical Association 94, 285-301.
+#'
+#'   Holm, S. (1979). A simple sequentially rejective multiple test procedure. Scandinavian Journal
+#'   of Statistics 6, 65-70.
 #' @examplesIf nmhsic:::python_is_ready()
 #' set.seed(1)
 #' found <- dependence_map(airquality, na.rm = TRUE)

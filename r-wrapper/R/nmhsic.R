@@ -107,6 +107,11 @@
 #'   * `is.bound` is `TRUE` where the p-value is an upper bound.
 #' @references Kalinke, F. and Szabo, Z. (2023). Nystroem M-Hilbert-Schmidt independence
 #'   criterion. Conference on Uncertainty in Artificial Intelligence.
+#'
+#'   For clusters: Liang, K.-Y. and Zeger, S. L. (1986). Longitudinal data analysis using
+#'   generalized linear models. Biometrika 73, 13-22.
+#'
+#'   For surveys: Cochran, W. G. (1977). Sampling Techniques, third edition. Wiley.
 #' @examplesIf nmhsic:::python_is_ready()
 #' set.seed(1)
 #' result <- nmhsic.test(iris[c("Sepal.Width", "Species")])

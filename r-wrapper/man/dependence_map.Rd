@@ -115,3 +115,10 @@ dependence_map(quakes[c("depth", "mag", "stations")], given = "mag")
 dependence_map(cbind(BJsales.lead, BJsales), time = TRUE)
 \dontshow{\}) # examplesIf}
 }
+\references{
+Kallenberg, W. C. M. and Ledwina, T. (1999). Data-driven rank tests for independence.
+Journal of the American Statistical Association 94, 285-301.
+
+Holm, S. (1979). A simple sequentially rejective multiple test procedure. Scandinavian Journal
+of Statistics 6, 65-70.
+}

@@ -35,8 +35,8 @@ columns. Whole numbers with at most 30 values are classes.}
 
 \item{given}{Columns that are known anyway, or their names. The chosen ones must add to them.}
 
-\item{time, clusters, weights, strata, subset}{As for \code{\link[=nmhsic.test]{nmhsic.test()}}. With \code{time}, the columns'
-innovations are compared with the target's, at the same step.}
+\item{time, clusters, weights, strata, subset}{As for \code{\link[=nmhsic.test]{nmhsic.test()}}. With \code{time}, the innovations
+of each column are compared with those of the target, at the same step.}
 
 \item{na.rm}{Whether to drop the rows that lack the target or a given column; otherwise they are
 refused.}
