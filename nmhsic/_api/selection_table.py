@@ -19,6 +19,7 @@ from nmhsic._data.sample import MemorySample
 from nmhsic._data.screening import complete_rows
 from nmhsic._data.skipping import Skip
 from nmhsic._data.tables import Arguments, check_distinct, first_on_device, name_columns
+from nmhsic._scores.adjust.adjusted import ABSORBED
 from nmhsic._scores.arrange.rows import arrange
 from nmhsic._scores.design import Design
 from nmhsic._scores.engine import Engine
@@ -140,16 +141,19 @@ class _Reader:
         design, positions = self._read(named, are_optional=True)
         with computing(design.sample):
             design = arrange(design, self._structure, keeps_gaps=True)
-            sample = _innovations(design) if design.timeline else design.sample.gathered()
+            sample = design.sample.gathered()
+            new, absorbed = _innovations(design) if design.timeline else (sample, set())
             usable = []
             for m in design.tested:
                 if (variable := sample.variables[m]).width > 1:
                     self.skipped[variable.name] = Skip("made of several columns")
                 elif variable.is_constant or variable.n_missing == sample.n:
                     self.skipped[variable.name] = Skip("constant on the rows that are used")
+                elif m in absorbed or new.variables[m].is_constant:
+                    self.skipped[variable.name] = Skip(ABSORBED)
                 else:
                     usable.append(m)
-            coded = code_columns(sample, usable, self._seed, backend)
+            coded = code_columns(new, usable, self._seed, backend)
         self.coded |= {first + positions[m]: coded[m] for m in usable}
 
     def _read(
@@ -173,20 +177,19 @@ class _Reader:
         return replace(design, tested=design.tested[: n_tested - len(extra)]), table.positions
 
 
-def _innovations(design: Design) -> MemorySample:
-    """Return what is new in each tested series. One that has nothing new is constant."""
+def _innovations(design: Design) -> tuple[MemorySample, set[int]]:
+    """Return what is new in each tested series, and those that have nothing new."""
     adjusted = Engine(replace(design, given=(), is_conditional=False)).adjusted
     assert adjusted is not None
     sample = design.sample.gathered()
     variables, arrays = list(sample.variables), list(sample.arrays)
     for m in design.tested:
-        if m not in adjusted.series:
-            variables[m] = replace(variables[m], high=variables[m].low)
-        elif variables[m].width == 1:
+        if m in adjusted.series and variables[m].width == 1:
             shown, rows = adjusted.series[m].shown
             variables[m], arrays[m] = shown.columns(np.zeros(1, int)), rows[:, :1]
             variables[m] = replace(variables[m], n_missing=shown.n_missing)
-    return replace(sample, variables=tuple(variables), arrays=arrays)
+    absorbed = set(design.tested) - set(adjusted.series)
+    return replace(sample, variables=tuple(variables), arrays=arrays), absorbed
 
 
 def _target_of(design: Design, backend: ArrayBackend) -> Target:

@@ -228,10 +228,12 @@ class IndependenceResult:
         if self.strength is not None and not (self.parts and "columns" in self.parts[0]):
             lines["strength"] = f"{self.strength:.3f}, on a scale from 0 to 1"
         if self.refinement is not None:
+            # The sign is that of two scores, which may be the opposite of the columns' own.
+            smooth, fine = self.refinement["smooth"], self.refinement["fine"]
             lines["check"] = (
-                "correlation {smooth:.3f} after the smooth fit, {fine:.3f} after a finer one: the "
-                "finding {verdict}"
-            ).format(**self.refinement)
+                f"size {abs(smooth):.3f} after the smooth fit, {fine if smooth > 0 else -fine:.3f} "
+                f"after a finer one: the finding {self.refinement['verdict']}"
+            )
         return lines
 
     def _describe_method(self) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """The check of a finding against the finer fit, and the partial strength."""
 
+import re
 import warnings
 
 import numpy as np
@@ -102,3 +103,10 @@ def test_the_partial_strength_is_the_maps_strength_of_the_true_noise(rng, link, 
     assert (
         row["strength_low"] < expected["strength"] < row["strength_high"] < row["strength"] + 0.04
     )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_check_prints_no_sign_that_could_pass_for_a_direction(rng, sign):
+    x, noise, z = rng.normal(size=(3, 500))
+    report = str(conditional_test(x + z, sign * x + noise, given=z, rng=0))
+    assert re.search(r"size 0\.[67]\d+ after the smooth fit, 0\.[67]\d+ after a finer", report)

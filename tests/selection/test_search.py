@@ -181,3 +181,10 @@ def test_memory_follows_the_budget(rng):
 def test_refusals(rng, target, options, message):
     with pytest.raises(ValueError, match=message):
         select_features(mixed(rng), target, **options)
+
+
+def test_a_column_that_its_unit_and_time_determine_is_skipped_as_such(rng):
+    unit, step = np.divmod(np.arange(400), 8)
+    table = {"age": unit + step, "x": rng.normal(size=400)}
+    with pytest.warns(NmhsicWarning, match="'age' is determined by its cluster, its time"):
+        select_features(table, rng.normal(size=400), clusters=unit, time=step, rng=0)

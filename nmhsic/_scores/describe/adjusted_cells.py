@@ -70,7 +70,7 @@ def _what_is_left(adjusted: Adjusted, sample: Sample, wanted: list[int]) -> Samp
     drawn = sample.at(rows)
     ordered = [m for m in wanted if m in adjusted.table.scores]
     ordered = [m for m in ordered if adjusted.table.scores[m].is_ordered]
-    values = replace(adjusted.table, sample=drawn).values(ordered)[0]
+    values = replace(adjusted.table, sample=drawn).values(ordered)[0] if ordered else {}
     variables, arrays = [], []
     for m in wanted:
         variable, array = drawn.variables[m], drawn.arrays[m]

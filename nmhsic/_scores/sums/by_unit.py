@@ -163,7 +163,7 @@ class ScoreTable:
             return sums
 
         sums = sum_blocks(self.sample, backend, summarise, *self._blocks_for(wanted))
-        by_batch = {}
+        by_batch: dict[int, HostArray] = {}
         for i, stack in enumerate(stacks):
             batch = batches[stack[0]]
             shape = (-1, len(stack), *batch.sizes[:-1], len(batch.subsets), batch.sizes[-1])
