@@ -26,7 +26,7 @@ from sklearn.preprocessing import SplineTransformer
 from threadpoolctl import threadpool_limits
 
 from benchmarks import cause_effect_pairs, coded_effects, datasets
-from benchmarks.common import hardware, interval, markdown, report, seconds
+from benchmarks.common import hardware, in_brief, interval, markdown, report, seconds, span
 from benchmarks.problems import (
     NOISES,
     SKEWED_NOISES,
@@ -154,8 +154,12 @@ def weather(data: Path, reference_path: Path) -> str:
         rows.append(
             [best.test.estimator, best.test.null, same, f"{best.pvalue:.2g}", f"{agreement:.3f}"]
         )
-    return markdown(
-        ["Estimator", "Null", "Same best graph", "Its p-value", "Rank correlation"], rows
+    pvalues, agreements = np.array([row[3:] for row in rows], float).T
+    return in_brief(
+        markdown(["Estimator", "Null", "Same best graph", "Its p-value", "Rank correlation"], rows),
+        f"Of our {len(rows)} tests, {sum(row[2] == 'yes' for row in rows)} choose the same graph, "
+        f"with p = {span(pvalues, '.2g')}. Their orders of all 25 graphs correlate with that one "
+        f"at {span(agreements, '.2f')}.",
     )
 
 
@@ -256,7 +260,14 @@ def skewed() -> str:
         )
         rows.append([noise, *(f"{mean:.2f}" for mean in (*linear, *curved[:2]))])
     of_linear = ["Linear: accepted", "Distance", "DirectLiNGAM's"]
-    return markdown(["Noise", *of_linear, "Nonlinear: accepted", "Distance"], rows)
+    means = np.array([row[1:] for row in rows], float).T
+    accepted, linear, of_peer, curved = means[[0, 3]], *means[[1, 2, 4]]
+    return in_brief(
+        markdown(["Noise", *of_linear, "Nonlinear: accepted", "Distance"], rows),
+        f"The true graph passes the test at 5% in {span(accepted, '.0%')} of them. The distance is "
+        f"{span(curved, '.2f')} with curves and {span(linear, '.2f')} with lines, where "
+        f"DirectLiNGAM's is {span(of_peer, '.2f')}.",
+    )
 
 
 def codings() -> str:
@@ -265,7 +276,12 @@ def codings() -> str:
         draws = (functools.partial(coded_effects.verdicts, coding, n) for n in (300, 3000))
         shares = np.ravel([on_all_cores(draw, 40).mean(axis=0) for draw in draws])
         rows.append([coding, *(f"{share:.2f}" for share in shares)])
-    return markdown(["Effect", "300 rows: right", "Wrong", "3,000 rows: right", "Wrong"], rows)
+    shares = np.array([row[1:] for row in rows], float)
+    return in_brief(
+        markdown(["Effect", "300 rows: right", "Wrong", "3,000 rows: right", "Wrong"], rows),
+        f"The edge is firmly right in {span(shares[:, ::2], '.0%')} of the draws, and firmly "
+        f"wrong in {span(shares[:, 1::2], '.0%')}.",
+    )
 
 
 def _on_a_real_pair(noise: str, position: int) -> list[bool]:
