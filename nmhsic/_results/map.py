@@ -282,7 +282,8 @@ class DependenceMap:
         sizes = f"{n.max():,}" if n.min() == n.max() else f"{n.min():,} to {n.max():,}"
         count, n_pairs = self._searched or (len(self.names), None)
         subject = f"{count:,}" if self.target is None else f"{self.target} against {count - 1:,}"
-        counts, shown, where = [], [], (", within groups" if self.is_grouped else "")
+        counts, shown = [], []
+        where = ", within groups" if self.is_grouped else ""
         for noun, order, most in [
             ("pairs", 2, _ROWS_IN_REPORT),
             ("triples", 3, _TRIPLES_IN_REPORT),

@@ -225,11 +225,9 @@ def plot_graph(
     reach = 1.1 / (1 - max(map(len, labels.values()), default=0) * font / 460)
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     ax.set_axis_off()
-    key = "lines: pairs" + (
-        "; triangles: three-way interactions"
-        if any(len(members) == 3 for members in subsets)
-        else ""
-    )
+    key = "lines: pairs"
+    if any(len(members) == 3 for members in subsets):
+        key += "; triangles: three-way interactions"
     if lags.any():
         key += "; arrows: leads, in steps"
     ax.set_title(f"{title}\n{key if subsets else 'nothing'}", fontsize="medium", **LITERAL)

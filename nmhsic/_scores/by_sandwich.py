@@ -24,8 +24,6 @@ from nmhsic._scores.sums.by_unit import Products
 
 _MOST_SCORES = {2: math.inf, 3: 3, 4: 2}
 """Each member of a triple or a quadruple keeps only this many of its leading scores."""
-_MOST_SHARE_FITTED = 0.75
-"""The correction for the adjustment is capped here, so that it stays bounded."""
 
 
 @dataclass(frozen=True)
@@ -175,9 +173,7 @@ def _test(
             # Only what was fitted to every member shrinks their products alike.
             fitted = np.array([min(found.share_fitted for found in row[:order]) for row in scores])
             sums, kinds = UnitSums.of(raw, table.units), [found.kind for found in scores[0]]
-            outcome = sandwich_tests(
-                sums, kinds, table.units, 1 - fitted.clip(0, _MOST_SHARE_FITTED)
-            )
+            outcome = sandwich_tests(sums, kinds, table.units, 1 - fitted.clip(0))
             log_pvalues, positions = smallest(outcome.parts), tables.subsets[some]
             if len(kinds) > order:  # the last factor holds the modifiers
                 found = Findings.of(len(some), log_pvalue=log_pvalues, parts={VARYING: log_pvalues})

@@ -35,6 +35,8 @@ from nmhsic._scores.units import FEWEST_UNITS, Units
 
 _FINE_DETAIL = (RANK_12, ALL_BINS)
 """An ordered column has too few scores for these bases, so their weight goes to its trend."""
+_LEAST_SHARE_FREE = 0.25
+"""The allowance for an adjustment stops growing once that has left so little."""
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,7 @@ def sandwich_tests(
     ``share_free``, of shape (subsets,), is the share of the degrees of freedom that the adjustment
     has left. Residuals are smaller than errors by that share, so it is divided out.
     """
+    share_free = share_free.clip(_LEAST_SHARE_FREE)
     variances = (sums.total * units.mean_weight / share_free)[:, None] * sums.inflations
     products = sums.products / np.sqrt(variances)[:, None, :]
     z = products.sum(axis=1)  # standard normal by the second null

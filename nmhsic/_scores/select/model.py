@@ -23,8 +23,6 @@ ROWS_PER_SUM = 2**13
 """Longer sums in single precision would lose too many digits."""
 _BYTES_PER_VALUE = 10
 """The functions have single precision, and are copied whenever a term is added."""
-_LEAST_SHARE_FREE = 0.25
-"""Only `n_features` can force a fit past this, and the test's correction then stops growing."""
 
 
 @dataclass(frozen=True)
@@ -142,7 +140,7 @@ class Model:
         table = ScoreTable.holding(held, target.key, target.units, backend)
         ((_, _, sums),) = table.sums([Products(np.array([[0, 1]]), (np.inf, np.inf))])
         kinds = "features", "ordered" if target.is_ordered else "features"
-        share_free = np.array([max(fit.dof / self.n_effective, _LEAST_SHARE_FREE)])
+        share_free = np.array([fit.dof / self.n_effective])
         tests = sandwich_tests(UnitSums.of(sums, target.units), kinds, target.units, share_free)
         return float(np.nan_to_num(smallest(tests.parts)[0])), float(tests.design_effects[0])
 
