@@ -84,7 +84,7 @@ def require_two(count: int, skips: Mapping[str, Skip]) -> None:
     for skip in skips.values():
         if skip.error:
             raise skip.error
-    reasons = "".join(f" {name!r} is {skip.reason}." for name, skip in skips.items())
+    reasons = f" {_reasons(skips)}." if skips else ""
     hint = " If the table came from a file, check its separator." if count + len(skips) == 1 else ""
     raise ValueError(f"A test needs two columns that vary; got {count}.{reasons}{hint}")
 
@@ -92,6 +92,10 @@ def require_two(count: int, skips: Mapping[str, Skip]) -> None:
 def warn_of_skipped(skips: Mapping[str, Skip]) -> None:
     if not skips:
         return
-    named = [f"{name!r} is {skip.reason}" for name, skip in skips.items()]
     advice = next((f" {skip.error}" for skip in skips.values() if skip.error), "")
-    warn_unreliable(f"{SKIPPED}: {first_few(named, _MOST_NAMED, between='; ')}.{advice}")
+    warn_unreliable(f"{SKIPPED}: {_reasons(skips)}.{advice}")
+
+
+def _reasons(skips: Mapping[str, Skip]) -> str:
+    named = [f"{name!r} is {skip.reason}" for name, skip in skips.items()]
+    return first_few(named, _MOST_NAMED, between="; ")

@@ -172,6 +172,8 @@ def test_tables_that_are_refused(table):
         dependence_map(np.full((10, 500), "never read"), order=3)
     with pytest.raises(ValueError, match=r"two columns that vary; got 1\. 'one' is constant"):
         dependence_map(table[["a", "one"]])
+    with pytest.raises(ValueError, match=r"got 0\. .*'x7' is constant and 492 more\.$"):
+        dependence_map(np.ones((10, 500)))
     with pytest.raises(ValueError, match="'a' is repeated"):
         dependence_map(table[["a", "a", "c"]])
     with pytest.raises(ValueError, match="at least 4 complete rows; got 3"):
