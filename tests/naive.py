@@ -22,12 +22,12 @@ def gaussian(x, bandwidth=None):
 
 
 def discrete(x):
-    return np.array([[float(np.all(a == b)) for b in x] for a in x])
+    rows = np.asarray(x).reshape(len(x), -1)
+    return (rows[:, None] == rows).all(axis=2).astype(float)
 
 
 def centred(gram):
-    centring = np.eye(len(gram)) - 1 / len(gram)
-    return centring @ gram @ centring
+    return gram - gram.mean(axis=0) - gram.mean(axis=1, keepdims=True) + gram.mean()
 
 
 def v_statistic(grams):
