@@ -90,11 +90,16 @@ def level(draws: int) -> str:
 
 
 def power(draws: int) -> str:
-    rows = []
+    each, rows, header = [], [], ["Power", "With `refine=False`", "It warns"]
     for dependence in ("linear", "variance", "changing sign"):
         before, after, warned = _smooth_rates("ours", 1000, draws / 16, dependence).mean(axis=0).T
-        rows.append([dependence, *(span(rates, ".2f") for rates in (after, before, warned))])
-    return markdown(["Dependence", "Power", "With `refine=False`", "It warns"], rows)
+        rates = np.round([after, before, warned], 2)
+        each += [[dependence, *row] for row in zip(WIDTHS, *rates, strict=True)]
+        rows.append([dependence, *(span(some, ".2f") for some in rates)])
+    return in_brief(
+        markdown(["Dependence", "Columns of z", *header], each),
+        markdown(["Dependence", *header], rows),
+    )
 
 
 def _linear_trial(setting: tuple[int, float], draw: int) -> list[bool]:

@@ -57,10 +57,13 @@ def errors(draws: int) -> str:
         _shuffled, [(setting, draws // (10 if setting[1] else 20)) for setting in settings]
     )
     rates = np.reshape([np.mean(some) for some in found], (-1, 2))
-    return markdown(["Problem", "All true columns", "Any false column"], rows) + (
-        f"\nOn {len(SHUFFLED)} real tables it chooses any false column in "
+    each = ([name, *row] for name, row in zip(SHUFFLED, rates, strict=True))
+    return in_brief(
+        markdown(["Table", "Shuffled target", "Shuffled columns added"], each),
+        markdown(["Problem", "All true columns", "Any false column"], rows)
+        + f"\nOn {len(SHUFFLED)} real tables it chooses any false column in "
         f"{span(rates[:, 0], '.2f')} of the draws with a shuffled target, and in "
-        f"{span(rates[:, 1], '.2f')} with shuffled columns added.\n"
+        f"{span(rates[:, 1], '.2f')} with shuffled columns added.",
     )
 
 

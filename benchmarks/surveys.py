@@ -152,13 +152,17 @@ def _rate(pvalues: np.ndarray) -> str:
 def level(draws: int) -> str:
     found = _outcomes([(pair, design, 0.0) for design in DESIGNS for pair in PAIRS], draws)
     given = repeat(_given_trial, [(design, draws // 2) for design in DESIGNS])
-    rows = []
+    each, rows = [], []
     for design, conditional in zip(DESIGNS, given, strict=True):
         cells = [found[pair, design, 0.0] for pair in PAIRS]
         ignored = _rate(np.concatenate(cells)[:, 3])
-        levels = span([np.mean(cell[:, 0] <= 0.05) for cell in cells])
-        rows.append([design, levels, _rate(conditional), ignored])
-    return markdown(["Design", "Five pairs", "Given a third", "Design ignored"], rows)
+        levels = [np.mean(cell[:, 0] <= 0.05) for cell in cells]
+        each.append([design, *levels])
+        rows.append([design, span(levels), _rate(conditional), ignored])
+    return in_brief(
+        markdown(["Design", *PAIRS], each),
+        markdown(["Design", "Five pairs", "Given a third", "Design ignored"], rows),
+    )
 
 
 def power(draws: int) -> str:

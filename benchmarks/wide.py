@@ -104,13 +104,17 @@ def level(draws: int) -> str:
         ((kind, n, widths), round(share * draws))
         for kind, (n, widths, share) in itertools.product(MARGINALS, _SIZES_FOR_LEVEL)
     ]
-    outcomes, rows = map(np.array, repeat(_under_independence, tasks)), []
+    outcomes, each, rows = map(np.array, repeat(_under_independence, tasks)), [], []
     for kind in MARGINALS:
         by_size = [next(outcomes) for _ in _SIZES_FOR_LEVEL]
         pvalues, rates = np.concatenate(by_size), [np.mean(found <= 0.05) for found in by_size]
         pooled = (f"{np.mean(pvalues <= 0.05):.3f}", f"{np.mean(pvalues <= 0.001):.4f}")
+        each.append([kind, *(f"{rate:.3f}" for rate in rates)])
         rows.append([kind, span(rates), *pooled])
-    return markdown(["Columns", "Each size, at 5%", "All, at 5%", "All, at 0.1%"], rows)
+    return in_brief(
+        markdown(["Columns", *(f"{n:,} × {widths}" for n, widths, _ in _SIZES_FOR_LEVEL)], each),
+        markdown(["Columns", "Each size, at 5%", "All, at 5%", "All, at 0.1%"], rows),
+    )
 
 
 def _unit(rng: Generator, width: int) -> np.ndarray:
