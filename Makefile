@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Idle BLAS threads would otherwise spin, and take the cores from the other workers.
+PYTEST := OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 # The peers pin old versions of NumPy and SciPy, so they get an environment of their own.
 PEERS := build/peers
 R_BUILD := $(abspath build)
@@ -24,17 +26,19 @@ NEEDS_cluster := $(VENV)/.has-dask
 NEEDS_embeddings := $(VENV)/.has-embeddings
 NEEDS_overhead := r-package
 
-.PHONY: demo test test-python test-r check-r test-r-current test-r-install test-adapters lint docs \
-	bench gpu r-package r-tests-alone debian-packages
+.PHONY: demo test test-python test-slow test-r check-r test-r-current test-r-install test-adapters \
+	lint docs bench gpu r-package r-tests-alone debian-packages
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/demo.py
 
 test: test-python test-r
 
-# Idle BLAS threads would otherwise spin, and take the cores from the other workers.
 test-python: $(VENV)/.has-test
-	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow
 
 test-r:
 	@if Rscript -e 'for (name in commandArgs(TRUE)) loadNamespace(name)' $(R_PACKAGES) \

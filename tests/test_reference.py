@@ -76,6 +76,7 @@ def real_variables(shared):
     ]
 
 
+@pytest.mark.slow
 def test_real_data_is_dependent_until_shuffled(real_variables, rng):
     def pvalue(variables):
         shuffled = [rng.permutation(x)[:349] for x in variables]

@@ -92,6 +92,7 @@ def test_linear_graphs_are_found_with_any_noise(rng, noise):
     assert discover(table, n_resamples=1, rng=0).edges == edges
 
 
+@pytest.mark.slow
 def test_the_true_graph_holds_its_level_with_skewed_noise(rng):
     def pvalue(is_linear):
         table, edges = skewed_graph(rng, 500, 3, "log-normal, σ=1.5", is_linear)

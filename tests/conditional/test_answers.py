@@ -46,6 +46,7 @@ def test_the_level(rng, kinds):
     naive.assert_pooled_level(settings, alpha=0.1, conservative=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A much finer fit does not confirm")
 def test_the_level_when_only_some_rows_are_fitted(rng, monkeypatch):
     monkeypatch.setattr(regression, "_ROWS_PER_ROOT", 25)

@@ -13,6 +13,7 @@ from nmhsic._common.runner import Runner
 from nmhsic._scores.refine import grids
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A much finer fit")
 @pytest.mark.parametrize("name", ["flights by day", "weather", "cubes"])
 def test_artefacts_of_rough_confounders_melt_away(rng, name):

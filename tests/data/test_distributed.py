@@ -194,6 +194,7 @@ def test_mismatched_variables():
         hsic(da.arange(10), da.arange(12))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )

@@ -39,6 +39,7 @@ def test_the_level_in_clusters(rng, count, are_equal):
     assert_pooled_level(([pvalue(kind) for _ in range(70)] for kind in kinds), conservative=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nmhsic.NmhsicWarning")
 def test_the_conditional_level(rng):
     def pvalue(x, y, z, **keys):
@@ -86,6 +87,7 @@ def test_the_map_finds_a_nonlinear_lead_and_draws_it(lead):
     assert independence_test(lead, time=True, lags=2, rng=0).pvalue > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nmhsic.NmhsicWarning")
 def test_granger_causality_has_a_direction_and_sees_through_a_chain(rng):
     backwards, through = [], []

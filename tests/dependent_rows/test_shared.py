@@ -20,6 +20,7 @@ from tests.helpers import engine_of
 OPTIONS = {"rng": 0, "workers": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nmhsic.NmhsicWarning")
 @pytest.mark.parametrize("first", range(4))
 def test_the_level_with_shared_structure(rng, first):
@@ -58,6 +59,7 @@ def test_most_clear_leads_of_an_economy_are_found():
     assert beside.pvalue_of_lead(series["consumption"], series["invest"]) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", beside.ANALYSES)
 def test_correct_analyses_seldom_warn_whatever_the_seed(name):
     first, second = ([beside.warns(name, draw, seed) for draw in range(20)] for seed in (1, 2))

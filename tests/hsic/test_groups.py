@@ -112,6 +112,7 @@ def test_the_spectral_null_is_that_of_permutations(rng, estimator, count, size):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 700])
 def test_the_level_beyond_permutations(rng, size):
     groups = np.arange(2100) // size

@@ -41,6 +41,7 @@ def test_each_estimator_with_its_automatic_null(rng, estimator, count):
     assert_level(pooled, alpha=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "count"),
     [("auto", 2), ("rff", 2), ("auto", 4), ("auto", 10), ("nystrom", 2), ("nystrom", 4)],

@@ -147,6 +147,7 @@ def test_the_level_on_mixed_columns(rng, options):
     assert_level(pvalues, alpha=0.25)
 
 
+@pytest.mark.slow
 def test_real_tables_are_dependent_until_shuffled(rng):
     settings = []
     for name in ("Boston", "diamonds", "flights", "Fertility"):

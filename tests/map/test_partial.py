@@ -27,6 +27,7 @@ def findings(found):
     return set(frame.variables[frame.adjusted_pvalue <= 0.01])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A much finer fit does not confirm")
 def test_the_family_wise_error(rng):
     maps = (dependence_map(confounded(rng, 300), given="z", rng=0, workers=1) for _ in range(210))
@@ -66,6 +67,7 @@ def test_series_and_clusters(rng):
     assert findings(found) == {("a", "b")}
 
 
+@pytest.mark.slow
 def test_an_artefact_melts_away(rng):
     x, y, z = real_confounders(rng, 20_000, "flights by day")
     table = z.assign(x=x, y=y, other=rng.normal(size=20_000))

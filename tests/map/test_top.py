@@ -78,6 +78,7 @@ def test_a_real_table(shared):
     assert len(found.index.intersection(whole.nlargest(200, "strength").index)) >= 198
 
 
+@pytest.mark.slow
 def test_a_sparse_matrix_is_never_dense_as_a_whole(rng):
     counts = sparse.random_array((20_000, 600), density=0.02, rng=rng).ceil().tolil()
     counts[:, [599]] = counts[:, [7]]

@@ -43,6 +43,7 @@ def test_the_level(rng, first, second, n, is_discrete):
         assert_level(pvalues, alpha, conservative=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 5, 40, 300])
 def test_the_level_in_groups_that_differ_in_mean_and_spread(rng, size):
     groups = np.arange(600) // size

@@ -66,6 +66,7 @@ def test_a_billion_rows_are_not_made_and_give_pearsons_test():
     assert peak_bytes(lambda: independence_test(table, counts="n", rng=0)) < 2e7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_made", [False, True])
 def test_the_level_given_a_number_on_which_both_events_depend(rng, is_made):
     """The rows of a table are sorted, which must not make its units alike."""

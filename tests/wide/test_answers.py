@@ -24,6 +24,7 @@ def test_the_level(rng, n, widths):
         assert sum(result.null == "spectral" for result in results) >= 35
 
 
+@pytest.mark.slow
 def test_the_search_for_links_holds_its_level_on_rare_events(rng):
     tables = (rng.random((2, 300, 30)) < 0.015 for _ in range(210))
     results = [independence_test(x, y, n_resamples=19, rng=rng) for x, y in tables]
@@ -71,6 +72,7 @@ def test_three_variables_that_are_independent_in_pairs(rng, n):
     assert (result.pvalue < 1e-6, result.parts[0]["part"]) == (True, "triples")
 
 
+@pytest.mark.slow
 def test_rare_values_are_permuted_where_it_matters(rng):
     draws = rng.normal(size=(210, 2, 200, 3)) * (rng.random((210, 2, 200, 1)) < 0.04)
     results = [independence_test(x, y, time=False, n_resamples=199, rng=0) for x, y in draws]
