@@ -108,14 +108,19 @@ def units_in_time(timeline: Timeline, ways: Sequence[HostArray]) -> tuple[HostAr
         shape, numbers = _merged(ways)
         codes = numbers[timeline.series]
     else:
-        steps = timeline.steps[is_filled]
-        steps = np.sort(steps) if timeline.n_series > 1 else steps
         # Both the number and the length of the stretches must grow with the rows.
-        count = int(np.clip(3 * math.sqrt(len(steps)), _FEWEST_STRETCHES, _MOST_STRETCHES))
-        edges = np.unique(steps[np.arange(count) * len(steps) // count])[1:]
-        codes, shape = np.searchsorted(edges, timeline.steps, side="right"), (len(edges) + 1,)
+        count = int(np.clip(3 * math.sqrt(is_filled.sum()), _FEWEST_STRETCHES, _MOST_STRETCHES))
+        codes = equal_runs(timeline.steps, is_filled, count)
+        shape = (int(codes.max()) + 1,)
     sizes = (np.bincount(of_way) for of_way in np.unravel_index(codes[is_filled], shape))
     return codes, Units(shape, tuple(float(size @ (size - 1) / size.sum()) for size in sizes))
+
+
+def equal_runs(values: HostArray, is_filled: HostArray, count: int) -> HostArray:
+    """Cut the filled slots' values into about so many runs of equal size, and number each slot."""
+    ordered = np.sort(values[is_filled])
+    starts = np.unique(ordered[np.arange(count) * len(ordered) // max(count, 1)])
+    return np.searchsorted(starts[1:], values, side="right")
 
 
 def is_panel(timeline: Timeline) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, spans, to_host
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.timeline import Timeline
-from nmhsic._scores.units import is_panel
+from nmhsic._scores.units import equal_runs, is_panel
 
 _ROWS_PER_EFFECT = 1.8
 """A cycle that comes round twice has enough, even after the lags have taken some rows."""
@@ -89,14 +89,14 @@ class Effects:
         if is_panel(timeline):
             times, periods = np.unique(timeline.steps, return_inverse=True)
             if not (is_dense := _ROWS_PER_TIME * len(times) <= is_filled.sum()):
-                periods = _quantiles(timeline.steps, is_filled, is_filled.sum() // _ROWS_PER_PERIOD)
+                periods = equal_runs(timeline.steps, is_filled, is_filled.sum() // _ROWS_PER_PERIOD)
             fixed.append(TimeFactor(periods, is_in_levels=bool(is_dense)))
         if timeline.instants is not None:
             # After a longer wait, every series has changed more.
             is_first = unbroken_lengths(is_filled) <= 1
             spacings = np.where(is_first, np.inf, np.diff(timeline.instants, prepend=0).round(12))
             # By a rule of thumb, √n/2 classes leave each with 2√n rows for its mean.
-            waits = _quantiles(spacings, is_filled, math.isqrt(is_filled.sum()) // 2)
+            waits = equal_runs(spacings, is_filled, math.isqrt(is_filled.sum()) // 2)
             fixed.append(TimeFactor(waits, is_in_levels=False))
             optional.append(TimeFactor(np.roll(waits, 1), is_in_levels=False))
         return cls(fixed, optional)
@@ -183,10 +183,3 @@ def _z_of_f_test(sums: HostArray, sizes: HostArray, squares: HostArray) -> float
     # Paulson's (1942) cube root makes an F ratio about normal.
     root, above, below = np.cbrt(ratios.max()), 2 / 9 / (count - 1), 2 / 9 / (n - count)
     return float(((1 - below) * root - (1 - above)) / math.sqrt(above + below * root**2))
-
-
-def _quantiles(values: HostArray, is_filled: HostArray, count: int) -> HostArray:
-    """Cut the values into about so many runs of equal size, and return each one's number."""
-    ordered = np.sort(values[is_filled])
-    edges = np.unique(ordered[np.arange(1, count) * len(ordered) // max(count, 1)])
-    return np.searchsorted(edges, values, side="right")
