@@ -13,7 +13,7 @@ from nmhsic._compute.fused import FusedBackend
 from nmhsic._scores.adjust import regression
 from nmhsic._scores.adjust.basis import Basis, Candidates, Term
 from nmhsic._scores.adjust.given import Regressions
-from nmhsic._scores.adjust.selection import fit_selected
+from nmhsic._scores.adjust.least_squares import fit_selected
 from nmhsic._scores.adjust.splines import SMALLEST_SPAN, Distribution, LinearSplines
 from tests import naive
 from tests.helpers import engine_of
@@ -97,7 +97,7 @@ def test_the_adjusted_scores_are_the_residuals_of_explicit_regressions(rng, monk
 
     monkeypatch.setattr(Regressions, "_scores", watched)
     # Nearly collinear functions are kept, or the two solvers would drop different directions.
-    monkeypatch.setattr("nmhsic._scores.adjust.selection._COLLINEAR", 1e-13)
+    monkeypatch.setattr("nmhsic._scores.adjust.projection.COLLINEAR", 1e-13)
     more = {"site": np.char.add("s", groups.astype(str))} if levels > 1 else {}
     table = engine_of(*variables, given={"z": z} | more).adjusted.table
     for m, found in table.values([0, 1])[0].items():

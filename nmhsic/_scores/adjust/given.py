@@ -21,10 +21,10 @@ from nmhsic._data.levels import Levels, count_levels
 from nmhsic._data.sample import Sample, Variable
 from nmhsic._scores.adjust import diagnostics
 from nmhsic._scores.adjust.basis import Basis, Candidates, Term, count_splines
+from nmhsic._scores.adjust.least_squares import LeastSquares
 from nmhsic._scores.adjust.regression import Given, Predictor, Regression, Regressors
 from nmhsic._scores.adjust.residuals import Residual, Tested, find_residuals
 from nmhsic._scores.adjust.roughness import Roughness
-from nmhsic._scores.adjust.selection import LeastSquares
 from nmhsic._scores.adjust.splines import SMALLEST_SPAN, Distribution
 from nmhsic._scores.scores.fit import LEAST_VARIANCE, Block, Scores, on_present_rows
 from nmhsic._scores.survey import population_of, restoring

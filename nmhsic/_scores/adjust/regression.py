@@ -12,7 +12,7 @@ from nmhsic._compute.blocks import sum_blocks
 from nmhsic._data.sample import Sample, Sums, add_sums
 from nmhsic._features.accumulator import sum_products
 from nmhsic._scores.adjust.basis import Basis, Candidates
-from nmhsic._scores.adjust.selection import LeastSquares, fit_selected
+from nmhsic._scores.adjust.least_squares import LeastSquares, fit_selected
 from nmhsic._scores.survey import weights_in
 
 _ROWS_PER_BLOCK = 1000

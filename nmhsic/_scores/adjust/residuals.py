@@ -12,6 +12,7 @@ import numpy as np
 from nmhsic._common.arrays import Array, HostArray, as_float64, namespace, to_host
 from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.sample import MemorySample, Sample, Variable, surveyed
+from nmhsic._scores.adjust.least_squares import LeastSquares
 from nmhsic._scores.adjust.regression import (
     CrossProducts,
     Leverages,
@@ -19,7 +20,6 @@ from nmhsic._scores.adjust.regression import (
     Regression,
     Regressors,
 )
-from nmhsic._scores.adjust.selection import LeastSquares
 from nmhsic._scores.adjust.splines import Distribution, LinearSplines
 from nmhsic._scores.scores.fit import Block, Scores, fit_scores
 from nmhsic._scores.survey import restoring

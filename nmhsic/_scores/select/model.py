@@ -1,13 +1,15 @@
 """The least-squares fit of the target's scores on the terms that have been chosen."""
 
+import itertools
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
-from nmhsic._common.whitening import gram_schmidt, inverse_cholesky
+from nmhsic._common.whitening import gram_schmidt
 from nmhsic._compute.array import ArrayBackend
+from nmhsic._scores.adjust.projection import Projection
 from nmhsic._scores.combine import smallest
 from nmhsic._scores.nulls.sandwich import UnitSums, sandwich_tests
 from nmhsic._scores.scores.fit import Scores
@@ -18,7 +20,7 @@ from nmhsic._scores.units import Units
 LEAST_VARIANCE_LEFT = 1e-4
 """A score with less than this share left is a copy of the terms, but for single precision."""
 _RIDGE = 2e-5
-"""This outweighs the rounding errors of the terms' products."""
+"""This outweighs the products' rounding errors, and lets a copy take over from a dropped term."""
 ROWS_PER_SUM = 2**13
 """Longer sums in single precision would lose too many digits."""
 _BYTES_PER_VALUE = 10
@@ -66,10 +68,10 @@ class Model:
         self._single_weights = xp.astype(self.weights, xp.float32)
         self.functions = xp.astype(target.scores[:0, :], xp.float32)
         self.gram, self._n_scores = np.empty((0, 0)), target.scores.shape[0]
-        self._whole: Fit | None = None
         self.terms: dict[frozenset[int], range] = {}
         """Each term in use is known by its columns, and has these positions among the functions."""
         self._append(xp.astype(xp.concat([target.scores, target.presence[None, :]]), xp.float32))
+        self._project_afresh()
 
     def add(self, columns: frozenset[int], functions: Array) -> None:
         """Add a term, whose functions have the shape (functions, rows)."""
@@ -79,11 +81,13 @@ class Model:
         self.backend.require_memory(needed, subject, "fewer `n_features`")
         self.terms[columns] = range(len(self.gram), count)
         self._append(functions)
+        self._projection.widen(self._ridged())
+        self._projection.add(np.array(self.terms[columns]))
         self._whole = None
 
     def drop(self, column: int) -> None:
         self.terms = {key: some for key, some in self.terms.items() if column not in key}
-        self._whole = None
+        self._project_afresh()
 
     def weighted(self, functions: Array) -> Array:
         return functions * self._single_weights
@@ -98,22 +102,25 @@ class Model:
 
     def fit(self, without: Collection[frozenset[int]] = ()) -> Fit:
         """Fit the constant and the terms, except some."""
+        projection, targets = self._projection, np.arange(self._n_scores)
         if self._whole is None:
-            used = [self._n_scores, *(i for some in self.terms.values() for i in some)]
-            basis = np.zeros((len(used), len(self.gram)))
-            basis[:, used] = inverse_cholesky(
-                self.gram[np.ix_(used, used)] + _RIDGE * np.eye(len(used))
-            )
-            targets = np.eye(self._n_scores, len(self.gram))
-            residuals = targets - self.gram[: self._n_scores] @ basis.T @ basis
+            basis = projection.basis.T
+            residuals = np.eye(self._n_scores, len(self.gram)) - projection.coefficients(targets)
             self._whole = self._fit_of(basis, basis[:0], residuals)
         if not without:
             return self._whole
-        # Some functions' rows of the inverse Gram matrix are orthogonal to all other functions.
-        basis, left_out = self._whole.basis, [i for key in without for i in self.terms[key]]
-        removed = np.linalg.qr(basis[:, left_out])[0].T @ basis
-        residuals = self._whole.residuals + self.gram[: self._n_scores] @ removed.T @ removed
-        return self._fit_of(basis, removed, residuals)
+        lost = projection.lost_without(np.array([i for key in without for i in self.terms[key]]))
+        removed = lost.T @ self._whole.basis
+        residuals = self._whole.residuals + projection.loadings[targets] @ lost @ removed
+        return self._fit_of(self._whole.basis, removed, residuals)
+
+    def _project_afresh(self) -> None:
+        constant, self._projection = self._n_scores, Projection(self._ridged())
+        self._projection.add(np.array([constant, *itertools.chain(*self.terms.values())]))
+        self._whole: Fit | None = None
+
+    def _ridged(self) -> HostArray:
+        return self.gram + _RIDGE * np.eye(len(self.gram))
 
     def _fit_of(self, basis: HostArray, removed: HostArray, residuals: HostArray) -> Fit:
         # A function that the ridge alone keeps from being a copy takes no degree of freedom.

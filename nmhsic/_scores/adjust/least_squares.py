@@ -12,13 +12,12 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._scores.adjust.basis import Candidates
+from nmhsic._scores.adjust.projection import COLLINEAR, Projection
 
 _SHARE_TO_WASTE = 0.012
 """The test's level is set so that functions chosen by chance cost about this share of the rows."""
 _CLEAR_Z = 4.0
 """A group with this z-value is needed beyond doubt."""
-_COLLINEAR = 1e-9
-"""A combination of unit functions with less than this left of its squared norm adds nothing."""
 _MOST_ROUNDS = 3
 """A group is offered up to this many times, since it may help only once others are in the fit."""
 _MOST_SHARE_OF_ROWS = 1 / 3
@@ -51,57 +50,6 @@ class LeastSquares:
         return np.diagonal(self.residual_products).clip(0)
 
 
-class _Projection:
-    """This is the orthogonal projection on a growing set of functions.
-
-    It works on ``gram`` alone, the square matrix of inner products of all functions and targets.
-    """
-
-    def __init__(self, gram: HostArray) -> None:
-        self.gram = gram
-        self.loadings = np.empty((len(gram), 0))
-        """These are all inner products with an orthonormal basis of the set, as (all, rank)."""
-        self.basis = np.empty((len(gram), 0))
-        """These are that basis's coefficients on the functions, in the same shape."""
-        self.is_chosen = np.zeros(len(gram), dtype=bool)
-
-    @property
-    def rank(self) -> int:
-        return self.loadings.shape[1]
-
-    def residual_products(self, rows: HostArray, columns: HostArray) -> HostArray:
-        """Return the inner products of two sets of functions, after the projection is removed.
-
-        The positions have the shapes (..., a) and (..., b), and the result (..., a, b).
-        """
-        whole = self.gram[rows[..., :, None], columns[..., None, :]]
-        return whole - self.loadings[rows] @ self.loadings[columns].swapaxes(-1, -2)
-
-    def unexplained(self, positions: HostArray) -> HostArray:
-        """Return the residual sum of squares of each of these functions or targets."""
-        loadings = self.loadings[positions]
-        return np.maximum(self.gram[positions, positions] - np.vecdot(loadings, loadings), 0)
-
-    def extra_sum_of_squares(self, positions: HostArray, targets: HostArray) -> float:
-        """Return how much more of the targets would be unexplained without these functions."""
-        if not len(positions):
-            return 0.0
-        directions = np.linalg.qr(self.basis[positions].T)[0]
-        return float(np.sum((self.loadings[targets] @ directions) ** 2))
-
-    def add(self, positions: HostArray) -> None:
-        """Extend the basis by what these functions add to it, a block step of Gram-Schmidt."""
-        values, vectors = np.linalg.eigh(self.residual_products(positions, positions))
-        keep = values > _COLLINEAR * max(values.max(initial=0.0), 1.0)
-        whitener = vectors[:, keep] / np.sqrt(values[keep])
-        basis = -self.basis @ (self.loadings[positions].T @ whitener)
-        basis[positions] += whitener
-        loadings = (self.gram[:, positions] - self.loadings @ self.loadings[positions].T) @ whitener
-        self.loadings = np.hstack([self.loadings, loadings])
-        self.basis = np.hstack([self.basis, basis])
-        self.is_chosen[positions] = True
-
-
 def fit_selected(
     gram: HostArray,
     scales: HostArray,
@@ -120,13 +68,12 @@ def fit_selected(
     targets = np.arange(first, len(gram))
     units = np.append(scales[:first], np.ones(len(gram) - first))
     units = np.where(units > 0, units, 1.0)
-    projection = _Projection(gram / units / units[:, None])
+    projection = Projection(gram / units / units[:, None])
     projection.add(candidates.always)
     is_cut_short, best_z = _select_forward(projection, candidates.groups, targets, dof, is_lenient)
 
     chosen = np.flatnonzero(projection.is_chosen)
-    coefficients = projection.loadings[targets] @ projection.basis.T / units
-    coefficients = coefficients[:, :first]
+    coefficients = (projection.coefficients(targets) / units)[:, :first]
     products = projection.residual_products(targets, targets)
     total = max(np.trace(products), 1e-300)
     shares = [
@@ -145,7 +92,7 @@ def fit_selected(
 
 
 def _select_forward(
-    projection: _Projection,
+    projection: Projection,
     groups: list[HostArray],
     targets: HostArray,
     dof: int,
@@ -177,14 +124,14 @@ def _select_forward(
     return is_cut_short, best_z
 
 
-def _z_values(projection: _Projection, batch: HostArray, targets: HostArray, dof: int) -> HostArray:
+def _z_values(projection: Projection, batch: HostArray, targets: HostArray, dof: int) -> HostArray:
     """Return a z-value for each group of a batch, of shape (groups,).
 
     It comes from the F ratio of adding the group.
     """
     within = projection.residual_products(batch, batch)
     cross = projection.residual_products(batch, targets)
-    inverse = np.linalg.inv(within + 10 * _COLLINEAR * np.eye(batch.shape[1]))
+    inverse = np.linalg.inv(within + 10 * COLLINEAR * np.eye(batch.shape[1]))
     group_dof = np.maximum((inverse * within).sum(axis=(1, 2)), 0.5)
     gain = np.sum(cross * (inverse @ cross), axis=(1, 2))
     left = projection.unexplained(targets) + 1e-13 * dof
