@@ -23,7 +23,7 @@ from nmhsic._scores.adjust.adjusted import ABSORBED
 from nmhsic._scores.arrange.rows import arrange
 from nmhsic._scores.design import Design
 from nmhsic._scores.engine import Engine
-from nmhsic._scores.select.columns import Coded, code_columns
+from nmhsic._scores.scores.coded import Coded, code_columns
 from nmhsic._scores.select.model import Target
 from nmhsic._scores.structure import Structure
 from nmhsic._scores.units import FEWEST_UNITS

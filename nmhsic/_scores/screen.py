@@ -20,13 +20,12 @@ from nmhsic._scores.adjust.series import delayed
 from nmhsic._scores.engine import Engine
 from nmhsic._scores.scores.bin_features import fit_bin_features
 from nmhsic._scores.scores.bins import can_be_binned, fit_bins
+from nmhsic._scores.scores.coded import stacked_rank
 from nmhsic._scores.scores.fit import Block, fit_scores
 from nmhsic._scores.survey import weights_in
 
 _SHARE_KEPT = 0.97
 """The leading features hold this share of a column's HSIC with itself. A normal one needs three."""
-_RANKS = (1, 2, 3, 4, 6, 8, 16, 32)
-"""Columns are padded to one of these numbers of features, so that many can be stacked."""
 
 
 @dataclass(frozen=True)
@@ -151,11 +150,10 @@ def _principal(metric: HostArray) -> HostArray:
 
 
 def _leading(features: HostArray, variances: HostArray) -> HostArray:
-    """Keep enough of some features, whose variances fall, and pad them to one of the `_RANKS`."""
+    """Keep enough of some features, whose variances fall, and pad them for stacking."""
     squares = np.cumsum(variances**2)
     needed = 1 + squares.searchsorted(_SHARE_KEPT * squares[-1])
-    rank = next((rank for rank in _RANKS if rank >= needed), _RANKS[-1])
-    return np.eye(rank, len(features)) @ features
+    return np.eye(stacked_rank(needed), len(features)) @ features
 
 
 def squared_strengths(first: Sketch, second: Sketch, lags: int) -> Array:

@@ -156,6 +156,11 @@ def fit_bins(
     return dict(zip(columns, itertools.chain.from_iterable(fitted), strict=True))
 
 
+def mid_ranks(shares: HostArray) -> HostArray:
+    """Return the ranks of the bins' middles, from −1 to 1. The bins lie along the last axis."""
+    return 2 * np.cumsum(shares, axis=-1) - shares - 1
+
+
 def _sorted(columns: list[Array]) -> list[HostArray]:
     """Sort columns of shape (rows, 1) on their device, and return the values that are present."""
     xp, ordered = namespace(columns[0]), dict[int, HostArray]()

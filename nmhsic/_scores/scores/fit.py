@@ -19,7 +19,7 @@ from nmhsic._compute.problem import Problem, refuse_indefinite_kernels
 from nmhsic._data.sample import Sample, Variable
 from nmhsic._features.table import Ranks, fit_features
 from nmhsic._scores.scores.bin_features import fit_bin_features
-from nmhsic._scores.scores.bins import Bins, can_be_binned, fit_bins
+from nmhsic._scores.scores.bins import Bins, can_be_binned, fit_bins, mid_ranks
 from nmhsic.kernels._base import FittedKernel, Kernel
 from nmhsic.kernels._discrete import FittedDiscrete
 from nmhsic.kernels._fitting import Pilot, fit_kernels
@@ -138,7 +138,7 @@ def _of_bins(
 ) -> Scores:
     """Return the scores of an ordered column, which have one value in each of its bins."""
     shares, is_default = bins.shares, fitted is bins.kernel
-    ranks = 2 * np.cumsum(shares) - shares - 1
+    ranks = mid_ranks(shares)
     if is_default:
         table = backend.on_host.orthonormal_polynomials(
             shares[None], ranks[None], _MOST_OF_A_COLUMN

@@ -7,6 +7,7 @@ import numpy as np
 
 from nmhsic._common.arrays import HostArray
 from nmhsic._compute.array import ArrayBackend, Indexed
+from nmhsic._scores.scores.bins import mid_ranks
 
 RANK_DEGREE, _VALUE_DEGREE = 12, 2
 """These are the highest degrees of the polynomials of the mid-rank, and of the value."""
@@ -59,13 +60,13 @@ class Margin:
         shares = counts / np.maximum(n, 1)
         values = np.broadcast_to(values[:, None, :], shares.shape)
         if is_ordered:
-            ranks = np.cumsum(shares, axis=-1) - shares / 2
+            ranks = mid_ranks(shares)
         else:  # by frequency, so that the first polynomials contrast the common levels
             signs = np.sign(values[:, 0, None, :] - values[:, 0, :, None])
-            ranks = (1 + shares @ signs) / 2
+            ranks = shares @ signs
         polynomials = np.concatenate(
             [
-                backend.orthonormal_polynomials(shares, 2 * ranks - 1, RANK_DEGREE),
+                backend.orthonormal_polynomials(shares, ranks, RANK_DEGREE),
                 backend.orthonormal_polynomials(shares, values, _VALUE_DEGREE),
             ],
             axis=-2,

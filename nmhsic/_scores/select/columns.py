@@ -2,55 +2,19 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from nmhsic._common.arrays import Array, HostArray, as_float64, spans, to_host
-from nmhsic._common.whitening import sweep
 from nmhsic._compute.array import ArrayBackend
-from nmhsic._data.sample import MemorySample
-from nmhsic._scores.scores.bins import MOST_LEVELS, can_be_binned, fit_bins
-from nmhsic._scores.scores.margins import reciprocal
+from nmhsic._scores.scores.coded import MOST_STACKED, Coded, scores_in_bins, shares_in_bins
 
-_RANKS = (2, 3, 5, 8, 16, 32)
-"""Columns are padded to one of these numbers of scores, so that many can be stacked."""
 _DEGREE, _MOST_DEGREE = 4, 6
 """A candidate has polynomials up to the first degree, and a chosen column up to the other."""
 _CELLS_PER_BLOCK = 2**18
 """The scores of so many cells fit in the cache."""
-
-
-@dataclass(frozen=True)
-class Coded:
-    """One column's bins. The last of its ``width`` codes stands for a missing value."""
-
-    codes: Array
-    width: int
-    values: HostArray | None
-    """An ordered column has a bounded measure of each bin's value."""
-
-
-def code_columns(
-    sample: MemorySample, columns: Sequence[int], seed: int, backend: ArrayBackend
-) -> dict[int, Coded]:
-    """Cut single columns into fine bins, so that even near copies can be told apart."""
-    variables, coded = sample.variables, {}
-    ordered = [m for m in columns if variables[m].is_numeric or variables[m].is_ordered]
-    binned = [m for m in ordered if can_be_binned(variables[m])]
-    for m, bins in fit_bins(sample, binned, seed, backend, MOST_LEVELS).items():
-        codes = backend.assign_bins(sample.arrays[m][:, 0], backend.upload(bins.cuts))
-        coded[m] = Coded(codes, bins.width, bins.values)
-    for m in (m for m in columns if m not in coded):
-        levels = np.nan_to_num(to_host(as_float64(sample.arrays[m][:, 0])), nan=-1).astype(int)
-        counts = np.bincount(levels[levels >= 0], minlength=1)
-        places = np.argsort(np.argsort(-counts, kind="stable")).clip(None, _RANKS[-1] - 1)
-        width = 1 << (int(places.max()) + 1).bit_length()
-        codes = np.append(places, width - 1).astype(np.uint8)[levels]  # rare levels are joined
-        coded[m] = Coded(backend.upload(codes), width, None)
-    return coded
 
 
 @dataclass(frozen=True)
@@ -73,8 +37,8 @@ class Columns:
 
     def __init__(self, coded: Mapping[int, Coded], weights: Array, backend: ArrayBackend) -> None:
         self.backend, self._n, xp = backend, weights.shape[0], backend.xp
-        self._shares = dict(_shares_of(coded, weights, backend))
-        tables = _tables(coded, self._shares, _DEGREE, backend.on_host)
+        self._shares = dict(shares_in_bins(coded, weights, backend))
+        tables = scores_in_bins(coded, self._shares, _DEGREE, backend.on_host)
         self.numbers = sorted(coded, key=lambda j: len(tables[j]))
         self._coded, self._stacks, self.variances = coded, [], []
         for _, alike in itertools.groupby(self.numbers, lambda j: len(tables[j])):
@@ -102,12 +66,12 @@ class Columns:
         """Return one candidate's scores, of shape (scores, rows), with finer ones on many rows."""
         # By a rule of thumb, the fifth degree comes at 1,600 rows and the sixth at 2,300.
         j, degree = self.numbers[i], int(np.clip(self._n**0.5 / 8, _DEGREE, _MOST_DEGREE))
-        table = _tables({j: self._coded[j]}, self._shares, degree, self.backend.on_host)[j]
+        table = scores_in_bins({j: self._coded[j]}, self._shares, degree, self.backend.on_host)[j]
         table = table[table.any(axis=1) | (np.arange(len(table)) < 2)].astype(np.float32)
         return self.backend.xp.take(self.backend.upload(table), self.codes_of(i), axis=1)
 
     def sum_blocks(
-        self, summarise: Callable[[slice, list[Array]], list[Array]], rank: int = _RANKS[-1]
+        self, summarise: Callable[[slice, list[Array]], list[Array]], rank: int = MOST_STACKED
     ) -> list[HostArray]:
         """Add up a function of some rows, and of each stack's first scores in those rows.
 
@@ -132,7 +96,7 @@ class Columns:
 
     @functools.cached_property
     def _held(self) -> list[Array]:
-        return self._scores(slice(None), _RANKS[-1])
+        return self._scores(slice(None), MOST_STACKED)
 
     def _scores(self, rows: slice, rank: int) -> list[Array]:
         xp, scores = self.backend.xp, []
@@ -142,63 +106,3 @@ class Columns:
             picked = xp.take(table, xp.reshape(places, (-1,)), axis=1)
             scores.append(xp.reshape(picked, (table.shape[0], *places.shape)))
         return scores
-
-
-def _shares_of(
-    coded: Mapping[int, Coded], weights: Array, backend: ArrayBackend
-) -> Iterator[tuple[int, HostArray]]:
-    """Yield the weight in each bin of each column."""
-    xp, numbers = backend.xp, list(coded)
-    for run in spans(len(numbers), backend.tile // weights.shape[0]):
-        ends = np.cumsum([coded[j].width for j in numbers[run]])
-        codes = xp.astype(xp.stack([coded[j].codes for j in numbers[run]]), xp.int64)
-        codes += backend.upload(np.append(0, ends[:-1])[:, None])
-        flat = (xp.reshape(some, (-1,)) for some in xp.broadcast_arrays(codes, weights))
-        shares = to_host(backend.tally(next(flat), int(ends[-1]), next(flat)))
-        yield from (
-            (j, shares[end - coded[j].width : end])
-            for j, end in zip(numbers[run], ends.tolist(), strict=True)
-        )
-
-
-def _tables(
-    coded: Mapping[int, Coded], shares: Mapping[int, HostArray], degree: int, backend: ArrayBackend
-) -> dict[int, HostArray]:
-    """Return each column's scores in its bins, in the shape (rank, width).
-
-    An ordered column has polynomials of its rank, with its value after the first two. A category
-    has its levels. Being missing is one more level, which comes before the value.
-    """
-    alike: dict[tuple[int, bool], list[int]] = {}
-    for j, column in coded.items():
-        alike.setdefault((column.width, column.values is not None), []).append(j)
-    tables = {}
-    for (width, is_ordered), some in alike.items():
-        weights = np.array([shares[j] for j in some])
-        functions: Any = np.broadcast_to(np.eye(width), (len(some), width, width))
-        if is_ordered:
-            present = weights * (np.arange(width) < width - 1)
-            present *= reciprocal(present.sum(axis=1, keepdims=True))
-            ranks = 2 * np.cumsum(present, axis=1) - present - 1
-            polynomials = backend.orthonormal_polynomials(present, ranks, degree)
-            values = np.array([coded[j].values for j in some])[:, None]
-            pieces = polynomials[:, :2], functions[:, -1:], values, polynomials[:, 2:]
-            functions = np.concatenate(pieces, axis=1)
-        functions, counts = _orthonormal(functions, weights)
-        most = degree + 1 if is_ordered else _RANKS[-1]
-        functions = np.pad(functions, [(0, 0), (0, max(most - functions.shape[1], 0)), (0, 0)])
-        for j, table, count in zip(some, functions, counts.clip(1, most).tolist(), strict=True):
-            tables[j] = table[: next((r for r in _RANKS if count <= r <= most), most)]
-    return tables
-
-
-def _orthonormal(functions: HostArray, shares: HostArray) -> tuple[HostArray, HostArray]:
-    """Centre and orthonormalise functions of shape (columns, functions, bins), in their order.
-
-    Those that add nothing become zero and go last. Also count the others.
-    """
-    centred = functions - functions @ shares[:, :, None]
-    covariances = centred * shares[:, None, :] @ centred.mT
-    found, is_kept = sweep(covariances, centred, 1e-9 + 1e-5 * np.diagonal(covariances, 0, 1, 2))
-    order = np.argsort(~is_kept, axis=1, kind="stable")
-    return found[np.arange(len(found))[:, None], order], is_kept.sum(axis=1)
