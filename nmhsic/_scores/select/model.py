@@ -68,6 +68,7 @@ class Model:
         self._single_weights = xp.astype(self.weights, xp.float32)
         self.functions = xp.astype(target.scores[:0, :], xp.float32)
         self.gram, self._n_scores = np.empty((0, 0)), target.scores.shape[0]
+        self._whole: Fit | None = None
         self.terms: dict[frozenset[int], range] = {}
         """Each term in use is known by its columns, and has these positions among the functions."""
         self._append(xp.astype(xp.concat([target.scores, target.presence[None, :]]), xp.float32))
@@ -117,7 +118,7 @@ class Model:
     def _project_afresh(self) -> None:
         constant, self._projection = self._n_scores, Projection(self._ridged())
         self._projection.add(np.array([constant, *itertools.chain(*self.terms.values())]))
-        self._whole: Fit | None = None
+        self._whole = None
 
     def _ridged(self) -> HostArray:
         return self.gram + _RIDGE * np.eye(len(self.gram))
