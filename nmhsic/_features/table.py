@@ -216,7 +216,8 @@ def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
     # A mean comes from weights on an interpolation table's nodes, or else from every row.
     by_nodes = [m for m in tables if suits_quadrature(problem, m, maps[m], tables[m])]
     by_rows = [m for m in maps if m not in by_nodes]
-    usual = {m: point for m in features if (point := _usual_point(problem, m)) is not None}
+    pilots = {m: PilotRows.of(problem, m) for m in features}
+    usual = {m: rows.usual_point for m, rows in pilots.items() if rows.usual_point is not None}
 
     def summarise(points: list[Array], groups: Array | None) -> Sums:
         xp, codes = backend.xp, [(groups, len(sizes))]
@@ -273,12 +274,3 @@ def fit_features(problem: Problem, ranks: Ranks) -> dict[int, VariableFeatures]:
     for m in numeric:
         features[m] = pilots[m].coordinates(directions[m], kept[m], problem.n)
     return dict(sorted(features.items()))
-
-
-def _usual_point(problem: Problem, m: int) -> Array | None:
-    """Return the point, of shape (1, columns), that two thirds of the pilot rows share, if any."""
-    rows = to_host(problem.pilot[m])
-    middle = np.sort(rows, axis=0)[len(rows) // 2][None]
-    if 3 * np.count_nonzero((rows == middle).all(axis=1)) < 2 * len(rows):
-        return None
-    return problem.kernels[m].encode(problem.backend.upload(middle))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, namespace, to_host
+from nmhsic._common.arrays import Array, HostArray, namespace, take, to_host
 from nmhsic._common.random import stream
 from nmhsic._common.whitening import whitener
 from nmhsic._compute.array import ArrayBackend
@@ -102,6 +102,31 @@ class PilotRows:
         is_one_column = is_scalar(self.kernel, self.variable)
         return is_one_column and (math.isinf(self.most_span) or self.span() <= self.most_span)
 
+    @functools.cached_property
+    def usual_point(self) -> Array | None:
+        """The point, of shape (1, columns), that two thirds of the rows share, if any."""
+        rows = to_host(self.rows)
+        middle = np.sort(rows, axis=0)[len(rows) // 2][None]
+        if 3 * np.count_nonzero((rows == middle).all(axis=1)) < 2 * len(rows):
+            return None
+        return self.kernel.encode(self.backend.upload(middle))
+
+    @functools.cached_property
+    def _points(self) -> Array:
+        """The rows as points, with those that should serve as landmarks first."""
+        xp, points = self.backend.xp, self.kernel.encode(self.rows)
+        # The extremes stand in for values too rare to draw.
+        if isinstance(self.kernel, FittedRadial):
+            return xp.concat([self._extremes(), points])
+        if self.usual_point is None:
+            return points
+        # Another kernel may be constant at the usual point, as the linear one is at 0. So the
+        # landmarks must be the unusual points.
+        points = xp.concat([points, self._unseen()])
+        is_repeat = np.ones(points.shape[0], dtype=bool)
+        is_repeat[np.unique(to_host(points), axis=0, return_index=True)[1]] = False
+        return take(points, np.argsort(is_repeat, kind="stable"))
+
     def span(self, factor: float = 1.0) -> float:
         """Count the bandwidths, each times a factor, that a scalar occupies in effect."""
         steps = np.floor(to_host(self.kernel.encode(self.rows)) / factor)
@@ -112,10 +137,7 @@ class PilotRows:
 
         A scalar places its own landmarks, and any other variable takes ``n_landmarks`` rows.
         """
-        backend, kernel = self.backend, self.kernel
-        points = kernel.encode(self.rows)
-        if isinstance(kernel, FittedRadial):  # the extremes stand in for values too rare to draw
-            points = backend.xp.concat([self._extremes(), points])
+        backend, kernel, points = self.backend, self.kernel, self._points
         if self.is_scalar:
             spacing = _CLOSEST_LANDMARKS * kernel.is_gaussian
             landmarks = backend.upload(_scalar_landmarks(to_host(points)[:, 0], spacing)[:, None])
@@ -162,8 +184,17 @@ class PilotRows:
         """Estimate the variance that the features miss."""
         if features.squared_mean is None:
             return 0.0
-        diagonal = to_host(self.kernel.diagonal(self.kernel.encode(self.rows)))
+        diagonal = to_host(self.kernel.diagonal(self._points))
         return max(diagonal.mean() - features.squared_mean - features.variances.sum(), 0.0)
+
+    def _unseen(self) -> Array:
+        """Make a point for each column that varies only outside these rows, at its far extreme."""
+        rows, low, high = to_host(self.rows), self.variable.low, self.variable.high
+        columns = np.flatnonzero((rows == rows[0]).all(axis=0) & (low < high))[: len(rows)]
+        made = np.repeat(rows[:1].astype(float), len(columns), axis=0)
+        farthest = np.where(high - rows[0] > rows[0] - low, high, low)
+        made[np.arange(len(columns)), columns] = farthest[columns]
+        return self.kernel.encode(self.backend.upload(made))
 
     def _extremes(self) -> Array:
         """Return each column's least and greatest value as points, of shape (2, columns)."""
