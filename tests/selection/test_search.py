@@ -15,6 +15,7 @@ from scipy import sparse
 from benchmarks.selection_problems import MADE, made_problem
 from nmhsic import NmhsicWarning, select_features
 from nmhsic._common.whitening import sweep
+from nmhsic._scores.adjust.projection import Projection
 from tests.helpers import autoregressive, peak_bytes
 from tests.naive import assert_level
 
@@ -81,6 +82,21 @@ def test_the_sweep_is_a_qr_decomposition(seed, count):
     np.testing.assert_allclose(
         np.abs(found[:, :-1]), np.abs(np.linalg.qr(functions.mT)[0].mT[:, :-1]), atol=1e-9
     )
+
+
+@given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 4))
+def test_a_widened_projection_is_least_squares(seed, first, second):
+    rows = np.random.default_rng(seed).normal(size=(30, 1 + first + second))
+    gram, target = rows.T @ rows, np.array([0])
+    early, late = np.split(np.arange(1, len(gram)), [first])
+    projection = Projection(gram[: 1 + first, : 1 + first])
+    projection.add(early)
+    projection.widen(gram)
+    projection.add(late)
+    slopes, left = np.linalg.lstsq(rows[:, 1:], rows[:, 0])[:2]
+    np.testing.assert_allclose(projection.coefficients(target)[0], [0, *slopes], atol=1e-9)
+    extra = np.linalg.lstsq(rows[:, late], rows[:, 0])[1] - left
+    assert projection.extra_sum_of_squares(early, target) == pytest.approx(extra.item(), abs=1e-9)
 
 
 @given(st.integers(0, 10**6))
