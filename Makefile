@@ -32,7 +32,12 @@ NEEDS_overhead := r-package
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/demo.py
 
-test: test-python test-r
+# R's tests use one core, so they run beside Python's, and are printed afterwards.
+test: $(VENV)/.has-test
+	@mkdir -p build
+	@$(MAKE) test-r >build/test-r.log 2>&1 & \
+		$(MAKE) test-python; of_python=$$?; wait $$!; of_r=$$?; \
+		cat build/test-r.log; test $$of_python$$of_r = 00
 
 test-python: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"
@@ -70,10 +75,15 @@ test-r-install:
 test-adapters: $(PEERS)/.has-adapters
 	$(PEERS)/bin/python -m pytest tests/adapters
 
-r-package:
+r-package: $(R_LIBRARY)/.has-nmhsic
+
+# The folders are listed too, so that deleting a file counts as a change.
+$(R_LIBRARY)/.has-nmhsic: pyproject.toml $(shell find nmhsic r-wrapper \
+		\( -name __pycache__ -o -name tests -o -name '.*' \) -prune -o -print)
 	mkdir -p $(R_LIBRARY)
 	R CMD INSTALL --clean --library=$(R_LIBRARY) r-wrapper
 	$(R_ENV) Rscript -e 'nmhsic::install_nmhsic(python = Sys.which("$(PYTHON)"))'
+	touch $@
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
