@@ -215,10 +215,15 @@ def nhanes(_: int) -> str:
 
 def speed(_: int) -> str:
     rng, rows = np.random.default_rng(0), []
-    for n, count, given in [(1000, 2, None), (10**6, 2, None), (10**4, 30, None), (10**5, 3, [2])]:
+    calls = [
+        (nmhsic.independence_test, 1000, 2, {}),
+        (nmhsic.independence_test, 10**6, 2, {}),
+        (nmhsic.dependence_map, 10**4, 30, {}),
+        (nmhsic.conditional_test, 10**5, 3, {"given": [2]}),
+    ]
+    for function, n, count, options in calls:
         table, clusters = rng.normal(size=(n, count)), rng.integers(200, size=n)
-        function = nmhsic.dependence_map if count > 3 else nmhsic.conditional_test
-        plain = functools.partial(function, table, given=given, clusters=clusters, rng=0)
+        plain = functools.partial(function, table, clusters=clusters, rng=0, **options)
         weighted = functools.partial(plain, weights=rng.lognormal(size=n), strata=clusters // 4)
         ratio = np.median([seconds(weighted, 1) / seconds(plain, 1) for _ in range(3)])
         rows.append([f"`{function.__name__}`", f"{n:,} × {count}", f"{ratio:.1f}×"])
