@@ -118,11 +118,15 @@ def _with_a_unit(counts: Counter[Any]) -> list[Any]:
 def _warn_of_untidy_labels(name: str, labels: list[str]) -> None:
     """Warn of labels that seem to mean "missing", and of two that seem to mean the same."""
     seen: dict[str, str] = {}
+    twins = []
     for label in labels:
         if label.strip().lower() in _MISSING_MARKS:
             warn(f"Variable {name!r} has the value {label!r}, counted as a category, not missing.")
         elif (twin := seen.setdefault(_normalised(label), label)) != label:
-            warn(f"Variable {name!r} has both {twin!r} and {label!r}, counted as two categories.")
+            twins.append(f"both {twin!r} and {label!r}")
+    if twins:
+        more = f" It has {len(twins):,} such pairs." if len(twins) > 1 else ""
+        warn(f"Variable {name!r} has {twins[0]}, counted as two categories.{more}")
 
 
 def _normalised(label: str) -> str:

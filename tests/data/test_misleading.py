@@ -157,6 +157,13 @@ def test_untidy_labels_warn(labels, message):
     assert caught[0].filename == __file__
 
 
+def test_many_untidy_labels_draw_one_warning():
+    labels = np.resize(["nurse", "Nurse", "cook", "cook ", "COOK"], len(Y))
+    with pytest.warns(NmhsicWarning, match="It has 3 such pairs") as caught:
+        hsic(labels, Y)
+    assert len(caught) == 1
+
+
 @pytest.mark.parametrize("labels", [("A+", "A-"), ("aa", "Aa"), ("dose 1.5", "dose 15")])
 def test_labels_whose_case_or_punctuation_has_meaning(labels):
     assert hsic(np.where(X > 0, *labels), Y) == hsic(np.where(X > 0, "up", "down"), Y)
