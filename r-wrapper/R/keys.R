@@ -34,7 +34,9 @@ take_named <- function(variables, keys) {
     } else {
       next
     }
-    if (argument != "given") columns <- if (length(columns) > 1) list2DF(columns) else columns[[1]]
+    if (!argument %in% c("given", "target")) { # reports print the names of those two
+      columns <- if (length(columns) > 1) list2DF(columns) else columns[[1]]
+    }
     keys[[argument]] <- columns
   }
   list(variables = variables[!names(variables) %in% taken], keys = keys)

@@ -18,6 +18,7 @@ test_that("a formula, a pipe and a target choose the same columns", {
   expect_equal(as.data.frame(seeded(select_features(table, target = "y"))), rows)
   expect_equal(as.data.frame(seeded(select_features(table[-13], table$y))), rows)
   expect_output(print(found), "Selected 4 of 12 columns for y")
+  expect_output(print(select_features(table, "g")), "columns for g")
   expect_equal(broom::tidy(found)$feature, found$features)
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
