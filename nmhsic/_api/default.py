@@ -81,8 +81,9 @@ def _too_few_units(design: Design) -> str:
 def warn_of_doubt(subject: str) -> None:
     """Warn that the finer fit does not confirm the finding that ``subject`` names."""
     warn_unreliable(
-        f"A much finer fit does not confirm {subject}. It may be weak but true, or an artefact of "
-        "changing with the given columns more sharply than the fit can follow."
+        f"A much finer fit does not confirm {subject}, since its own estimate is too small or too "
+        "uncertain. The dependence may be true, or an artefact of changing with the given columns "
+        "more sharply than the fit can follow."
     )
 
 

@@ -71,7 +71,8 @@ def units_of_clusters(cells: Levels, ways: Sequence[HostArray], like: Array) -> 
         raise ValueError(
             f"`clusters` has {count} cluster{'s' if count > 1 else ''}, but the test needs at "
             f"least {FEWEST_UNITS}, since only whole clusters count as independent. To ask about "
-            "dependence within them, pass the labels as `groups` instead."
+            "dependence within them, pass the labels as `groups` instead, or to a selection as "
+            "`given`."
         )
     sizes = [np.bincount(codes, cells.counts)[codes] for codes in ways]
     medians = [np.median(np.bincount(codes, cells.counts)) for codes in ways]
