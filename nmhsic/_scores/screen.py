@@ -18,8 +18,10 @@ from nmhsic._compute.array import ArrayBackend
 from nmhsic._data.sample import MemorySample
 from nmhsic._scores.adjust.series import delayed
 from nmhsic._scores.engine import Engine
+from nmhsic._scores.scores.bin_features import fit_bin_features
+from nmhsic._scores.scores.bins import can_be_binned, fit_bins
 from nmhsic._scores.scores.coded import stacked_rank
-from nmhsic._scores.scores.fit import Block, Scores, fit_scores
+from nmhsic._scores.scores.fit import Block, fit_scores
 from nmhsic._scores.survey import weights_in
 
 _SHARE_KEPT = 0.97
@@ -110,28 +112,49 @@ def _leading_features(
     engine: Engine, stored: MemorySample, variables: list[int], backend: ArrayBackend
 ) -> Iterator[tuple[int, Array]]:
     """Yield each variable's features, of shape (1 + rank, rows), which are 0 in a missing row."""
-    design, adjusted = engine.design, engine.adjusted
-    if adjusted is None:
-        kernels, rows = {m: design.kernels[m] for m in variables}, Block(stored.arrays)
-        scores: Mapping[int, Scores] = fit_scores(design.sample, kernels, design.seed, backend)
-        values = (scores[m].evaluate(rows) for m in variables)  # one at a time, to save memory
-    else:
-        scores, series = adjusted.table.scores, {m: s.values for m, s in adjusted.series.items()}
-        held = series or replace(adjusted.table, sample=stored).values(variables)[0]
-        values = (held[m] for m in variables)
-    for m, some in zip(variables, values, strict=True):
-        yield m, backend.upload(_principal(scores[m].metric)) @ some
+    if (adjusted := engine.adjusted) is not None:
+        series = {m: found.values for m, found in adjusted.series.items()}
+        values = series or replace(adjusted.table, sample=stored).values(variables)[0]
+        for m in variables:
+            yield m, backend.upload(_principal(adjusted.table.scores[m].metric)) @ values[m]
+        return
+    # Such pairs are measured by their tables of bins, which see detail that a few scores miss.
+    design, xp = engine.design, backend.xp
+    sample, kernels = design.sample, design.kernels
+    binned = [
+        m
+        for m in variables
+        if can_be_binned(sample.variables[m]) and kernels[m]._domain in ("auto", "numbers")
+    ]
+    bins = fit_bins(sample, binned, design.seed, backend)
+    fitted = {m: column.fitted(sample.variables[m], kernels[m]) for m, column in bins.items()}
+    for m, table in fit_bin_features(bins, fitted, backend).items():
+        shares = bins[m].shares
+        if fitted[m] is None:  # the indicators are not yet on their principal axes
+            variances, vectors = np.linalg.eigh(np.diag(shares) - np.outer(shares, shares))
+            table, variances = vectors.T[::-1] * (shares > 0), variances[::-1]
+        else:
+            variances = table**2 @ shares
+        table = np.vstack([shares > 0, _leading(table, variances)]).astype(np.float32)
+        codes = backend.assign_bins(stored.arrays[m][:, 0], backend.upload(bins[m].cuts))
+        yield m, backend.gather_columns(backend.upload(table), xp.astype(codes, xp.int64))
+    others = {m: kernels[m] for m in set(variables) - set(binned)}
+    for m, scores in fit_scores(sample, others, design.seed, backend).items():
+        yield m, backend.upload(_principal(scores.metric)) @ scores.evaluate(Block(stored.arrays))
 
 
 def _principal(metric: HostArray) -> HostArray:
     """Return the map from the constant and scores with this metric to it and leading features."""
     variances, vectors = (part[..., ::-1] for part in np.linalg.eigh(metric))
+    leading = _leading((vectors * np.sqrt(variances.clip(0))).T, variances)
+    return np.vstack([np.eye(1, 1 + len(metric)), np.pad(leading, [(0, 0), (1, 0)])])
+
+
+def _leading(features: HostArray, variances: HostArray) -> HostArray:
+    """Keep enough of some features, whose variances fall, and pad them for stacking."""
     squares = np.cumsum(variances**2)
-    rank = stacked_rank(1 + int(squares.searchsorted(_SHARE_KEPT * squares[-1])))
-    matrix = np.zeros((1 + rank, 1 + len(metric)))
-    leading = (vectors * np.sqrt(variances.clip(0))).T[:rank]
-    matrix[0, 0], matrix[1 : 1 + len(leading), 1:] = 1, leading
-    return matrix
+    needed = 1 + squares.searchsorted(_SHARE_KEPT * squares[-1])
+    return np.eye(stacked_rank(needed), len(features)) @ features
 
 
 def squared_strengths(first: Sketch, second: Sketch, lags: int) -> Array:

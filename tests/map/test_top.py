@@ -1,6 +1,7 @@
 """The strongest pairs of a wide table, against the whole map."""
 
 import pickle
+import warnings
 
 import dask.dataframe as dd
 import matplotlib
@@ -12,6 +13,7 @@ from scipy.io import loadmat
 
 from nmhsic import NmhsicWarning, dependence_map
 from nmhsic._api import map_tests
+from nmhsic.kernels import Gaussian
 from tests.helpers import peak_bytes
 
 VALUES = ["strength", "log_pvalue", "n", "correlation", "lag"]
@@ -137,3 +139,25 @@ def test_the_heat_map_of_many_pairs_shows_the_strongest(rng):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         dependence_map(np.zeros((10, 4000)), **options)
+
+
+@pytest.mark.parametrize("detail", ["many levels", "narrow kernel"])
+def test_the_screen_sees_as_much_detail_as_the_map(rng, detail):
+    table = pd.DataFrame(rng.normal(size=(1000, 1)) + rng.normal(size=(1000, 20))).add_prefix("c")
+    if detail == "many levels":
+        a, kernel = rng.integers(200, size=1000), None
+        table = table.assign(a=pd.Categorical(a), b=pd.Categorical(rng.permutation(200)[a]))
+    else:
+        a, kernel = rng.random(1000), {"a": Gaussian(0.01), "b": Gaussian(0.08)}
+        table = table.assign(a=a, b=8 * a % 1)
+    found = dependence_map(table, top=1, kernel=kernel, n_resamples=99, rng=0)
+    assert list(found.to_dataframe().variables) == [("a", "b")]
+
+
+def test_a_column_may_be_constant_on_the_rows_that_count(rng):
+    counts, (x, noise) = np.arange(200).clip(max=1), rng.normal(size=(2, 200))
+    table = {"x": x, "y": x + noise, "first": counts == 0}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NmhsicWarning)
+        found = dependence_map(table, top=1, counts=counts, rng=0)
+    assert list(found.to_dataframe().variables) == [("x", "y")]
