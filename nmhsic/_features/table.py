@@ -216,7 +216,7 @@ def build_table(problem: Problem, ranks: Ranks) -> FeatureTable:
     # A mean comes from weights on an interpolation table's nodes, or else from every row.
     by_nodes = [m for m in tables if suits_quadrature(problem, m, maps[m], tables[m])]
     by_rows = [m for m in maps if m not in by_nodes]
-    pilots = {m: PilotRows.of(problem, m) for m in features}
+    pilots = {m: PilotRows(problem, m) for m in features}
     usual = {m: rows.usual_point for m, rows in pilots.items() if rows.usual_point is not None}
 
     def summarise(points: list[Array], groups: Array | None) -> Sums:
@@ -263,7 +263,7 @@ def fit_features(problem: Problem, ranks: Ranks) -> dict[int, VariableFeatures]:
             cells *= len(category.shares)
 
     numeric = sorted(set(varying) - set(categorical))
-    pilots = {m: PilotRows.of(problem, m, ranks.most_span) for m in numeric}
+    pilots = {m: PilotRows(problem, m, ranks.most_span) for m in numeric}
     directions = {m: pilots[m].directions(ranks.n_landmarks) for m in numeric}
     kept = {m: ranks.of(directions[m], pilots[m].is_scalar) for m in numeric}
     if is_grouped:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from nmhsic._common.arrays import Array, HostArray, namespace, take, to_host
+from nmhsic._common.arrays import Array, HostArray, namespace, to_host
 from nmhsic._common.random import stream
 from nmhsic._common.whitening import whitener
 from nmhsic._compute.array import ArrayBackend
@@ -16,6 +16,7 @@ from nmhsic._compute.problem import Problem
 from nmhsic._data.levels import Levels
 from nmhsic._data.sample import Variable
 from nmhsic._features.feature_map import FeatureMap
+from nmhsic._features.sparse import rare_points_first, usual_row
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._radial import FittedRadial, is_scalar
 
@@ -80,22 +81,26 @@ class Directions:
 class PilotRows:
     """Some random rows of one variable, which are all that its features are fitted to."""
 
-    rows: Array
-    variable: Variable
-    kernel: FittedKernel
-    backend: ArrayBackend
+    problem: Problem
+    m: int
     most_span: float = math.inf
     """A scalar with a greater `span` needs as many landmarks as a variable of several columns."""
 
-    @classmethod
-    def of(cls, problem: Problem, m: int, most_span: float = math.inf) -> "PilotRows":
-        return cls(
-            problem.pilot[m],
-            problem.sample.variables[m],
-            problem.kernels[m],
-            problem.backend,
-            most_span,
-        )
+    @property
+    def rows(self) -> Array:
+        return self.problem.pilot[self.m]
+
+    @property
+    def variable(self) -> Variable:
+        return self.problem.sample.variables[self.m]
+
+    @property
+    def kernel(self) -> FittedKernel:
+        return self.problem.kernels[self.m]
+
+    @property
+    def backend(self) -> ArrayBackend:
+        return self.problem.backend
 
     @functools.cached_property
     def is_scalar(self) -> bool:
@@ -105,27 +110,8 @@ class PilotRows:
     @functools.cached_property
     def usual_point(self) -> Array | None:
         """The point, of shape (1, columns), that two thirds of the rows share, if any."""
-        rows = to_host(self.rows)
-        middle = np.sort(rows, axis=0)[len(rows) // 2][None]
-        if 3 * np.count_nonzero((rows == middle).all(axis=1)) < 2 * len(rows):
-            return None
-        return self.kernel.encode(self.backend.upload(middle))
-
-    @functools.cached_property
-    def _points(self) -> Array:
-        """The rows as points, with those that should serve as landmarks first."""
-        xp, points = self.backend.xp, self.kernel.encode(self.rows)
-        # The extremes stand in for values too rare to draw.
-        if isinstance(self.kernel, FittedRadial):
-            return xp.concat([self._extremes(), points])
-        if self.usual_point is None:
-            return points
-        # Another kernel may be constant at the usual point, as the linear one is at 0. So the
-        # landmarks must be the unusual points.
-        points = xp.concat([points, self._unseen()])
-        is_repeat = np.ones(points.shape[0], dtype=bool)
-        is_repeat[np.unique(to_host(points), axis=0, return_index=True)[1]] = False
-        return take(points, np.argsort(is_repeat, kind="stable"))
+        usual = usual_row(to_host(self.rows))
+        return None if usual is None else self.kernel.encode(self.backend.upload(usual))
 
     def span(self, factor: float = 1.0) -> float:
         """Count the bandwidths, each times a factor, that a scalar occupies in effect."""
@@ -137,7 +123,8 @@ class PilotRows:
 
         A scalar places its own landmarks, and any other variable takes ``n_landmarks`` rows.
         """
-        backend, kernel, points = self.backend, self.kernel, self._points
+        backend, kernel = self.backend, self.kernel
+        points, weights = self._weighted_points(n_landmarks)
         if self.is_scalar:
             spacing = _CLOSEST_LANDMARKS * kernel.is_gaussian
             landmarks = backend.upload(_scalar_landmarks(to_host(points)[:, 0], spacing)[:, None])
@@ -151,9 +138,9 @@ class PilotRows:
         if not len(transform):  # the kernel is zero
             transform = np.zeros((1, len(gram)))
         features = transform @ values
-        mean = features.mean(axis=1)
-        features -= mean[:, None]
-        variances, vectors = np.linalg.eigh(features @ features.T / features.shape[1])
+        mean = np.average(features, axis=1, weights=weights)
+        features = (features - mean[:, None]) * np.sqrt(weights)
+        variances, vectors = np.linalg.eigh(features @ features.T / weights.sum())
         rotation = vectors.T[::-1]
         return Directions(landmarks, rotation @ transform, variances[::-1].clip(0), rotation @ mean)
 
@@ -184,17 +171,17 @@ class PilotRows:
         """Estimate the variance that the features miss."""
         if features.squared_mean is None:
             return 0.0
-        diagonal = to_host(self.kernel.diagonal(self._points))
+        diagonal = to_host(self.kernel.diagonal(self.kernel.encode(self.rows)))
         return max(diagonal.mean() - features.squared_mean - features.variances.sum(), 0.0)
 
-    def _unseen(self) -> Array:
-        """Make a point for each column that varies only outside these rows, at its far extreme."""
-        rows, low, high = to_host(self.rows), self.variable.low, self.variable.high
-        columns = np.flatnonzero((rows == rows[0]).all(axis=0) & (low < high))[: len(rows)]
-        made = np.repeat(rows[:1].astype(float), len(columns), axis=0)
-        farthest = np.where(high - rows[0] > rows[0] - low, high, low)
-        made[np.arange(len(columns)), columns] = farthest[columns]
-        return self.kernel.encode(self.backend.upload(made))
+    def _weighted_points(self, n_landmarks: int) -> tuple[Array, HostArray]:
+        """Return the rows as points, with those that should serve as landmarks first."""
+        points = self.kernel.encode(self.rows)
+        if isinstance(self.kernel, FittedRadial):  # extremes stand in for values too rare to draw
+            points = self.backend.xp.concat([self._extremes(), points])
+        elif better := rare_points_first(self.problem, self.m, n_landmarks):
+            return better
+        return points, np.ones(points.shape[0])
 
     def _extremes(self) -> Array:
         """Return each column's least and greatest value as points, of shape (2, columns)."""

@@ -81,7 +81,7 @@ class Situation:
 
         scalars = filter(problem.is_scalar, range(self.count))
         return Features.takes_so_many(problem.sample) and all(
-            PilotRows.of(problem, m).span(narrowest) <= 64 for m in scalars
+            PilotRows(problem, m).span(narrowest) <= 64 for m in scalars
         )
 
     @functools.cached_property

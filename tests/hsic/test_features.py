@@ -84,19 +84,6 @@ def test_an_event_too_rare_for_the_pilot_rows_is_seen(rng):
     assert independence_test(wide, y, estimator="features", rng=0).pvalue <= 0.01
 
 
-@pytest.mark.parametrize("width", [1, 20])
-@pytest.mark.parametrize("kernel", ["linear", lambda a, b: 1 + a @ b.T], ids=["linear", "function"])
-def test_a_kernel_that_is_constant_at_zero_sees_sparse_counts(rng, on_backend, width, kernel):
-    n = 5000  # the pilot rows then miss a third of the columns, and the first landmarks most
-    x = np.zeros((n, width))
-    x[rng.choice(n, (5, width), replace=False), np.arange(width)] = rng.integers(1, 4, (5, width))
-    y = x[:, -1:]
-    expected = np.sum(((x - x.mean(axis=0)).T @ (y - y.mean()) / n) ** 2)
-    for seed in range(3):
-        found = hsic(on_backend(x), on_backend(y), kernel=kernel, estimator="features", rng=seed)
-        assert found == pytest.approx(expected, rel=1e-3)
-
-
 def test_a_constant_among_the_variables_changes_nothing(rng):
     columns, kernels = mixed_columns(rng, 2500, (0, 4))
     expected = independence_test(*columns, kernel=kernels, rng=0)

@@ -57,5 +57,5 @@ def mean_of_omitted_features(
     for m, marginal in marginals.items():
         kept[m], features = marginal.spectrum.sum(), table.features[m]
         if marginal.varies and isinstance(features, Coordinates):
-            omitted[m] = PilotRows.of(table.problem, m).variance_outside(features)
+            omitted[m] = PilotRows(table.problem, m).variance_outside(features)
     return np.prod((kept + omitted)[members], axis=1) - np.prod(kept[members], axis=1)
