@@ -1,5 +1,6 @@
 """The public selection of features."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ from nmhsic._scores.structure import Structure
 
 _SHARE_OF_A_LEAK = 0.95
 """A column that explains more of the target than this, all by itself, draws a warning."""
+_SHARE_MISSED = 0.5
+"""So does an unchosen one that explains this much more of it than the chosen ones do."""
 _ROWS_PER_BIN = 4
 
 
@@ -80,7 +83,8 @@ def select_features(
     Warns
     -----
     NmhsicWarning
-        If one column all but determines the target, which may then have leaked into it.
+        If one column all but determines the target, which may then have leaked into it. Or if
+        the rows or clusters are too few to confirm a strong column.
 
     See Also
     --------
@@ -131,15 +135,11 @@ def _report(read: SelectionTable, search: Search, alpha: float) -> FeatureSelect
     def labelled(positions: Any) -> list[Any]:
         return [labels[search.columns.numbers[i]] for i in positions]
 
-    for i, label in zip(search.chosen, labelled(search.chosen), strict=True):
-        if (share := _share_determined(search, i)) > _SHARE_OF_A_LEAK:
-            warn(
-                f"Column {label!r} alone explains {share:.0%} of the target. If it was made from "
-                "the target, or is not known when predicting, leave it out: that is leakage."
-            )
+    added = search.shares_added()
+    _warn_of_strong_columns(search, float(added.sum()), labelled)
     return FeatureSelection(
         features=labelled(search.chosen),
-        added=search.shares_added().tolist(),
+        added=added.tolist(),
         log_pvalues=[choice.log_pvalue for choice in search.chosen.values()],
         partners=[labelled(some) for some in search.partners().values()],
         stands_in_for=[labelled(some) for some in search.stood_in_for().values()],
@@ -151,6 +151,26 @@ def _report(read: SelectionTable, search: Search, alpha: float) -> FeatureSelect
         n_candidates=read.n_candidates,
         skipped={name: skip.reason for name, skip in read.skipped.items()},
     )
+
+
+def _warn_of_strong_columns(
+    search: Search, explained: float, labelled: Callable[[Any], list[Any]]
+) -> None:
+    """Warn of a chosen column that is too good to be true, and of a strong one that is left out."""
+    for i, label in zip(search.chosen, labelled(search.chosen), strict=True):
+        if (share := _share_determined(search, i)) > _SHARE_OF_A_LEAK:
+            warn(
+                f"Column {label!r} alone explains {share:.0%} of the target. If it was made from "
+                "the target, or is not known when predicting, leave it out: that is leakage."
+            )
+        explained = max(explained, share)  # bins can follow a column more closely than its scores
+    if (best := search.best_left_out()) is None:
+        return
+    if (share := _share_determined(search, best)) - explained > _SHARE_MISSED:
+        warn(
+            f"Column {labelled([best])[0]!r} alone explains {share:.0%} of the target, but was not "
+            "significant. The independent rows or clusters may be too few to tell that from chance."
+        )
 
 
 def _share_determined(search: Search, i: int) -> float:

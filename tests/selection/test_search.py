@@ -178,6 +178,21 @@ def test_a_column_that_determines_the_target_draws_a_warning(rng, leak):
         assert chosen(x, leak(x[:, 2]))[0] == 2
 
 
+def test_a_strong_column_that_few_clusters_cannot_confirm_draws_a_warning(rng):
+    clusters = np.arange(200) % 8
+    x = rng.normal(size=(200, 20))
+    x[:, 2] = (clusters == 0) + 0.05 * x[:, 2]
+    y = x[:, 2] + 0.05 * rng.normal(size=200)
+    with pytest.warns(NmhsicWarning, match="Column 2 alone explains .* not significant"):
+        assert chosen(x, y, clusters=clusters) == []
+
+
+def test_the_copy_of_a_chosen_column_draws_no_such_warning(rng):
+    x = rng.normal(size=5000)
+    y = np.sin(6 * x) + x / 2 + 0.3 * rng.normal(size=5000)  # finer than the scores can follow
+    assert len(chosen(np.column_stack([x, x]), y)) == 1
+
+
 def test_memory_follows_the_budget(rng):
     x = rng.normal(size=(40_000, 200))
     assert peak_bytes(lambda: chosen(x, x[:, 0] + x[:, 1], max_memory=x.nbytes)) < x.nbytes

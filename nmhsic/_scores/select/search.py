@@ -80,6 +80,11 @@ class Search:
         left = np.array([np.trace(fit.covariance) for fit in fits])
         return (-np.diff(left) / left[0]).clip(0)
 
+    def best_left_out(self) -> int | None:
+        """Return the unchosen column with the most evidence by itself, if there is any."""
+        others = [i for i in range(len(self.columns)) if i not in self._leading]
+        return max(others, key=self._relevance.__getitem__, default=None)
+
     def partners(self) -> dict[int, list[int]]:
         """List the columns with which each chosen one interacts, the strongest first."""
         model, count = self.model, 1 if self.model.target.is_ordered else None
