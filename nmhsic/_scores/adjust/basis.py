@@ -2,7 +2,7 @@
 
 The basis has three kinds, in this order: splines or indicators of each column, products of the
 smoothest of those for each pair of columns, and Gaussian radial basis functions of all columns.
-`selection.py` decides which of them a fit uses.
+`least_squares.py` decides which of them a fit uses.
 """
 
 import itertools
