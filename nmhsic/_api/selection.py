@@ -169,7 +169,8 @@ def _warn_of_strong_columns(
     if (share := _share_determined(search, best)) - explained > _SHARE_MISSED:
         warn(
             f"Column {labelled([best])[0]!r} alone explains {share:.0%} of the target, but was not "
-            "significant. The independent rows or clusters may be too few to tell that from chance."
+            "chosen. The independent rows or clusters may be too few to tell that from chance, or "
+            "its pattern too fine for the search."
         )
 
 

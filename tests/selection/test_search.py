@@ -183,7 +183,7 @@ def test_a_strong_column_that_few_clusters_cannot_confirm_draws_a_warning(rng):
     x = rng.normal(size=(200, 20))
     x[:, 2] = (clusters == 0) + 0.05 * x[:, 2]
     y = x[:, 2] + 0.05 * rng.normal(size=200)
-    with pytest.warns(NmhsicWarning, match="Column 2 alone explains .* not significant"):
+    with pytest.warns(NmhsicWarning, match="Column 2 alone explains .* not chosen"):
         assert chosen(x, y, clusters=clusters) == []
 
 
