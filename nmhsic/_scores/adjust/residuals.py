@@ -211,12 +211,17 @@ def _residual(
     fitted, scores, own_share = predictor(regressors), tested.scores, None
     what_is_left: Callable[[Array, Array], Array] = _as_they_are
     if scores is None:
-        what_is_left = _standardised(tested.transformations[best], rows, fitted, backend)
+        response = tested.transformations[best]
+        what_is_left = _standardised(response, rows, fitted, backend)
         left = what_is_left(rows, fitted)
-        alone = MemorySample((surveyed(tested.variable, left),), left.shape[0], 0, [left])
+        alone: Sample = MemorySample((surveyed(tested.variable, left),), left.shape[0], 0, [left])
+        # If these rows lack its rare values, only the whole variable can say how to score it.
+        is_seen = not alone.variables[0].columns(np.array(response.columns)).is_constant
+        if not is_seen:
+            what_is_left, alone = _as_they_are, regression.sample.only([tested.position])
         if (scores := fit_scores(alone, {0: Default()}, regression.seed, backend).get(0)) is None:
             return None
-        if regression.given.is_survey and tested.variable.width == 1:
+        if is_seen and regression.given.is_survey and tested.variable.width == 1:
             own_share = regression.leverages(fit.rank), _mean_slopes(scores, left)
     # Splines of the levels' means would be absorbed too.
     indexes, count = [], 0 if regression.given.is_all_absorbed else _MOST_INDEXES
