@@ -6,6 +6,7 @@ blind to the rare rows, and those hold all the variance.
 
 import functools
 import operator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,34 +21,49 @@ def usual_row(rows: HostArray) -> HostArray | None:
     return middle if 3 * np.count_nonzero((rows == middle).all(axis=1)) >= 2 * len(rows) else None
 
 
-def rare_points_first(problem: Problem, m: int, n_landmarks: int) -> tuple[Array, HostArray] | None:
-    """Return better points than the pilot rows, if so many of those are blind to a rare row.
+@dataclass(frozen=True)
+class WeightedPoints:
+    """The points to which a variable's features are fitted, and the landmarks among them."""
 
-    They are the pilot rows and some that it missed, with the number of pilot rows that each is
-    worth. The distinct rare ones come first.
-    """
+    points: Array
+    weights: HostArray
+    """Each point is worth so many pilot rows."""
+    landmarks: Array
+
+    @classmethod
+    def alike(cls, points: Array, n_landmarks: int) -> "WeightedPoints":
+        count = points.shape[0]
+        return cls(points, np.ones(count), points[: min(n_landmarks, count), :])
+
+
+def with_rare_rows(problem: Problem, m: int, n_landmarks: int) -> WeightedPoints:
+    """Return the pilot rows. If their landmarks are blind to a rare row, add as many rare ones."""
     pilot, kernel, gram = problem.pilot[m], problem.kernels[m], problem.sample.variables[m].gram
+    xp, plain = problem.backend.xp, WeightedPoints.alike(kernel.encode(pilot), n_landmarks)
 
     def marks_of(rows: Array) -> HostArray:
         """A matrix's rows are only numbers, so its diagonal marks the rare ones."""
         return to_host(rows if gram is None else kernel.diagonal(kernel.encode(rows))[:, None])
 
     if (usual := usual_row(marks_of(pilot))) is None:
-        return None
+        return plain
     missed, worth = _rows_missed(problem, m, usual[0])
-    rows = problem.backend.xp.concat([pilot, missed])
-    is_rare = (marks_of(rows) != usual).any(axis=1)
-    points, first_usual = kernel.encode(rows), int(is_rare.argmin())
+    rows = xp.concat([pilot, missed])
+    points, is_rare = kernel.encode(rows), (marks_of(rows) != usual).any(axis=1)
     # A point is told from the usual one by its values with the landmarks, and with itself.
-    values = to_host(kernel.gram(points[: min(n_landmarks, pilot.shape[0]), :], points))
-    values = np.vstack([values, to_host(kernel.diagonal(points))])
-    agrees = np.isclose(values, values[:, [first_usual]], rtol=1e-9, atol=0)
-    if not (agrees[:-1].all(axis=0) & ~agrees[-1]).any():
-        return None
-    is_first = np.zeros(len(is_rare), dtype=bool)
-    is_first[np.unique(to_host(rows), axis=0, return_index=True)[1]] = True
-    order = np.lexsort((~is_rare, ~is_first))
-    return take(points, order), np.where(order < pilot.shape[0], 1.0, worth)
+    values = to_host(
+        xp.concat([kernel.gram(plain.landmarks, points), kernel.diagonal(points)[None, :]])
+    )
+    agrees = np.isclose(values, values[:, [is_rare.argmin()]], rtol=1e-9, atol=0)
+    if not (is_unseen := agrees[:-1].all(axis=0) & ~agrees[-1]).any():
+        return plain
+    weights = np.append(plain.weights, np.full(missed.shape[0], worth))
+    if gram is not None:  # the missed rows stand for every other rare row, so these need not
+        weights[: pilot.shape[0]][is_rare[: pilot.shape[0]]] = pilot.shape[0] / problem.n
+    distinct = np.sort(np.unique(to_host(rows), axis=0, return_index=True)[1])
+    rare = distinct[is_rare[distinct] & (distinct >= n_landmarks)]
+    further = rare[np.argsort(~is_unseen[rare], kind="stable")][:n_landmarks]
+    return WeightedPoints(points, weights, xp.concat([plain.landmarks, take(points, further)]))
 
 
 def _rows_missed(problem: Problem, m: int, usual: HostArray) -> tuple[Array, float]:

@@ -16,7 +16,7 @@ from nmhsic._compute.problem import Problem
 from nmhsic._data.levels import Levels
 from nmhsic._data.sample import Variable
 from nmhsic._features.feature_map import FeatureMap
-from nmhsic._features.sparse import rare_points_first, usual_row
+from nmhsic._features.sparse import WeightedPoints, usual_row, with_rare_rows
 from nmhsic.kernels._base import FittedKernel
 from nmhsic.kernels._radial import FittedRadial, is_scalar
 
@@ -123,13 +123,11 @@ class PilotRows:
 
         A scalar places its own landmarks, and any other variable takes ``n_landmarks`` rows.
         """
-        backend, kernel = self.backend, self.kernel
-        points, weights = self._weighted_points(n_landmarks)
+        backend, kernel, fitted = self.backend, self.kernel, self._weighted_points(n_landmarks)
+        points, weights, landmarks = fitted.points, fitted.weights, fitted.landmarks
         if self.is_scalar:
             spacing = _CLOSEST_LANDMARKS * kernel.is_gaussian
             landmarks = backend.upload(_scalar_landmarks(to_host(points)[:, 0], spacing)[:, None])
-        else:
-            landmarks = points[: min(n_landmarks, points.shape[0]), :]
         gram = to_host(backend.precise_gram(kernel, landmarks, landmarks))
         values = to_host(backend.precise_gram(kernel, landmarks, points))
         if not np.isfinite(values).all():
@@ -174,14 +172,12 @@ class PilotRows:
         diagonal = to_host(self.kernel.diagonal(self.kernel.encode(self.rows)))
         return max(diagonal.mean() - features.squared_mean - features.variances.sum(), 0.0)
 
-    def _weighted_points(self, n_landmarks: int) -> tuple[Array, HostArray]:
-        """Return the rows as points, with those that should serve as landmarks first."""
-        points = self.kernel.encode(self.rows)
-        if isinstance(self.kernel, FittedRadial):  # extremes stand in for values too rare to draw
-            points = self.backend.xp.concat([self._extremes(), points])
-        elif better := rare_points_first(self.problem, self.m, n_landmarks):
-            return better
-        return points, np.ones(points.shape[0])
+    def _weighted_points(self, n_landmarks: int) -> WeightedPoints:
+        if not isinstance(self.kernel, FittedRadial):
+            return with_rare_rows(self.problem, self.m, n_landmarks)
+        # The extremes stand in for values too rare to draw.
+        points = self.backend.xp.concat([self._extremes(), self.kernel.encode(self.rows)])
+        return WeightedPoints.alike(points, n_landmarks)
 
     def _extremes(self) -> Array:
         """Return each column's least and greatest value as points, of shape (2, columns)."""

@@ -2,9 +2,13 @@
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 
 from nmhsic import hsic, independence_test
+from nmhsic._common.arrays import to_host
+from nmhsic._features.sparse import with_rare_rows
+from tests.helpers import problem_of
 
 
 def sparse_counts(rng, n, width):
@@ -80,3 +84,27 @@ def test_rare_rows_are_found_in_dask_and_among_counts(rng):
     assert found == pytest.approx(squared_covariances(x, x), rel=1e-3)
     values, counts = np.unique(x, return_counts=True)
     assert independence_test(values, values, kernel="linear", counts=counts, rng=0).pvalue < 0.01
+
+
+def test_a_rare_column_is_seen_beside_many_distinct_rows(rng):
+    n = 20_000
+    x = np.column_stack([rng.normal(size=n) * (np.arange(n) % 10 > 6), np.zeros(n)])
+    x[:80:10, 1] = 100
+    for seed in range(4):
+        found = hsic(x, x[:, 1], kernel="linear", estimator="features", rng=seed)
+        assert found == pytest.approx(squared_covariances(x, x[:, 1:]), rel=1e-3)
+
+
+def test_a_matrix_gives_its_rare_rows_their_true_weight(rng):
+    x = np.column_stack([np.arange(3000) % 5 == 0, np.arange(3000) == 1]).astype(float)
+    fitted = with_rare_rows(problem_of(x @ x.T, x, kernel=["precomputed", "linear"]), 0, 256)
+    is_rare = x[to_host(fitted.points)[:, 0].astype(int)].any(axis=1)
+    assert fitted.weights[is_rare].sum() == pytest.approx(1000 * x.any(axis=1).mean())
+
+
+def test_rare_values_that_the_first_regression_misses_are_scored(rng):
+    n = 30_000
+    table = pd.DataFrame({"rare": np.isin(np.arange(n), [5, 50]) * 1.0})
+    table["letter"] = rng.choice(["u", "v"], n)
+    y = rng.normal(size=n) + (table.letter == "u")
+    assert independence_test(table, y, clusters=np.arange(n) // 10, rng=0).pvalue < 1e-6
