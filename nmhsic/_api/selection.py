@@ -84,7 +84,7 @@ def select_features(
     -----
     NmhsicWarning
         If one column all but determines the target, which may then have leaked into it. Or if
-        the rows or clusters are too few to confirm a strong column.
+        a column that explains most of the target was not chosen.
 
     See Also
     --------

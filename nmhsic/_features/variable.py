@@ -79,7 +79,7 @@ class Directions:
 
 @dataclass(frozen=True)
 class PilotRows:
-    """Some random rows of one variable, which are all that its features are fitted to."""
+    """Some random rows of variable m, to which its features are fitted."""
 
     problem: Problem
     m: int
@@ -137,7 +137,8 @@ class PilotRows:
             transform = np.zeros((1, len(gram)))
         features = transform @ values
         mean = np.average(features, axis=1, weights=weights)
-        features = (features - mean[:, None]) * np.sqrt(weights)
+        features -= mean[:, None]
+        features *= np.sqrt(weights)
         variances, vectors = np.linalg.eigh(features @ features.T / weights.sum())
         rotation = vectors.T[::-1]
         return Directions(landmarks, rotation @ transform, variances[::-1].clip(0), rotation @ mean)
