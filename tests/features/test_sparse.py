@@ -9,6 +9,7 @@ from nmhsic import hsic, independence_test
 from nmhsic._common.arrays import to_host
 from nmhsic._features.sparse import with_rare_rows
 from tests.helpers import problem_of
+from tests.naive import FEWEST_DRAWS, assert_level
 
 
 def sparse_counts(rng, n, width):
@@ -41,6 +42,13 @@ def test_a_precomputed_kernel_sees_sparse_counts(rng, on_backend, width, offset)
         assert found == pytest.approx(squared_covariances(x, y), rel=1e-3)
 
 
+@pytest.mark.slow
+def test_rare_rows_as_landmarks_keep_the_level(rng):
+    options = {"kernel": "linear", "estimator": "features", "n_resamples": 19, "workers": 1}
+    samples = ((sparse_counts(rng, 1500, 3), rng.normal(size=1500)) for _ in range(FEWEST_DRAWS))
+    assert_level([independence_test(*sample, rng=rng, **options).pvalue for sample in samples])
+
+
 def test_landmarks_that_see_every_row_keep_their_released_numbers():
     rng = np.random.default_rng(0)
     x = rng.lognormal(size=3000) * (rng.random(3000) < 0.25)
@@ -54,13 +62,23 @@ def test_landmarks_that_see_every_row_keep_their_released_numbers():
 
 
 @pytest.mark.parametrize("options", [{}, {"clusters": np.arange(20_000) // 10}])
-def test_rare_columns_do_not_crowd_out_a_common_one(rng, options):
+def test_a_common_column_is_found_among_rare_ones_of_less_variance(rng, options):
     n, count = 20_000, 100
     x = np.zeros((n, count + 1))
     x[rng.choice(n, count, replace=False), np.arange(count)] = 30
     x[:, -1] = rng.random(n) < 0.2
     y = 0.3 * x[:, -1] + rng.normal(size=n)
     assert independence_test(x, y, kernel="linear", rng=0, **options).pvalue < 1e-4
+
+
+def test_rare_columns_get_no_more_weight_than_they_have(rng):
+    n, count = 30_000, 300  # more columns than features, so the weights decide which stay
+    x = np.zeros((n, count + 1))
+    x[rng.choice(n, count, replace=False), np.arange(count)] = 30
+    x[:, -1] = rng.random(n) < 0.2
+    y = x[:, -1:] + rng.normal(size=(n, 1))
+    found = hsic(x, y, kernel="linear", estimator="features", rng=0)
+    assert found == pytest.approx(squared_covariances(x, y), rel=0.02)
 
 
 def test_a_function_gets_only_rows_that_occur(rng):

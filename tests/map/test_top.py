@@ -1,7 +1,6 @@
 """The strongest pairs of a wide table, against the whole map."""
 
 import pickle
-import warnings
 
 import dask.dataframe as dd
 import matplotlib
@@ -143,7 +142,9 @@ def test_refusals(options, message):
 
 @pytest.mark.parametrize("detail", ["many levels", "narrow kernel"])
 def test_the_screen_sees_as_much_detail_as_the_map(rng, detail):
-    table = pd.DataFrame(rng.normal(size=(1000, 1)) + rng.normal(size=(1000, 20))).add_prefix("c")
+    # The other pairs share a factor, which makes them rivals for the few places.
+    factor = rng.normal(size=(1000, 1)) * (2 if detail == "many levels" else 1)
+    table = pd.DataFrame(factor + rng.normal(size=(1000, 20))).add_prefix("c")
     if detail == "many levels":
         a, kernel = rng.integers(200, size=1000), None
         table = table.assign(a=pd.Categorical(a), b=pd.Categorical(rng.permutation(200)[a]))
@@ -157,7 +158,5 @@ def test_the_screen_sees_as_much_detail_as_the_map(rng, detail):
 def test_a_column_may_be_constant_on_the_rows_that_count(rng):
     counts, (x, noise) = np.arange(200).clip(max=1), rng.normal(size=(2, 200))
     table = {"x": x, "y": x + noise, "first": counts == 0}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NmhsicWarning)
-        found = dependence_map(table, top=1, counts=counts, rng=0)
+    found = dependence_map(table, top=1, counts=counts, rng=0)
     assert list(found.to_dataframe().variables) == [("x", "y")]
